@@ -1,0 +1,35 @@
+"""Queueing networks as Gymnasium environments, their explicit models, and honest evaluation."""
+
+import gymnasium
+
+from alp_gym import heuristics
+from alp_gym.evaluation.api import compare, evaluate
+from alp_gym.evaluation.results import Comparison, Evaluation
+from alp_gym.export import export_model
+from alp_gym.models.protocol import Model
+from alp_gym.models.tabular import TabularModel
+from alp_gym.networks.description import Network, Queue, Server
+from alp_gym.policies.base import Policy
+
+__version__ = "0.1.0"
+__all__ = [
+    "Comparison",
+    "Evaluation",
+    "Model",
+    "Network",
+    "Policy",
+    "Queue",
+    "Server",
+    "TabularModel",
+    "compare",
+    "evaluate",
+    "export_model",
+    "heuristics",
+]
+
+gymnasium.register(
+    "RybkoStolyar-v0",
+    "alp_gym.envs.network:RybkoStolyarEnv",
+    vector_entry_point="alp_gym.envs.vector:rybko_stolyar",
+    max_episode_steps=10_000,
+)

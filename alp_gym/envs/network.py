@@ -1,0 +1,96 @@
+"""Queueing networks as Gymnasium environments."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+
+from alp_gym.envs import render
+from alp_gym.envs.spaces import action_space, observation_space, start_state
+from alp_gym.envs.stepper import Stepper
+from alp_gym.networks.catalogue import rybko_stolyar
+from alp_gym.networks.model import NetworkModel
+from alp_gym.support import checks
+from alp_gym.support.arrays import Array, Bools, Ints
+
+
+class NetworkEnv(gym.Env[Ints, Any]):
+    """The environment of any network model."""
+
+    metadata = {"render_modes": ["ansi", "rgb_array"], "render_fps": 8}  # noqa: RUF012
+
+    def __init__(self, model: NetworkModel, render_mode: str | None = None) -> None:
+        if render_mode is not None:
+            checks.one_of("render_mode", render_mode, self.metadata["render_modes"])
+        self.model = model
+        self.render_mode = render_mode
+        self.observation_space = observation_space(model)
+        self.action_space = action_space(model)
+        self._stepper = Stepper(model, 1)
+        self._state = self._stepper.states[0]
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Ints, dict[str, Any]]:
+        """Begin an episode, in `options["state"]` if that is given."""
+        start = start_state(self.model, options)
+        super().reset(seed=seed)
+        self._stepper.restart(start, self.np_random)
+        return self._state.copy(), {}
+
+    def step(self, action: Any) -> tuple[Ints, float, bool, bool, dict[str, Any]]:
+        """Take one step. `info["dropped"]` counts the jobs lost in it."""
+        loss, dropped = self._stepper.step_one(action)
+        return self._state.copy(), -loss, False, False, {"dropped": dropped}
+
+    def action_masks(self) -> Bools:
+        """The work-conserving actions, in the layout that sb3-contrib expects."""
+        return self._stepper.masks()[0]  # type: ignore[no-any-return]
+
+    def render(self) -> str | Array | None:  # type: ignore[override]
+        """The queues, the servers, and whom each server served in the last step."""
+        return render.frame(self.render_mode, self.model, self._state, self._stepper.busy[0])
+
+
+class RybkoStolyarEnv(NetworkEnv):
+    """Two servers, four queues and two flows of jobs that cross.
+
+    ## Description
+    Jobs go 1 → 2 → out and 3 → 4 → out. Server 1 serves queue 1 or 4, and server 2 serves queue
+    2 or 3. In a slot the arrivals and both completions are drawn independently and added up,
+    and each queue is then clipped to its buffer. What the upper clip removes is dropped.
+
+    ## Actions
+    `Discrete(4)`, `2*i + j`. Server 1 takes queue 1 (`i=0`) or 4 (`i=1`). Server 2 takes queue 2
+    (`j=0`) or 3 (`j=1`).
+
+    ## Observations
+    The four queue lengths, as an integer `Box`.
+
+    ## Rewards
+    Minus the total queue length of the state in which the action is taken.
+
+    ## Start
+    Empty, or `reset(options={"state": ...})`.
+
+    ## End
+    The task never terminates. The time limit truncates it.
+
+    ## Arguments
+    - `buffers`: the most jobs that each queue holds.
+    - `arrivals`: the probabilities of an arrival at queues 1 and 3.
+    - `services`: the probability that each queue completes a job when it is served.
+    - `dynamics`: with "conserving", serving an empty queue does nothing. With "literal", the
+      paper's equation as printed, a completion at an empty queue still adds a job downstream.
+    """
+
+    def __init__(
+        self,
+        buffers: Sequence[int] = (38, 25, 25, 38),
+        arrivals: Sequence[float] = (0.08, 0.08),
+        services: Sequence[float] = (0.12, 0.12, 0.28, 0.28),
+        dynamics: str = "conserving",
+        render_mode: str | None = None,
+    ) -> None:
+        network = rybko_stolyar(buffers, arrivals, services, dynamics)
+        super().__init__(NetworkModel(network, numbered=True), render_mode)

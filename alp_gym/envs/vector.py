@@ -1,0 +1,80 @@
+"""The native vector environment."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from alp_gym.envs import render
+from alp_gym.envs.network import NetworkEnv, RybkoStolyarEnv
+from alp_gym.envs.spaces import start_state
+from alp_gym.envs.stepper import Stepper
+from alp_gym.support import checks
+from alp_gym.support.arrays import Bools, Floats, Ints
+
+
+class NetworkVectorEnv(VectorEnv[Ints, Any, Any]):
+    """Copies of a network that take their steps in one compiled call.
+
+    All copies reach the time limit together. The step after that resets them, ignores its
+    actions and has reward 0, so it must not enter an average.
+    """
+
+    metadata = {**NetworkEnv.metadata, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
+
+    def __init__(self, env: NetworkEnv, num_envs: int, max_episode_steps: int | None) -> None:
+        self.model = env.model
+        self.num_envs = checks.whole("num_envs", num_envs, 1, 10**7)
+        if max_episode_steps not in (None, -1):
+            checks.whole("max_episode_steps", max_episode_steps, 1)
+        self.max_episode_steps = max_episode_steps
+        self.render_mode = env.render_mode
+        self.single_observation_space = env.observation_space
+        self.single_action_space = env.action_space
+        self.observation_space = batch_space(env.observation_space, self.num_envs)
+        self.action_space = batch_space(env.action_space, self.num_envs)
+        self._stepper = Stepper(self.model, self.num_envs)
+        self._elapsed = 0
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Ints, dict[str, Any]]:
+        """Begin an episode in every copy."""
+        if not np.all((options or {}).get("reset_mask", True)):
+            raise ValueError("options['reset_mask']: the copies can only be reset together")
+        start = start_state(self.model, options)
+        super().reset(seed=seed)
+        self._stepper.restart(start, self.np_random)
+        self._elapsed = 0
+        return self._stepper.states.copy(), {}
+
+    def step(self, actions: Any) -> tuple[Ints, Floats, Bools, Bools, dict[str, Any]]:
+        """Take one step in every copy."""
+        never = np.zeros(self.num_envs, bool)
+        if self._elapsed == self.max_episode_steps:
+            return self.reset()[0], np.zeros(self.num_envs), never, never.copy(), {}
+        self._stepper.step(actions)
+        self._elapsed += 1
+        truncated = np.full(self.num_envs, self._elapsed == self.max_episode_steps)
+        dropped = np.einsum("ij->i", self._stepper.drops).astype(np.int64)
+        info = {"dropped": dropped, "_dropped": ~never}
+        return self._stepper.states.copy(), -self._stepper.loss, never, truncated, info
+
+    def action_masks(self) -> Bools:
+        """The work-conserving actions of each copy."""
+        return self._stepper.masks()
+
+    def render(self) -> tuple[Any, ...] | None:
+        """A frame for each copy."""
+        if self.render_mode is None:
+            return None
+        copies = zip(self._stepper.states, self._stepper.busy, strict=True)
+        return tuple(render.frame(self.render_mode, self.model, *copy) for copy in copies)
+
+
+def rybko_stolyar(
+    num_envs: int = 1, max_episode_steps: int | None = None, **options: Any
+) -> NetworkVectorEnv:
+    """The vector entry point of `RybkoStolyar-v0`."""
+    return NetworkVectorEnv(RybkoStolyarEnv(**options), num_envs, max_episode_steps)

@@ -1,0 +1,1 @@
+"""Long-run performance of policies, by simulation or exactly."""

@@ -1,0 +1,37 @@
+"""One way to ask for a batch of actions, whatever was given as the policy."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from alp_gym.models.protocol import Model
+from alp_gym.models.tabular import TabularModel
+from alp_gym.policies.base import Policy
+from alp_gym.support import checks
+from alp_gym.support.arrays import Ints
+
+Actor = Callable[[Ints, np.random.Generator], Any]
+
+
+def check_policy(model: Model, policy: Any) -> None:
+    """Refuse what is no policy, or a policy for another problem."""
+    if isinstance(policy, Policy):
+        policy.domain.check(model)
+    elif isinstance(policy, type) or not (callable(policy) or hasattr(policy, "predict")):
+        raise TypeError(str(checks.wrong("policy", policy, "a callable or an object with predict")))
+
+
+def actor(model: Model, policy: Any, deterministic: bool = False) -> Actor:
+    """A function from states to the environment's actions. Outside policies get copies."""
+    if isinstance(policy, Policy):
+        return policy.act
+
+    def observations(states: Ints) -> Ints:
+        scalar = isinstance(model, TabularModel) and model.states.ndim == 1
+        return (states[:, 0] if scalar else states).copy()
+
+    if hasattr(policy, "predict"):
+        options = {"deterministic": True} if deterministic else {}
+        return lambda states, _: policy.predict(observations(states), **options)[0]
+    return lambda states, _: [policy(observation) for observation in observations(states)]

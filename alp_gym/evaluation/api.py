@@ -1,0 +1,106 @@
+"""`evaluate` and `compare`."""
+
+import logging
+import warnings
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from typing import Any
+
+from alp_gym.envs.unwrap import as_model
+from alp_gym.evaluation.actors import check_policy
+from alp_gym.evaluation.batched import simulator_for
+from alp_gym.evaluation.estimate import MIN_STEPS, Estimate
+from alp_gym.evaluation.exact import exact_averages
+from alp_gym.evaluation.results import Comparison, Evaluation, summarise
+from alp_gym.models.protocol import Model
+from alp_gym.support import checks
+from alp_gym.support.arrays import Seed
+
+logger = logging.getLogger(__name__)
+
+
+def evaluate(
+    env: Any,
+    policy: Any,
+    *,
+    seed: Seed = 0,
+    method: str = "simulation",
+    precision: float = 0.01,
+    max_steps: int | None = None,
+    executor: Executor | None = None,
+) -> Evaluation:
+    """A policy's long-run average loss, drop share and queue lengths.
+
+    Args:
+        env: An environment, a network or a model.
+        policy: One of the project's policies, a callable from an observation to an action, or an
+            object with `predict`. It must decide from the observation alone.
+        seed: The simulation's seed. No planner's fit uses the same numbers, even for this seed.
+        method: "simulation", or "exact" to solve for the stationary distribution.
+        precision: Simulate until the 95% half-width is this share of the loss.
+        max_steps: Stop before exceeding this many steps: by default 2**29 for the compiled
+            simulator, and 2**20 for outside policies and models.
+        executor: Where to run the compiled simulator, if not on this machine's cores.
+    """
+    options = seed, method, precision, max_steps, executor
+    return _compare(as_model(env), {"the policy": policy}, *options)["the policy"]
+
+
+def compare(
+    env: Any,
+    policies: Mapping[str, Any],
+    *,
+    seed: Seed = 0,
+    method: str = "simulation",
+    precision: float = 0.01,
+    max_steps: int | None = None,
+    executor: Executor | None = None,
+) -> Comparison:
+    """`evaluate` for several named policies, on common random numbers."""
+    if not isinstance(policies, Mapping) or not policies:
+        raise checks.wrong("policies", policies, "a mapping from names to policies")
+    return _compare(as_model(env), policies, seed, method, precision, max_steps, executor)
+
+
+def _compare(
+    model: Model,
+    policies: Mapping[str, Any],
+    seed: Seed,
+    method: str,
+    precision: float,
+    max_steps: int | None,
+    executor: Executor | None,
+) -> Comparison:
+    checks.one_of("method", method, ("simulation", "exact"))
+    checks.number("precision", precision, 0, 1)
+    budget = None if max_steps is None else checks.whole("max_steps", max_steps, MIN_STEPS)
+    common = int(checks.generator(seed).integers(2**63))
+    for policy in policies.values():
+        check_policy(model, policy)
+    if method == "exact":
+        batches = {name: exact_averages(model, policy)[None] for name, policy in policies.items()}
+        results = {name: summarise(model, one, method=method) for name, one in batches.items()}
+    else:
+        estimates = {
+            name: Estimate(model, simulator_for(model, policy), common, budget, executor)
+            for name, policy in policies.items()
+        }
+        _extend_together(list(estimates.values()), precision)
+        batches = {name: estimate.batches for name, estimate in estimates.items()}
+        results = {name: estimate.result(precision) for name, estimate in estimates.items()}
+        for name, estimate in estimates.items():
+            if results[name].stable and not estimate.settled:
+                message = f"the loss of {name} was still drifting; raise max_steps"
+                warnings.warn(message, stacklevel=3)
+    return Comparison(results, {name: one[:, 0] for name, one in batches.items()})
+
+
+def _extend_together(estimates: list[Estimate], precision: float) -> None:
+    """Keep the runs equally long, as far as budgets allow, so that their noise is shared."""
+    while True:
+        live = [estimate for estimate in estimates if estimate.can_extend]
+        if all(estimate.meets(precision) for estimate in live):
+            return
+        for estimate in live:
+            estimate.extend()
+        logger.debug("doubled the runs of %d policies", len(live))

@@ -1,0 +1,110 @@
+"""Simulators that return to Python at every step: for any policy, and for any model."""
+
+from typing import Any
+
+import numpy as np
+
+from alp_gym.envs.spaces import to_numbers
+from alp_gym.envs.stepper import Stepper
+from alp_gym.evaluation.actors import actor
+from alp_gym.evaluation.chains import Chains, Simulator
+from alp_gym.evaluation.compiled import MAX_CACHED_QUEUES, CompiledSimulator
+from alp_gym.evaluation.measures import expected_measures, network_measures
+from alp_gym.models.protocol import Model, as_ints, restart_states
+from alp_gym.networks.actions import MAX_ACTIONS
+from alp_gym.networks.model import NetworkModel
+from alp_gym.policies.base import Policy
+from alp_gym.policies.domain import Domain
+from alp_gym.policies.score import ScorePolicy
+from alp_gym.support.arrays import Floats, Ints, draw_columns
+
+
+def simulator_for(model: Model, policy: Any, discount: float | None = None) -> Simulator:
+    """The fastest simulator that can run this policy."""
+    network = Domain.of(model).network
+    if network is None or discount is not None:
+        return ModelSimulator(model, policy, discount)
+    cacheable = len(network.bounds) <= MAX_CACHED_QUEUES and network.n_actions <= MAX_ACTIONS
+    if isinstance(policy, ScorePolicy) or (isinstance(policy, Policy) and cacheable):
+        return CompiledSimulator(network, policy)
+    return StepSimulator(network, policy)
+
+
+def _generators(chains: Chains) -> list[np.random.Generator]:
+    """Generators for the events and for the policy, which use up the runs' streams."""
+    generators = [np.random.default_rng(chains.streams[0, i]) for i in (0, 1)]
+    chains.streams[:, :2] += np.uint64(1)
+    return generators
+
+
+class StepSimulator:
+    """Any callable, or any object with `predict`, on a network."""
+
+    parallel = False
+    lanes = 1
+    budget = 2**20
+
+    def __init__(self, model: NetworkModel, policy: Any) -> None:
+        self.model, self._act = model, actor(model, policy)
+
+    def run(self, chains: Chains, steps: int, samples: int = 0) -> tuple[Floats, Ints]:
+        """See `Simulator.run`."""
+        stepper = Stepper(self.model, len(chains))
+        stepper.states[:], stepper.streams[:] = chains.states, chains.streams[:, :1]
+        rng = _generators(chains)[1]
+        lengths, drops = np.zeros((2, *chains.states.shape))
+        busy = np.zeros(stepper.busy.shape)
+        trace = np.empty((len(chains), samples, chains.states.shape[1]), np.int32)
+        for step in range(steps):
+            lengths += stepper.states
+            stepper.step(self._act(stepper.states, rng))
+            drops += stepper.drops
+            busy += stepper.busy
+            if samples:
+                trace[:, step * samples // steps] = stepper.states
+        chains.states[:], chains.streams[:, :1] = stepper.states, stepper.streams
+        return network_measures(self.model, lengths, drops, busy), trace
+
+
+class ModelSimulator:
+    """Any policy in any model, by drawing from its lists of successors.
+
+    With a discount, a run starts afresh with probability `1 - discount` at each step. Its long-run
+    average is then the expected discounted loss times `1 - discount`.
+    """
+
+    parallel = False
+    lanes = 4
+    budget = 2**20
+
+    def __init__(self, model: Model, policy: Any, discount: float | None = None) -> None:
+        self.model, self._act, self._discount = model, actor(model, policy), discount
+        self._restarts = restart_states(model)
+
+    def run(self, chains: Chains, steps: int, samples: int = 0) -> tuple[Floats, Ints]:
+        """See `Simulator.run`."""
+        events, decisions = _generators(chains)
+        states, runs = chains.states, np.arange(len(chains))
+        sums: Any = 0.0
+        trace = np.empty((len(chains), samples, states.shape[1]), np.int32)
+        for step in range(steps):
+            actions = allowed_numbers(self.model, states, self._act(states, decisions))
+            sums = sums + expected_measures(self.model, states, actions)
+            after, probabilities = self.model.successors(states, actions)
+            states = as_ints(after[runs, draw_columns(probabilities, events)])
+            if self._discount is not None:
+                restarts = self._restarts[events.integers(len(self._restarts), size=len(runs))]
+                states = np.where(events.random((len(runs), 1)) < self._discount, states, restarts)
+            if samples:
+                trace[:, step * samples // steps] = states
+        chains.states[:] = states
+        return sums, trace
+
+
+def allowed_numbers(model: Model, states: Ints, actions: Any) -> Ints:
+    """The numbers of a policy's actions, which must be allowed in their states."""
+    numbers = to_numbers(Domain.of(model).require_model(), actions, len(states))
+    if not (allowed := model.allowed(states)[np.arange(len(states)), numbers]).all():
+        i = allowed.argmin()
+        raise ValueError(f"action {numbers[i]} is not allowed in state {states[i].tolist()}")
+    return numbers

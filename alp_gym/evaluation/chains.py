@@ -1,0 +1,90 @@
+"""Independent runs of one policy, which can be continued, here or on an executor."""
+
+from concurrent.futures import Executor
+from dataclasses import dataclass, fields
+from typing import Any, Protocol
+
+import numpy as np
+
+from alp_gym.models.protocol import Model, start_of
+from alp_gym.support.arrays import Array, Floats, Ints
+from alp_gym.support.compiled import new_streams
+from alp_gym.support.parallel import parallel_map, thread_count
+
+_REMOTE_JOBS = 8
+
+
+@dataclass
+class Chains:
+    """Where each run stands: a row for each. Runs are split and joined without effect on them."""
+
+    states: Ints
+    streams: Array  # random streams: events, the policy, then three for each queue
+    clocks: Floats  # in continuous time, the work left until each arrival and each completion
+
+    @classmethod
+    def begin(cls, model: Model, count: int, rng: np.random.Generator) -> "Chains":
+        """Runs in the start state. The same `rng` gives two policies common random numbers."""
+        n = len(model.bounds)
+        streams = new_streams(rng, count, 2 + 3 * n)
+        return cls(
+            start_of(model).repeat(count, axis=0), streams, rng.exponential(size=(count, 2 * n))
+        )
+
+    def __len__(self) -> int:
+        return len(self.states)
+
+    def split(self, parts: int) -> list["Chains"]:
+        """Copies of up to `parts` groups of the runs."""
+        groups = np.array_split(np.arange(len(self)), min(parts, len(self)))
+        return [Chains(self.states[g], self.streams[g], self.clocks[g]) for g in groups]
+
+    @classmethod
+    def join(cls, parts: list["Chains"]) -> "Chains":
+        """The inverse of `split`."""
+        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
+
+
+class Simulator(Protocol):
+    """One policy in one model."""
+
+    parallel: bool
+    """Whether groups of runs may go to other threads and machines."""
+    lanes: int
+    """How many runs to average into each of an estimate's batches."""
+    budget: int
+    """The default limit on an evaluation's steps."""
+
+    def run(self, chains: Chains, steps: int, samples: int = 0) -> tuple[Floats, Ints]:
+        """Continue each run in place for `steps`.
+
+        Returns each run's sums over the steps of the `measures`, and `samples` of its states at
+        equal intervals `(runs, samples, d)`. `samples` divides `steps`.
+        """
+
+
+def groups(simulator: Simulator, chains: Chains, executor: Executor | None) -> list[Chains]:
+    """The runs as jobs: one for each thread, or several for an executor."""
+    if not simulator.parallel:
+        return chains.split(1)
+    return chains.split(thread_count() if executor is None else _REMOTE_JOBS)
+
+
+def _continue(job: tuple[Simulator, Chains, int, int]) -> tuple[Chains, Floats, Ints]:
+    simulator, chains, steps, samples = job
+    chains = chains.split(1)[0]  # a job may be run twice, so its input stays as it is
+    return chains, *simulator.run(chains, steps, samples)
+
+
+def run(
+    simulator: Simulator,
+    chains: Chains,
+    steps: int,
+    samples: int = 0,
+    executor: Executor | None = None,
+) -> tuple[Chains, Floats, Ints]:
+    """`Simulator.run` on all cores. Also returns where the runs then stand."""
+    executor = executor if simulator.parallel else None
+    jobs = [(simulator, group, steps, samples) for group in groups(simulator, chains, executor)]
+    parts: list[Any] = list(zip(*parallel_map(_continue, jobs, executor), strict=True))
+    return Chains.join(parts[0]), np.concatenate(parts[1]), np.concatenate(parts[2])

@@ -1,0 +1,104 @@
+"""Long-run averages from independent runs whose length doubles.
+
+The runs are independent of each other, so an interval over their means allows for any
+autocorrelation within them. The first eighth of each run is warm-up, and is discarded.
+"""
+
+from concurrent.futures import Executor
+
+import numpy as np
+
+from alp_gym.evaluation import chains
+from alp_gym.evaluation.measures import split_measures
+from alp_gym.evaluation.results import Evaluation, half_width, summarise
+from alp_gym.models.protocol import UNBOUNDED, Model
+from alp_gym.support.arrays import Floats
+
+BATCHES = 32
+MIN_STEPS = 4096
+_FIRST_LENGTH = 2**15
+_LONGEST_CALL = 2**20
+"""Steps of a run between two returns to Python, where Ctrl-C is heard."""
+_GROWTH = 1.75
+"""Queues that grow in proportion to time double with it; at the edge of stability it is √2."""
+
+
+class Estimate:
+    """One policy's runs, and what they show so far."""
+
+    def __init__(
+        self,
+        model: Model,
+        simulator: chains.Simulator,
+        seed: int,
+        budget: int | None = None,
+        executor: Executor | None = None,
+    ) -> None:
+        self._model, self._simulator, self._executor = model, simulator, executor
+        count = BATCHES * simulator.lanes
+        self._chains = chains.Chains.begin(model, count, np.random.default_rng(seed))
+        self._limit = (budget or simulator.budget) // count
+        length = self._limit
+        while length > _FIRST_LENGTH // simulator.lanes**2:
+            length //= 2
+        self._lengths: list[int] = []
+        self._means: list[Floats] = []  # the batches' averages over each doubling
+        self._run(length // 8)
+        for _ in range(3):
+            self.extend()
+
+    def _run(self, steps: int) -> None:
+        total = 0.0
+        for done in range(0, steps, _LONGEST_CALL):
+            self._chains, sums, _ = chains.run(
+                self._simulator, self._chains, min(_LONGEST_CALL, steps - done), 0, self._executor
+            )
+            total += sums.reshape(BATCHES, self._simulator.lanes, -1).mean(axis=1)
+        self._lengths.append(steps)
+        self._means.append(np.asarray(total / steps))
+
+    def extend(self) -> None:
+        """Double the length of the runs."""
+        self._run(sum(self._lengths))
+
+    @property
+    def can_extend(self) -> bool:
+        """Whether another doubling is within the budget and could change the verdict."""
+        return 2 * sum(self._lengths) <= self._limit and not self._runs_away(4, 10_000)
+
+    @property
+    def batches(self) -> Floats:
+        """Each batch's averages of the measures after the warm-up."""
+        return np.asarray(np.average(self._means[-3:], axis=0, weights=self._lengths[-3:]))
+
+    @property
+    def settled(self) -> bool:
+        """Whether the last half of the runs agrees with the stretch just after the warm-up."""
+        change = self._means[-1][:, 0] - self._means[-3][:, 0]
+        return abs(change.mean()) <= 1.5 * half_width(change) + 1e-3 * abs(
+            self.batches[:, 0].mean()
+        )
+
+    def meets(self, precision: float) -> bool:
+        """Whether the interval is within this share of the loss, and the loss has settled."""
+        loss = self.batches[:, 0]
+        precise = half_width(loss) <= precision * abs(loss.mean())
+        return bool(precise and self.settled and not self._runs_away(1, 0))
+
+    def result(self, precision: float) -> Evaluation:
+        """What the runs show."""
+        return summarise(
+            self._model,
+            self.batches,
+            method="simulation",
+            steps=sum(self._lengths) * len(self._chains),
+            converged=self.meets(precision),
+            stable=not self._runs_away(2, 50),
+        )
+
+    def _runs_away(self, doublings: int, jobs: float) -> bool:
+        """Whether an unbounded queue is above `jobs` and grew in step with the last doublings."""
+        unbounded = np.asarray(self._model.bounds) >= UNBOUNDED
+        lengths = split_measures(self._model, np.mean(self._means[-doublings - 1 :], axis=1))[1]
+        growing = (lengths[1:] > _GROWTH * lengths[:-1]).all(axis=0) & (lengths[-1] > jobs)
+        return len(self._means) > doublings and bool((growing & unbounded).any())

@@ -1,0 +1,95 @@
+"""A policy's true long-run averages, from its stationary distribution."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from alp_gym.evaluation.actors import actor
+from alp_gym.evaluation.batched import allowed_numbers
+from alp_gym.evaluation.measures import expected_measures
+from alp_gym.exact.chain import Chain
+from alp_gym.models import protocol
+from alp_gym.models.protocol import Model
+from alp_gym.models.rows import mixing_matrix, sparse_rows, stack_rows
+from alp_gym.policies.base import Policy
+from alp_gym.support.arrays import Floats, Ints, chunks
+from alp_gym.support.checks import require_memory
+from alp_gym.support.parallel import parallel_map, single_threaded_blas
+
+Pairs = tuple[Ints, Ints, Floats]
+"""States, actions and a weight for each pair."""
+
+
+def _decider(model: Model, policy: Any) -> Callable[[Ints], Pairs]:
+    """A function from states to the rows, actions and probabilities of the policy's choices."""
+    act, rng = actor(model, policy, deterministic=True), np.random.default_rng(0)
+
+    def decide(states: Ints) -> Pairs:
+        if hasattr(policy, "probabilities"):
+            probabilities = np.asarray(policy.probabilities(states))
+            rows, actions = np.nonzero(probabilities)
+            return rows, actions, probabilities[rows, actions]
+        actions = allowed_numbers(model, states, act(states, rng))
+        again = slice(None, None, max(1, len(states) // 500))
+        if (allowed_numbers(model, states[again], act(states[again], rng)) != actions[again]).any():
+            raise ValueError(
+                "policy: it chose two actions in one state; exact evaluation of a policy that "
+                "randomises needs its probabilities(states)"
+            )
+        return np.arange(len(states)), actions, np.ones(len(states))
+
+    return decide
+
+
+def exact_occupancy(model: Model, policy: Any, discount: float | None = None) -> Pairs:
+    """How often each pair occurs in the long run, or with a discount from `restart_states`."""
+    n_states = protocol.require_finite(model, "exact evaluation")
+    require_memory(
+        f"exact evaluation of {n_states:,.0f} states",
+        n_states * (400 + 40 * protocol.typical_successors(model)),
+        "evaluate by simulation",
+    )
+    shape, size, decide = protocol.grid_shape(model), int(n_states), _decider(model, policy)
+
+    def block(part: slice) -> tuple[Any, ...]:
+        states = protocol.grid_states(shape, np.arange(part.start, part.stop))
+        rows, actions, weights = decide(states)
+        after, probabilities = model.successors(states[rows], actions)
+        pairs = sparse_rows(protocol.grid_numbers(shape, after), probabilities, size)
+        return (
+            mixing_matrix(rows, weights, len(states)) @ pairs,
+            rows + part.start,
+            actions,
+            weights,
+        )
+
+    parts = list(chunks(size, protocol.batch_size(model)))
+    blocks = parallel_map(block, parts) if isinstance(policy, Policy) else map(block, parts)
+    matrices, *columns = zip(*blocks, strict=True)
+    numbers, actions, weights = map(np.concatenate, columns)
+    chain = Chain(stack_rows(matrices, size))
+    del blocks, matrices, columns
+    with single_threaded_blas():
+        if discount is None:
+            shares = chain.long_run(int(protocol.grid_numbers(shape, protocol.start_of(model))[0]))
+        else:
+            starts = protocol.grid_numbers(shape, protocol.restart_states(model))
+            shares = chain.discounted_visits(
+                np.bincount(starts, None, size) / len(starts), discount
+            )
+    weights = weights * shares[numbers]
+    occurs = weights > 0
+    return protocol.grid_states(shape, numbers[occurs]), actions[occurs], weights[occurs]
+
+
+def average_over(pairs: Pairs, function: Callable[[Ints, Ints], Floats]) -> Floats:
+    """The weighted sum of a function of pairs."""
+    states, actions, weights = pairs
+    terms = (weights[p] @ function(states[p], actions[p]) for p in chunks(len(weights), 2**15))
+    return np.asarray(sum(terms))
+
+
+def exact_averages(model: Model, policy: Any) -> Floats:
+    """The long-run averages of the measures."""
+    return average_over(exact_occupancy(model, policy), lambda *x: expected_measures(model, *x))

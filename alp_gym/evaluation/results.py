@@ -1,0 +1,112 @@
+"""What an evaluation and a comparison return."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from alp_gym.evaluation.measures import split_measures
+from alp_gym.models.protocol import Model
+from alp_gym.policies.domain import Domain
+from alp_gym.support.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """A policy's long-run averages. Half-widths are of 95% intervals, and 0 for exact values.
+
+    Attributes:
+        average_loss: The loss per step, or in continuous time per unit of time. Infinite when
+            the policy is unstable.
+        drop_share: The jobs dropped over the jobs that arrive. 0 for a model without queues.
+        queue_lengths: The mean of each coordinate of the state.
+        utilisation: For each server or pool, the share of its time that it is busy.
+        method: "simulation" or "exact".
+        steps: The steps simulated, warm-up included.
+        converged: Whether the requested precision was reached and the averages had settled.
+        stable: False when the queues grew without end.
+    """
+
+    average_loss: float
+    half_width: float
+    drop_share: float
+    drop_half_width: float
+    queue_lengths: tuple[float, ...]
+    utilisation: tuple[float, ...]
+    method: str
+    steps: int = 0
+    converged: bool = True
+    stable: bool = True
+
+
+@dataclass(frozen=True)
+class Difference:
+    """One policy's average loss minus another's, with the half-width of its 95% interval."""
+
+    value: float
+    half_width: float
+
+
+def half_width(batches: Floats) -> float:
+    """The half-width of the 95% Student interval for the mean of independent batches."""
+    if len(batches) == 1:
+        return 0.0
+    quantile = special.stdtrit(len(batches) - 1, 0.975)
+    return float(quantile * batches.std(ddof=1) / math.sqrt(len(batches)))
+
+
+def summarise(model: Model, batches: Floats, **status: Any) -> Evaluation:
+    """An evaluation from each batch's averages of the measures. One batch stands for exact."""
+    loss, lengths, drops, busy = split_measures(model, batches)
+    share, utilisation = np.zeros(len(batches)), np.zeros(0)
+    if (network := Domain.of(model).network) is not None:
+        share = drops.sum(axis=1) / (network.arrival_rate or 1.0)
+        utilisation = busy.mean(axis=0) / network.layout.pools["count"]
+    result = Evaluation(
+        float(loss.mean()),
+        half_width(loss),
+        float(share.mean()),
+        half_width(share),
+        tuple(lengths.mean(axis=0).tolist()),
+        tuple(utilisation.tolist()),
+        **status,
+    )
+    if result.stable:
+        return result
+    endless = (math.inf,) * len(model.bounds)
+    return dataclasses.replace(
+        result, average_loss=math.inf, half_width=math.inf, queue_lengths=endless
+    )
+
+
+class Comparison(Mapping[str, Evaluation]):
+    """Evaluations by name, made on common random numbers."""
+
+    def __init__(self, results: Mapping[str, Evaluation], losses: Mapping[str, Floats]) -> None:
+        self._results = dict(results)
+        self._losses = dict(losses)
+
+    def __getitem__(self, name: str) -> Evaluation:
+        return self._results[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._results)
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    @property
+    def best(self) -> str:
+        """The name with the lowest average loss."""
+        return min(self, key=lambda name: self[name].average_loss)
+
+    def difference(self, name: str, other: str) -> Difference:
+        """`name`'s average loss minus `other`'s. The interval comes from paired runs."""
+        value = self[name].average_loss - self[other].average_loss
+        if not math.isfinite(value):
+            return Difference(value, math.inf)
+        return Difference(value, half_width(self._losses[name] - self._losses[other]))

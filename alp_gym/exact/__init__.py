@@ -1,0 +1,1 @@
+"""Algebra over every state: what exact evaluation and the exact solver share."""

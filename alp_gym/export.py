@@ -1,0 +1,60 @@
+"""The explicit model of an environment."""
+
+from typing import Any
+
+import numpy as np
+
+from alp_gym.envs.unwrap import as_model
+from alp_gym.models import protocol
+from alp_gym.models.rows import sparse_rows, stack_rows
+from alp_gym.models.tabular import TabularModel
+from alp_gym.networks.model import NetworkModel
+from alp_gym.support.arrays import chunks
+from alp_gym.support.checks import require_memory
+from alp_gym.support.parallel import parallel_map
+
+
+def export_model(env: Any) -> TabularModel:
+    """List every transition of an environment, a network or a model.
+
+    A model that would not fit in half of the memory is refused before anything is allocated.
+    """
+    model = as_model(env)
+    if isinstance(model, TabularModel):
+        return model
+    n_states = _affordable_states(model)
+    shape = protocol.grid_shape(model)
+    states = protocol.grid_states(shape, np.arange(n_states))
+
+    def block(part: slice) -> tuple[Any, ...]:
+        rows, actions = np.nonzero(model.allowed(states[part]))
+        before = states[part][rows]
+        after, probabilities = model.successors(before, actions)
+        matrix = sparse_rows(protocol.grid_numbers(shape, after), probabilities, n_states)
+        matrix.sum_duplicates()
+        return matrix, model.loss(before, actions), rows + part.start, actions
+
+    blocks = parallel_map(block, chunks(n_states, protocol.batch_size(model)))
+    matrices, *columns = zip(*blocks, strict=True)
+    loss, pair_state, pair_action = map(np.concatenate, columns)
+    return TabularModel(
+        stack_rows(matrices, n_states),
+        loss,
+        pair_state,
+        pair_action,
+        n_actions=model.n_actions,
+        states=states,
+        start=model.start,
+        source=model if isinstance(model, NetworkModel) else None,
+    )
+
+
+def _affordable_states(model: protocol.Model) -> int:
+    n_states = protocol.require_finite(model, "an export")
+    entries = n_states * protocol.typical_successors(model) * model.n_actions
+    require_memory(
+        f"an export of {n_states:,.0f} states and about {entries:.3g} transitions",
+        24 * entries + n_states * (48 * model.n_actions + 16 * len(model.bounds)),
+        "use smaller buffers, or a planner that needs no export",
+    )
+    return int(n_states)

@@ -1,0 +1,1 @@
+"""Decision problems: the protocol, explicit models, and their export."""

@@ -1,0 +1,95 @@
+"""Numbers for the states that have been seen, in a compiled hash table."""
+
+import numpy as np
+
+from alp_gym.models.protocol import as_ints
+from alp_gym.support.arrays import Array, Ints
+from alp_gym.support.compiled import inner, kernel
+
+
+@inner
+def locate(slots: Array, rows: Ints, states: Ints, i: int) -> int:
+    """The slot that holds the number of `states[i]`, or the free slot where it belongs."""
+    code = np.uint64(0)
+    for k in range(rows.shape[1]):
+        code = (code + np.uint64(states[i, k])) * np.uint64(0x9E3779B97F4A7C15)
+        code ^= code >> np.uint64(29)
+    mask = len(slots) - 1
+    slot = int(np.int64(code >> np.uint64(20))) & mask
+    while slots[slot] >= 0:
+        differs = 0
+        for k in range(rows.shape[1]):
+            differs |= rows[slots[slot], k] ^ states[i, k]
+        if differs == 0:
+            break
+        slot = (slot + 1) & mask
+    return slot
+
+
+@kernel
+def _add(slots: Array, rows: Ints, size: int, states: Ints, numbers: Ints) -> tuple[int, int]:
+    """Number states until the table is full. Returns the new size and how many were done."""
+    for i in range(len(states)):
+        slot = locate(slots, rows, states, i)
+        if slots[slot] < 0:
+            if size == len(rows):
+                return size, i
+            slots[slot] = size
+            for k in range(rows.shape[1]):
+                rows[size, k] = states[i, k]
+            size += 1
+        numbers[i] = slots[slot]
+    return size, len(states)
+
+
+@kernel
+def _find(slots: Array, rows: Ints, states: Ints, numbers: Ints) -> None:
+    for i in range(len(states)):
+        numbers[i] = slots[locate(slots, rows, states, i)]
+
+
+class StateIndex:
+    """Gives the numbers 0, 1, 2, ... to distinct states in the order of their first sight."""
+
+    def __init__(self, width: int) -> None:
+        self.size = 0
+        self.rows = np.empty((256, width), np.int32)
+        self.slots = np.full(512, -1, np.int32)
+
+    @classmethod
+    def of(cls, states: Ints) -> "StateIndex":
+        """An index of these states."""
+        index = cls(states.shape[1])
+        index.add(states)
+        return index
+
+    @property
+    def states(self) -> Ints:
+        """The distinct states, by number."""
+        return as_ints(self.rows[: self.size])
+
+    def add(self, states: Ints) -> Ints:
+        """The number of each state, new ones included."""
+        states = as_ints(states)
+        numbers = np.empty(len(states), np.int32)
+        done = 0
+        while True:
+            self.size, more = _add(self.slots, self.rows, self.size, states[done:], numbers[done:])
+            done += more
+            if done == len(states):
+                return numbers
+            self._grow()
+
+    def find(self, states: Ints) -> Ints:
+        """The number of each state, or -1 for one that was never added."""
+        numbers = np.empty(len(states), np.int32)
+        _find(self.slots, self.rows, as_ints(states), numbers)
+        return numbers
+
+    def _grow(self) -> None:
+        known = self.states
+        capacity = len(self.rows) * (8 if self.size < 2**16 else 2)
+        self.rows = np.empty((capacity, known.shape[1]), np.int32)
+        self.slots = np.full(2 * capacity, -1, np.int32)
+        self.size = 0
+        self.add(known)

@@ -1,0 +1,1 @@
+"""Queueing networks: their description and everything that derives from it."""

@@ -1,0 +1,1 @@
+"""Policies: the common interface and the kinds that the simulator can run."""

@@ -1,0 +1,108 @@
+"""What every policy offers."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from alp_gym.models.protocol import check_states
+from alp_gym.policies.domain import Domain
+from alp_gym.support import storage
+from alp_gym.support.arrays import Floats, Ints, chunks, draw_columns
+
+
+class Policy(ABC):
+    """A rule for choosing actions: a plain callable from an observation to an action.
+
+    Attributes:
+        report: What the fit did, or None for a policy that was not fitted.
+    """
+
+    kind: ClassVar[str]
+    """The name of the class in stored files."""
+
+    _kinds: ClassVar[dict[str, type["Policy"]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        if "kind" in vars(cls):
+            Policy._kinds[cls.kind] = cls
+
+    def __init__(self, domain: Domain) -> None:
+        self.domain = domain
+        self.report: Any = None
+        self._rng = np.random.default_rng(0)
+
+    def __call__(self, observation: Any) -> Any:
+        """An action, ready for `env.step`. A policy that randomises draws from its own stream."""
+        states = check_states([observation], self.domain.bounds, "observation")
+        action = self.act(states, self._rng)[0]
+        return action if action.ndim else int(action)
+
+    def probabilities(self, states: Any) -> Floats:
+        """`(n, actions)`: the probability of each numbered action in each of `n` states."""
+        states = check_states(states, self.domain.bounds)
+        if self.domain.network:
+            self.domain.network.actions.require_listable()
+        parts = chunks(len(states), 2**16 // self.domain.n_actions)
+        return np.concatenate([self._probabilities(states[part]) for part in parts])
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = False,
+    ) -> tuple[Ints, None]:
+        """Actions for one observation or a batch, as Stable-Baselines3 asks for them.
+
+        `deterministic` takes the most probable action in place of a draw.
+        """
+        batch = np.ndim(observation) == 2
+        if np.ndim(observation) == 1 and len(self.domain.bounds) == 1:
+            batch = len(observation) != 1 or self.domain.network is None
+        states = check_states(
+            observation if batch else [observation], self.domain.bounds, "observation"
+        )
+        actions = self.act(states, None if deterministic else self._rng)
+        return (actions if batch else np.asarray(actions[0])), None
+
+    def save(self, path: storage.PathLike) -> None:
+        """Store the policy and its report as arrays and JSON. `load_policy` reads it."""
+        report = self.report and dataclasses.asdict(self.report)
+        content = {"policy": self.to_record(), "domain": self.domain.to_record(), "report": report}
+        storage.write_archive(path, "policy", content)
+
+    def act(self, states: Ints, rng: np.random.Generator | None) -> Ints:
+        """The environment's action in each valid state; the most probable without `rng`."""
+        probabilities = self._probabilities(states)
+        numbers = probabilities.argmax(axis=1) if rng is None else draw_columns(probabilities, rng)
+        network = self.domain.network
+        return numbers if network is None or network.numbered else network.actions.choices[numbers]
+
+    def usual_states(self) -> Ints:
+        """States that the policy expects to meet, for a simulator to ask about in one batch."""
+        return np.zeros((0, len(self.domain.bounds)), np.int64)
+
+    @staticmethod
+    def restore(domain: Domain, record: Mapping[str, Any]) -> "Policy":
+        """A policy of any kind that has been imported, from its record."""
+        return Policy._kinds[record["kind"]].from_record(domain, record)
+
+    def to_record(self) -> dict[str, Any]:
+        """The policy as plain values and arrays, without its domain."""
+        return {"kind": self.kind, **self._fields()}
+
+    @abstractmethod
+    def _probabilities(self, states: Ints) -> Floats:
+        """`probabilities` for valid states."""
+
+    @abstractmethod
+    def _fields(self) -> dict[str, Any]:
+        """What `from_record` needs."""
+
+    @classmethod
+    @abstractmethod
+    def from_record(cls, domain: Domain, record: Mapping[str, Any]) -> Self:
+        """The inverse of `to_record`."""

@@ -1,0 +1,91 @@
+"""The problem that a policy was made for."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from alp_gym.models.protocol import UNBOUNDED, Model
+from alp_gym.models.tabular import TabularModel
+from alp_gym.networks.description import from_record, to_record
+from alp_gym.networks.model import NetworkModel
+from alp_gym.support import checks
+
+
+class MissingModelError(ValueError):
+    """A policy needs a model that was not stored with it."""
+
+
+@dataclass(frozen=True)
+class Domain:
+    """A policy's states and actions, and the model itself where it is at hand.
+
+    A network is stored with its policies. Other models are code or bulk, and are not.
+    """
+
+    bounds: tuple[int, ...]
+    n_actions: int
+    model: Model | None
+
+    @classmethod
+    def of(cls, model: Model) -> "Domain":
+        """The domain of a model. The export of a network has the network's."""
+        if isinstance(model, TabularModel) and model.source is not None:
+            model = model.source
+        return cls(tuple(map(int, model.bounds)), int(model.n_actions), model)
+
+    @property
+    def network(self) -> NetworkModel | None:
+        """The model, if it is a network."""
+        return self.model if isinstance(self.model, NetworkModel) else None
+
+    def require_model(self) -> Model:
+        """The model, for a policy that looks ahead."""
+        if self.model is None:
+            raise MissingModelError(
+                "this policy acts by looking ahead in its model, which is not stored with it; "
+                "pass it as load_policy(path, model=...)"
+            )
+        return self.model
+
+    def check(self, model: Model) -> None:
+        """Refuse a model of another shape, and warn of a network with other numbers."""
+        other = Domain.of(model)
+        if (self.bounds, self.n_actions) != (other.bounds, other.n_actions):
+            raise ValueError(f"the policy was made for {self}, but the environment has {other}")
+        if self.network is None or other.network is None:
+            return
+        mine, theirs = self.network.layout, other.network.layout
+        links = ["queue", "pool"]
+        if mine.activities[links].tolist() != theirs.activities[links].tolist():
+            raise ValueError("the policy was made for a network whose servers serve other queues")
+        if any(a.tolist() != b.tolist() for a, b in zip(mine[:4], theirs[:4], strict=True)) or (
+            mine[4:] != theirs[4:]
+        ):
+            warnings.warn(
+                "the policy was made for a network with other rates, costs, routes or dynamics",
+                stacklevel=4,
+            )
+
+    def attach(self, model: Model) -> "Domain":
+        """This domain with a model in place of the one that was not stored."""
+        self.check(model)
+        return self if self.model else replace(self, model=model)
+
+    def __str__(self) -> str:
+        top = ", ".join("unbounded" if b >= UNBOUNDED else str(b) for b in self.bounds)
+        return f"states up to ({top}) and {self.n_actions} actions"
+
+    def to_record(self) -> dict[str, Any]:
+        """The domain as plain values."""
+        if self.network is None:
+            return {"bounds": self.bounds, "n_actions": self.n_actions}
+        return {"network": to_record(self.network.network), "numbered": self.network.numbered}
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> "Domain":
+        """The inverse of `to_record`."""
+        if "network" in record:
+            return cls.of(NetworkModel(from_record(record["network"]), bool(record["numbered"])))
+        bounds = tuple(checks.whole("bounds", bound, 0, UNBOUNDED) for bound in record["bounds"])
+        return cls(bounds, checks.whole("n_actions", record["n_actions"], 1), None)

@@ -1,0 +1,151 @@
+"""Atomic writes, and the versioned archive of arrays and JSON that stored objects use."""
+
+import json
+import math
+import os
+import secrets
+import shutil
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from alp_gym.support.arrays import Array
+from alp_gym.support.checks import TooLargeError, require_memory
+
+PathLike = str | os.PathLike[str]
+VERSION = 1
+
+
+def require_writable(path: PathLike) -> None:
+    """Refuse a path that `atomic_write` could not write."""
+    target = Path(os.path.realpath(path))
+    if target.is_dir():
+        raise IsADirectoryError(f"cannot write {path}: it is a folder")
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"cannot write {path}: there is no folder {Path(path).parent}")
+    if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
+        raise PermissionError(f"cannot write {path}: it is read-only or not a regular file")
+    probe = _beside(target)
+    try:
+        probe.touch(exist_ok=False)
+    except OSError as error:
+        raise type(error)(f"cannot write {path}: {error.strerror}") from error
+    probe.unlink()
+
+
+def _beside(target: Path) -> Path:
+    return target.with_name(f".{secrets.token_hex(8)}.part")
+
+
+@contextmanager
+def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
+    """A file that replaces `path` only once it is written whole."""
+    require_writable(path)
+    target = Path(os.path.realpath(path))
+    draft = _beside(target)
+    try:
+        with draft.open("xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    """Write UTF-8 text atomically."""
+    with atomic_write(path) as file:
+        file.write(text.encode())
+
+
+def write_archive(path: PathLike, kind: str, content: Mapping[str, Any]) -> None:
+    """Store nested dicts and lists of plain values and arrays as an `.npz` file."""
+    arrays: dict[str, Any] = {}
+
+    def set_aside(value: Any) -> Any:
+        if isinstance(value, np.generic):
+            return value.item()
+        if not isinstance(value, np.ndarray):
+            raise TypeError(f"cannot store a {type(value).__name__}")
+        name = f"array{len(arrays)}"
+        arrays[name] = value
+        return {"$array": name}
+
+    header = {"format": f"alp-gym {kind}", "version": VERSION, **content}
+    text = json.dumps(header, default=set_aside)
+    with atomic_write(path) as file:
+        np.savez_compressed(
+            file, allow_pickle=False, header=np.frombuffer(text.encode(), np.uint8), **arrays
+        )
+
+
+def _read_array(archive: zipfile.ZipFile, name: str) -> Array:
+    """One member, after checking that it holds as much data as its header declares."""
+    with archive.open(f"{name}.npy") as member:
+        np.lib.format.read_magic(member)
+        shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+    if math.prod(shape) * dtype.itemsize > archive.getinfo(f"{name}.npy").file_size:
+        raise ValueError(f"{name} is cut short")
+    with archive.open(f"{name}.npy") as member:
+        return np.asarray(np.lib.format.read_array(member, allow_pickle=False))
+
+
+@contextmanager
+def read_archive(path: PathLike, kind: str) -> Iterator[dict[str, Any]]:
+    """The content that `write_archive` stored. A failure to use it counts as damage."""
+    expected = f"expected an alp-gym {kind} file"
+    with open(path, "rb") as file:
+        if not zipfile.is_zipfile(file):
+            raise ValueError(f"{path}: {expected}, got a file that is cut short or of another kind")
+        with damage_in(path, kind):
+            archive = zipfile.ZipFile(file)
+        if "header.npy" not in archive.namelist():
+            raise ValueError(f"{path}: {expected}, got an archive from another program")
+        size = sum(member.file_size for member in archive.infolist())
+        require_memory(f"loading {path}", size, "use a machine with more memory")
+        with damage_in(path, kind):
+            text = _read_array(archive, "header").tobytes()
+            header = json.loads(text)
+            found, version = header["format"], int(header["version"])
+        if found != f"alp-gym {kind}":
+            raise ValueError(f"{path}: {expected}, got one of format {found!r}")
+        if version > VERSION:
+            raise ValueError(
+                f"{path}: its format is version {version}, and this alp-gym reads up to "
+                f"version {VERSION}; upgrade alp-gym"
+            )
+
+        def fetch(entry: dict[str, Any]) -> Any:
+            return _read_array(archive, entry["$array"]) if set(entry) == {"$array"} else entry
+
+        with damage_in(path, kind):
+            yield json.loads(text, object_hook=fetch)
+
+
+@contextmanager
+def damage_in(path: PathLike, kind: str, unless: type[Exception] = TooLargeError) -> Iterator[None]:
+    """Report a failure to use a file's content as damage to the file."""
+    try:
+        yield
+    except (TooLargeError, unless):
+        raise
+    except (
+        ValueError,
+        LookupError,
+        TypeError,
+        AttributeError,
+        EOFError,
+        OSError,
+        RuntimeError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
+        raise ValueError(f"{path}: this {kind} file is damaged ({error!r})") from error

@@ -1,0 +1,30 @@
+"""Planners: each has `fit(env)`, which returns a policy.
+
+Names are imported on first use, so that the command line starts at once.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from planners.dual.planner import DualALP
+    from planners.loading import load_policy
+    from planners.report import Report
+
+__all__ = ["DualALP", "Report", "load_policy"]
+
+_MODULES = {
+    "DualALP": "dual.planner",
+    "Report": "report",
+    "load_policy": "loading",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'planners' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"planners.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""`DualALP`: relative-entropy steps on the occupancy of the current policy."""

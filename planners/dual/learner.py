@@ -1,0 +1,47 @@
+"""What `DualALP`'s loop asks of a way to improve policies."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from alp_gym.policies.base import Policy
+
+
+@dataclass(frozen=True)
+class Score:
+    """A policy's simulated loss, with its 95% half-width and its drop share."""
+
+    average_loss: float
+    half_width: float
+    drop_share: float
+
+    @property
+    def cautious(self) -> float:
+        """The top of the interval. Ranking by this keeps a lucky short run from winning."""
+        return self.average_loss + self.half_width
+
+
+Position = Mapping[str, Any]
+"""Where a learner stands, as plain values and arrays, so that it can be stored and gone back to."""
+
+
+class Learner(Protocol):
+    """Takes relative-entropy steps from a start policy. It keeps no state between calls."""
+
+    rounds: int
+    """The default number of rounds."""
+
+    def begin(self) -> Position:
+        """The position of the start policy."""
+
+    def policy(self, position: Position) -> Policy:
+        """The policy that a round samples."""
+
+    def finish(self, position: Position) -> Policy:
+        """The same policy with no exploration."""
+
+    def step(self, position: Position, number: int, size: float) -> tuple[Score, float, Position]:
+        """Sample a policy. Returns its score, its flow imbalance, and the improved position."""
+
+    def validate(self, policies: Sequence[Policy], position: Position) -> list[Score]:
+        """Scores on common random numbers that no round has used."""

@@ -1,0 +1,31 @@
+"""Stored policies."""
+
+import importlib
+from typing import Any
+
+from alp_gym.envs.unwrap import as_model
+from alp_gym.policies.base import Policy
+from alp_gym.policies.domain import Domain, MissingModelError
+from alp_gym.support import storage
+from planners.report import Report
+
+_POLICY_MODULES = ("planners.starts", "planners.values.listed", "planners.values.policy")
+
+
+def load_policy(path: storage.PathLike, model: Any = None) -> Policy:
+    """A policy that `save` stored. Loading reads arrays and JSON, and never runs code.
+
+    Args:
+        path: The file.
+        model: Needed only for a policy that looks ahead in a `Model` that you wrote.
+    """
+    for module in _POLICY_MODULES:
+        importlib.import_module(module)
+    with storage.read_archive(path, "policy") as stored:
+        domain = Domain.from_record(stored["domain"])
+    if model is not None:
+        domain = domain.attach(as_model(model))
+    with storage.damage_in(path, "policy", unless=MissingModelError):
+        policy = Policy.restore(domain, stored["policy"])
+        policy.report = stored["report"] and Report.from_record(stored["report"])
+    return policy

@@ -1,0 +1,69 @@
+"""What a fit did."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from alp_gym.support.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Round:
+    """One line of a fit's history. What a planner does not measure is None.
+
+    Attributes:
+        seconds: The time since the fit began.
+        average_loss, half_width, drop_share: The round's policy, validated by simulation.
+        flow_imbalance: How far the round's occupancy is from balancing flow, in the L1 norm.
+        negative_mass: The total of its negative entries.
+        objective: The program's own estimate of the loss.
+    """
+
+    seconds: float
+    average_loss: float | None = None
+    half_width: float | None = None
+    drop_share: float | None = None
+    flow_imbalance: float | None = None
+    negative_mass: float | None = None
+    objective: float | None = None
+
+
+@dataclass(frozen=True)
+class Report:
+    """What a fit did. What a planner does not measure is None.
+
+    Attributes:
+        planner: The planner's name.
+        seconds: How long the fit took.
+        average_loss, half_width, drop_share: The returned policy. An approximate planner chose it
+            by these figures, so quote `evaluate` instead. With a discount, `average_loss` is the
+            expected discounted loss times `1 - discount`.
+        start, start_loss: The policy that the fit began from, and its loss.
+        history: The fit, round by round.
+        interrupted: Whether Ctrl-C ended the fit.
+        converged, lower_bound, upper_bound: From the exact solver. The bounds hold for the optimum
+            whether or not it converged.
+        values: From the exact solver, for each state: the expected discounted loss, or without a
+            discount the differential value.
+        details: Whatever else the planner's page lists.
+    """
+
+    planner: str
+    seconds: float
+    average_loss: float | None = None
+    half_width: float | None = None
+    drop_share: float | None = None
+    start: str | None = None
+    start_loss: float | None = None
+    history: tuple[Round, ...] = field(default=(), repr=False)
+    interrupted: bool = False
+    converged: bool | None = None
+    lower_bound: float | None = None
+    upper_bound: float | None = None
+    values: Floats | None = field(default=None, repr=False)
+    details: Mapping[str, Any] = field(default_factory=dict, repr=False)
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> "Report":
+        """The inverse of `dataclasses.asdict`."""
+        return cls(**{**record, "history": tuple(Round(**line) for line in record["history"])})

@@ -1,0 +1,106 @@
+"""The policy that a fit starts from."""
+
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from typing import Any, Self
+
+import numpy as np
+
+from alp_gym import heuristics
+from alp_gym.evaluation.actors import actor, check_policy
+from alp_gym.evaluation.batched import allowed_numbers, simulator_for
+from alp_gym.evaluation.estimate import Estimate
+from alp_gym.evaluation.results import Evaluation
+from alp_gym.models.protocol import Model
+from alp_gym.policies.base import Policy
+from alp_gym.policies.domain import Domain
+from alp_gym.support.arrays import Floats, Ints
+from planners.fitting import Streams
+
+
+class UniformPolicy(Policy):
+    """Every allowed action with the same probability."""
+
+    kind = "uniform"
+
+    def __init__(self, domain: Domain) -> None:
+        super().__init__(domain)
+        self._model = domain.require_model()
+
+    def _probabilities(self, states: Ints) -> Floats:
+        allowed = self._model.allowed(states)
+        return allowed / allowed.sum(axis=1, keepdims=True)
+
+    def _fields(self) -> dict[str, Any]:
+        return {}
+
+    @classmethod
+    def from_record(cls, domain: Domain, record: Mapping[str, Any]) -> Self:
+        """The inverse of `to_record`."""
+        return cls(domain)
+
+
+class OutsidePolicy(Policy):
+    """A user's callable, or object with `predict`, taken to be deterministic."""
+
+    def __init__(self, model: Model, policy: Any) -> None:
+        super().__init__(Domain.of(model))
+        self._model, self._policy = model, policy
+
+    def _probabilities(self, states: Ints) -> Floats:
+        actions = actor(self._model, self._policy, deterministic=True)(states, self._rng)
+        numbers = allowed_numbers(self._model, states, actions)
+        return 1.0 * (numbers[:, None] == np.arange(self.domain.n_actions))
+
+    def to_record(self) -> dict[str, Any]:
+        """Code is never stored."""
+        raise ValueError("this policy runs a function that you supplied, which cannot be stored")
+
+    _fields = to_record
+
+    @classmethod
+    def from_record(cls, domain: Domain, record: Mapping[str, Any]) -> Self:
+        """Code is never loaded."""
+        raise ValueError("a function cannot be loaded")
+
+
+def as_policy(model: Model, policy: Any) -> Policy:
+    """Anything that `evaluate` takes, as a `Policy`."""
+    check_policy(model, policy)
+    return policy if isinstance(policy, Policy) else OutsidePolicy(model, policy)
+
+
+def simple_policies(model: Model) -> dict[str, Policy]:
+    """The standard rules of a network, or for another model the uniform policy."""
+    domain = Domain.of(model)
+    if domain.network is None:
+        return {"uniform": UniformPolicy(domain)}
+    return dict(heuristics.standard_rules(domain.network))
+
+
+class Referee:
+    """Evaluates policies on common random numbers that belong to one fit."""
+
+    def __init__(
+        self,
+        model: Model,
+        streams: Streams,
+        discount: float | None = None,
+        executor: Executor | None = None,
+    ) -> None:
+        self._model, self._discount, self._executor = model, discount, executor
+        self._seed = int(streams("referee").integers(2**63))
+
+    def __call__(self, policy: Policy, steps: int = 2**21) -> Evaluation:
+        """The policy's averages over `steps`, or a thirtieth as many if it is not compiled."""
+        simulator = simulator_for(self._model, policy, self._discount)
+        budget = steps if simulator.parallel else max(steps // 32, 2**14)
+        estimate = Estimate(self._model, simulator, self._seed, budget, self._executor)
+        while estimate.can_extend:
+            estimate.extend()
+        return estimate.result(0.0)
+
+    def best(self, policies: Mapping[str, Policy], steps: int = 2**21) -> tuple[str, Evaluation]:
+        """The name and evaluation of the policy with the lowest loss."""
+        results = {name: self(policy, steps) for name, policy in policies.items()}
+        return min(results.items(), key=lambda entry: entry[1].average_loss)

@@ -1,0 +1,1 @@
+"""Value functions: state features, and the policy that acts on them."""

@@ -1,0 +1,46 @@
+"""The part of a model that lies within one step of some states."""
+
+import numpy as np
+from scipy import sparse
+
+from alp_gym.models.protocol import Model, batch_size
+from alp_gym.models.rows import mixing_matrix, sparse_rows, stack_rows
+from alp_gym.models.state_index import StateIndex
+from alp_gym.support.arrays import Bools, Floats, Ints, chunks
+
+
+class Neighbourhood:
+    """Every allowed pair of some distinct *inner* states, and where it leads.
+
+    Attributes:
+        states: The inner states, and then the *frontier*: their other successors.
+        pair_state, pair_action, loss, transitions: As in a `TabularModel`, over `states`.
+    """
+
+    def __init__(self, model: Model, inner: Ints, allowed: Bools) -> None:
+        index = StateIndex.of(inner)
+        self.n_inner, self.n_actions = len(inner), model.n_actions
+        self.pair_state, self.pair_action = np.nonzero(allowed)
+        losses, blocks = [], []
+        for part in chunks(len(self.pair_state), batch_size(model) * model.n_actions):
+            pairs = inner[self.pair_state[part]], self.pair_action[part]
+            after, probabilities = model.successors(*pairs)
+            columns = index.add(after.reshape(-1, inner.shape[1])).reshape(probabilities.shape)
+            blocks.append(sparse_rows(columns, probabilities, index.size))
+            losses.append(model.loss(*pairs))
+        self.states = index.states
+        self.loss = np.concatenate(losses).astype(np.float64)
+        self.transitions = stack_rows(blocks, index.size)
+
+    def by_state(self, pair_values: Floats) -> Floats:
+        """`(inner states, actions)`, with +inf where an action is not allowed."""
+        table = np.full((self.n_inner, self.n_actions), np.inf)
+        table[self.pair_state, self.pair_action] = pair_values
+        return table
+
+    def following(self, probabilities: Floats) -> sparse.csr_array:
+        """The matrix that averages pairs into inner states, with a policy's probabilities."""
+        weights = probabilities[self.pair_state, self.pair_action]
+        matrix = mixing_matrix(self.pair_state, weights, self.n_inner)
+        matrix.eliminate_zeros()
+        return matrix

@@ -1,0 +1,128 @@
+"""The policy that looks one step ahead to a value function."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from alp_gym.models.protocol import UNBOUNDED, Model, batch_size, grid_shape, grid_states
+from alp_gym.models.state_index import StateIndex
+from alp_gym.models.tabular import TabularModel
+from alp_gym.networks.model import NetworkModel
+from alp_gym.policies.base import Policy
+from alp_gym.policies.domain import Domain
+from alp_gym.policies.score import ScorePolicy
+from alp_gym.policies.table import TablePolicy
+from alp_gym.support.arrays import Bools, Floats, Ints, chunks
+from planners.values.function import ValueFunction
+
+_NEGLIGIBLE = 1e-3
+
+
+@dataclass(frozen=True)
+class Lookahead:
+    """How action values become a decision.
+
+    Attributes:
+        temperature: 0 takes the lowest action value; above 0, a soft minimum.
+        discount: The weight of the next state's value.
+        conserving: Whether to pass over actions that leave a server idle beside a waiting job.
+    """
+
+    temperature: float = 0.0
+    discount: float = 1.0
+    conserving: bool = False
+
+    def allowed(self, model: Model, states: Ints) -> Bools:
+        """The actions to choose from."""
+        if self.conserving and isinstance(model, NetworkModel):
+            return model.conserving(states)
+        return np.asarray(model.allowed(states), bool)
+
+    def decide(self, action_values: Floats) -> Floats:
+        """Probabilities from `(n, actions)` values, of which +inf is never chosen."""
+        if self.temperature == 0:
+            return 1.0 * (
+                action_values.argmin(axis=1)[:, None] == np.arange(action_values.shape[1])
+            )
+        odds = np.exp((action_values.min(axis=1, keepdims=True) - action_values) / self.temperature)
+        odds[odds < _NEGLIGIBLE] = 0
+        return odds / odds.sum(axis=1, keepdims=True)
+
+
+class ValuePolicy(Policy):
+    """Takes the action with the least loss plus expected next value.
+
+    Where an unbounded queue is past the function's last knot, the `guard` rule decides, so that
+    stability never rests on extrapolation.
+    """
+
+    kind = "value"
+
+    def __init__(
+        self,
+        domain: Domain,
+        function: ValueFunction,
+        lookahead: Lookahead,
+        guard: ScorePolicy | None = None,
+    ) -> None:
+        super().__init__(domain)
+        self.function, self.lookahead, self.guard = function, lookahead, guard
+        self._model = domain.require_model()
+        self._batch = batch_size(self._model)
+        last_knots = [knots[-1] for knots in function.basis.knots]
+        self._trusted = np.where(np.array(domain.bounds) < UNBOUNDED, UNBOUNDED, last_knots)
+
+    def greedy(self) -> "ValuePolicy":
+        """This policy at temperature 0."""
+        lookahead = replace(self.lookahead, temperature=0.0)
+        return ValuePolicy(self.domain, self.function, lookahead, self.guard)
+
+    def action_values(self, states: Ints) -> Floats:
+        """`(n, actions)`: the loss plus the expected next value; +inf for what is passed over."""
+        values = np.full((len(states), self.domain.n_actions), np.inf)
+        for part in chunks(len(states), self._batch):
+            rows, actions = np.nonzero(self.lookahead.allowed(self._model, states[part]))
+            pairs = states[part][rows], actions
+            after, probabilities = self._model.successors(*pairs)
+            distinct = StateIndex(states.shape[1])
+            columns = distinct.add(after.reshape(-1, states.shape[1])).reshape(probabilities.shape)
+            ahead = np.einsum("nk,nk->n", probabilities, self.function(distinct.states)[columns])
+            values[part][rows, actions] = self._model.loss(*pairs) + self.lookahead.discount * ahead
+        return values
+
+    def decide(self, states: Ints, action_values: Floats) -> Floats:
+        """The probabilities, for a caller that has the action values."""
+        probabilities = self.lookahead.decide(action_values)
+        if self.guard and (beyond := (states > self._trusted).any(axis=1)).any():
+            probabilities[beyond] = self.guard.probabilities(states[beyond])
+        return probabilities
+
+    def _probabilities(self, states: Ints) -> Floats:
+        return self.decide(states, self.action_values(states))
+
+    def _fields(self) -> dict[str, Any]:
+        return {
+            "function": self.function.to_record(),
+            "lookahead": vars(self.lookahead),
+            "guard": self.guard and self.guard.to_record(),
+        }
+
+    @classmethod
+    def from_record(cls, domain: Domain, record: Mapping[str, Any]) -> Self:
+        """The inverse of `to_record`."""
+        function = ValueFunction.from_record(record["function"])
+        if len(function.basis.knots) != len(domain.bounds):
+            raise ValueError("the value function does not fit the states")
+        guard = record["guard"] and ScorePolicy.from_record(domain, record["guard"])
+        return cls(domain, function, Lookahead(**record["lookahead"]), guard)
+
+
+def standalone(policy: Policy) -> Policy:
+    """A policy for an explicit model as a table, which loads without the model."""
+    model = policy.domain.model
+    if not isinstance(model, TabularModel):
+        return policy
+    states = grid_states(grid_shape(model), np.arange(model.n_states))
+    return TablePolicy(policy.domain, policy.probabilities(states))

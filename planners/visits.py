@@ -1,0 +1,83 @@
+"""How often a policy visits each state, by simulation. Workers return counts, not paths."""
+
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from alp_gym.evaluation import chains
+from alp_gym.evaluation.chains import Chains, Simulator
+from alp_gym.models.state_index import StateIndex
+from alp_gym.support.arrays import Floats, Ints
+from alp_gym.support.parallel import parallel_map
+
+BATCHES = 8
+_LONGEST_TRACE = 2**14
+
+
+@dataclass(frozen=True)
+class Visits:
+    """Distinct states in lexical order, and for each batch of runs its `counts` of them
+    `(batches, n)` and its `averages` of the measures."""
+
+    states: Ints
+    counts: Ints
+    averages: Floats
+
+    @property
+    def shares(self) -> Floats:
+        """The share of time in each state."""
+        total = self.counts.sum(axis=0)
+        return total / total.sum()
+
+    def most(self, limit: int) -> Ints:
+        """The positions of the most visited states, in their own order."""
+        scatter = np.arange(len(self.states)) * 0.6180339887 % 1  # ties favour no region
+        return np.sort(np.argsort(scatter - self.counts.sum(axis=0))[:limit])
+
+
+def _count(job: tuple[Simulator, Chains, Ints, int, int, int]) -> tuple[Chains, Ints, Ints, Floats]:
+    simulator, runs, batches, warm_up, samples, stride = job
+    runs = runs.split(1)[0]  # a job may be run twice, so its input stays as it is
+    if warm_up:
+        simulator.run(runs, warm_up)
+    index, counts = StateIndex(runs.states.shape[1]), np.zeros((BATCHES, 0), np.int32)
+    total: Any = 0.0
+    for done in range(0, samples, _LONGEST_TRACE):
+        length = min(_LONGEST_TRACE, samples - done)
+        sums, trace = simulator.run(runs, length * stride, length)
+        total += sums / (samples * stride)
+        numbers = index.add(trace.reshape(-1, trace.shape[2])).reshape(len(runs), -1)
+        counts = np.pad(counts, ((0, 0), (0, index.size - counts.shape[1])))
+        for batch in np.unique(batches):
+            counts[batch] += np.bincount(numbers[batches == batch].ravel(), minlength=index.size)
+    return runs, index.rows[: index.size], counts, total
+
+
+def count_visits(
+    simulator: Simulator,
+    runs: Chains,
+    steps: int,
+    *,
+    warm_up: int = 0,
+    stride: int = 1,
+    executor: Executor | None = None,
+) -> tuple[Chains, Visits]:
+    """Continue the runs for `steps` in all, after each one's `warm_up`, noting every `stride`th."""
+    executor = executor if simulator.parallel else None
+    groups = chains.groups(simulator, runs, executor)
+    batches = np.array_split(np.arange(len(runs)) * BATCHES // len(runs), len(groups))
+    samples = max(1, steps // (len(runs) * stride))
+    jobs = [
+        (simulator, *part, warm_up, samples, stride) for part in zip(groups, batches, strict=True)
+    ]
+    moved, seen, tallies, averages = zip(*parallel_map(_count, jobs, executor), strict=True)
+    index = StateIndex(runs.states.shape[1])
+    numbers = [index.add(states) for states in seen]
+    counts = np.zeros((BATCHES, index.size), np.int32)
+    for places, tally in zip(numbers, tallies, strict=True):
+        counts[:, places] += tally
+    order = np.lexsort(index.states.T)
+    by_batch = np.concatenate(averages).reshape(BATCHES, len(runs) // BATCHES, -1).mean(axis=1)
+    return Chains.join(list(moved)), Visits(index.states[order], counts[:, order], by_batch)
