@@ -16,28 +16,36 @@ from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
 from alp_gym.support.arrays import Floats, Ints
 from planners.fitting import Streams
+from planners.values.policy import Lookahead
 
 
-class UniformPolicy(Policy):
-    """Every allowed action with the same probability."""
+class Exploring(Policy):
+    """With probability `share` any allowed action, and otherwise the action of another policy.
 
-    kind = "uniform"
+    On a network it explores among the work-conserving actions.
+    """
 
-    def __init__(self, domain: Domain) -> None:
+    kind = "exploring"
+
+    def __init__(self, domain: Domain, usual: Policy | None = None, share: float = 1.0) -> None:
         super().__init__(domain)
-        self._model = domain.require_model()
+        self._model, self._usual, self._share = domain.require_model(), usual, share
 
     def _probabilities(self, states: Ints) -> Floats:
-        allowed = self._model.allowed(states)
-        return allowed / allowed.sum(axis=1, keepdims=True)
+        allowed = Lookahead(conserving=True).allowed(self._model, states)
+        uniform = allowed / allowed.sum(axis=1, keepdims=True)
+        if self._usual is None:
+            return uniform
+        return self._share * uniform + (1 - self._share) * self._usual.probabilities(states)
 
     def _fields(self) -> dict[str, Any]:
-        return {}
+        return {"usual": self._usual and self._usual.to_record(), "share": self._share}
 
     @classmethod
     def from_record(cls, domain: Domain, record: Mapping[str, Any]) -> Self:
         """The inverse of `to_record`."""
-        return cls(domain)
+        usual = record["usual"] and cls.restore(domain, record["usual"])
+        return cls(domain, usual, float(record["share"]))
 
 
 class OutsidePolicy(Policy):
@@ -74,7 +82,7 @@ def simple_policies(model: Model) -> dict[str, Policy]:
     """The standard rules of a network, or for another model the uniform policy."""
     domain = Domain.of(model)
     if domain.network is None:
-        return {"uniform": UniformPolicy(domain)}
+        return {"uniform": Exploring(domain)}
     return dict(heuristics.standard_rules(domain.network))
 
 

@@ -31,10 +31,11 @@ class Visits:
         total = self.counts.sum(axis=0)
         return total / total.sum()
 
-    def most(self, limit: int) -> Ints:
-        """The positions of the most visited states, in their own order."""
-        scatter = np.arange(len(self.states)) * 0.6180339887 % 1  # ties favour no region
-        return np.sort(np.argsort(scatter - self.counts.sum(axis=0))[:limit])
+
+def most(weights: Floats, limit: int) -> Ints:
+    """The positions of the largest weights, in their own order. Ties favour no region."""
+    scatter = 1 + 1e-3 * (np.arange(len(weights)) * 0.6180339887 % 1)
+    return np.sort(np.argsort(-weights * scatter)[:limit])
 
 
 def _count(job: tuple[Simulator, Chains, Ints, int, int, int]) -> tuple[Chains, Ints, Ints, Floats]:

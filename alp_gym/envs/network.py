@@ -49,7 +49,9 @@ class NetworkEnv(gym.Env[Ints, Any]):
 
     def render(self) -> str | Array | None:  # type: ignore[override]
         """The queues, the servers, and whom each server served in the last step."""
-        return render.frame(self.render_mode, self.model, self._state, self._stepper.busy[0])
+        return render.frame(
+            self.render_mode, self.model, self._state, self._stepper.lanes.busy[:, 0]
+        )
 
 
 class RybkoStolyarEnv(NetworkEnv):

@@ -20,7 +20,7 @@ class _Row(NamedTuple):
     served: bool
 
 
-def frame(mode: str | None, model: NetworkModel, state: Ints, busy: Ints) -> str | Array | None:
+def frame(mode: str | None, model: NetworkModel, state: Ints, busy: Array) -> str | Array | None:
     """The frame for a render mode."""
     if mode is None:
         return None

@@ -57,9 +57,9 @@ class NetworkVectorEnv(VectorEnv[Ints, Any, Any]):
         self._stepper.step(actions)
         self._elapsed += 1
         truncated = np.full(self.num_envs, self._elapsed == self.max_episode_steps)
-        dropped = np.einsum("ij->i", self._stepper.drops).astype(np.int64)
-        info = {"dropped": dropped, "_dropped": ~never}
-        return self._stepper.states.copy(), -self._stepper.loss, never, truncated, info
+        loss, dropped = self._stepper.totals
+        info = {"dropped": dropped.astype(np.int64), "_dropped": ~never}
+        return self._stepper.states.copy(), -loss, never, truncated, info
 
     def action_masks(self) -> Bools:
         """The work-conserving actions of each copy."""
@@ -69,7 +69,7 @@ class NetworkVectorEnv(VectorEnv[Ints, Any, Any]):
         """A frame for each copy."""
         if self.render_mode is None:
             return None
-        copies = zip(self._stepper.states, self._stepper.busy, strict=True)
+        copies = zip(self._stepper.states, self._stepper.lanes.busy.T, strict=True)
         return tuple(render.frame(self.render_mode, self.model, *copy) for copy in copies)
 
 

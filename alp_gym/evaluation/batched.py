@@ -41,7 +41,6 @@ class StepSimulator:
     """Any callable, or any object with `predict`, on a network."""
 
     parallel = False
-    lanes = 1
     budget = 2**20
 
     def __init__(self, model: NetworkModel, policy: Any) -> None:
@@ -50,19 +49,19 @@ class StepSimulator:
     def run(self, chains: Chains, steps: int, samples: int = 0) -> tuple[Floats, Ints]:
         """See `Simulator.run`."""
         stepper = Stepper(self.model, len(chains))
-        stepper.states[:], stepper.streams[:] = chains.states, chains.streams[:, :1]
+        stepper.place(chains.states, chains.streams[:, 0])
         rng = _generators(chains)[1]
         lengths, drops = np.zeros((2, *chains.states.shape))
-        busy = np.zeros(stepper.busy.shape)
+        busy = np.zeros(stepper.lanes.busy.T.shape)
         trace = np.empty((len(chains), samples, chains.states.shape[1]), np.int32)
         for step in range(steps):
             lengths += stepper.states
             stepper.step(self._act(stepper.states, rng))
-            drops += stepper.drops
-            busy += stepper.busy
+            drops += stepper.lanes.drops.T
+            busy += stepper.lanes.busy.T
             if samples:
                 trace[:, step * samples // steps] = stepper.states
-        chains.states[:], chains.streams[:, :1] = stepper.states, stepper.streams
+        chains.states[:], chains.streams[:, 0] = stepper.states, stepper.lanes.streams[0]
         return network_measures(self.model, lengths, drops, busy), trace
 
 
@@ -74,7 +73,6 @@ class ModelSimulator:
     """
 
     parallel = False
-    lanes = 4
     budget = 2**20
 
     def __init__(self, model: Model, policy: Any, discount: float | None = None) -> None:

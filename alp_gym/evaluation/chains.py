@@ -1,17 +1,17 @@
 """Independent runs of one policy, which can be continued, here or on an executor."""
 
+import math
 from concurrent.futures import Executor
 from dataclasses import dataclass, fields
 from typing import Any, Protocol
 
 import numpy as np
 
+from alp_gym.evaluation.kernels import LANES
 from alp_gym.models.protocol import Model, start_of
 from alp_gym.support.arrays import Array, Floats, Ints
 from alp_gym.support.compiled import new_streams
 from alp_gym.support.parallel import parallel_map, thread_count
-
-_REMOTE_JOBS = 8
 
 
 @dataclass
@@ -50,8 +50,6 @@ class Simulator(Protocol):
 
     parallel: bool
     """Whether groups of runs may go to other threads and machines."""
-    lanes: int
-    """How many runs to average into each of an estimate's batches."""
     budget: int
     """The default limit on an evaluation's steps."""
 
@@ -64,10 +62,13 @@ class Simulator(Protocol):
 
 
 def groups(simulator: Simulator, chains: Chains, executor: Executor | None) -> list[Chains]:
-    """The runs as jobs: one for each thread, or several for an executor."""
+    """The runs as jobs of whole blocks of lanes: one for each thread, or a block each."""
     if not simulator.parallel:
         return chains.split(1)
-    return chains.split(thread_count() if executor is None else _REMOTE_JOBS)
+    blocks = max(1, len(chains) // LANES)
+    return chains.split(
+        blocks if executor else math.gcd(blocks, 2 ** int(math.log2(thread_count())))
+    )
 
 
 def _continue(job: tuple[Simulator, Chains, int, int]) -> tuple[Chains, Floats, Ints]:

@@ -8,12 +8,15 @@ import numpy as np
 from alp_gym.evaluation import kernels
 from alp_gym.evaluation.chains import Chains
 from alp_gym.evaluation.measures import network_measures
+from alp_gym.models.protocol import as_ints
 from alp_gym.models.state_index import StateIndex
 from alp_gym.networks import scoring
+from alp_gym.networks.events import new_lanes
+from alp_gym.networks.layout import Layout
 from alp_gym.networks.model import NetworkModel
 from alp_gym.policies.base import Policy
 from alp_gym.policies.score import ScorePolicy
-from alp_gym.support.arrays import Floats, Ints
+from alp_gym.support.arrays import Floats, Ints, by_lane, chunks
 
 MAX_CACHED_QUEUES = 6
 """With more queues, states seldom recur and a cache is of no use."""
@@ -31,8 +34,7 @@ class _Cache:
         self._tile = np.indices((self._side,) * n).reshape(n, -1).T
         self._width = model.n_actions if model.layout.discrete else len(model.layout.activities)
         self._clear()
-        if len(usual := policy.usual_states()):
-            self._add(usual)
+        self._add(policy.usual_states())
 
     def _clear(self) -> None:
         self._index = StateIndex(len(self._model.bounds))
@@ -46,6 +48,7 @@ class _Cache:
     def add_around(self, states: Ints) -> None:
         if self._table.nbytes + self._index.rows.nbytes > _CACHE_BYTES:
             self._clear()
+        states = states[self._index.find(states) < 0]
         corners = StateIndex.of(states - states % self._side).states
         states = (corners[:, None] + self._tile).reshape(-1, states.shape[1])
         self._add(
@@ -53,6 +56,8 @@ class _Cache:
         )
 
     def _add(self, states: Ints) -> None:
+        if not len(states):
+            return
         rows = self._index.add(states)
         if len(self._table) < len(self._index.rows):
             self._table = np.resize(self._table, (len(self._index.rows), self._width))
@@ -67,11 +72,57 @@ class _Cache:
         return np.add.reduceat(busy, np.searchsorted(rows, np.arange(len(states))))
 
 
+class _Block:
+    """Some of the runs, as the lanes of one kernel. Spare lanes repeat the first runs."""
+
+    def __init__(self, net: Layout, chains: Chains, part: slice, steps: int, samples: int) -> None:
+        self._net, self._chains, self._part = net, chains, part
+        rows = np.resize(np.arange(part.start, part.stop), kernels.LANES)
+        self._run = new_lanes(net, kernels.LANES, chains.streams.shape[1])
+        self._run.state[:], self._run.streams[:] = chains.states[rows].T, chains.streams[rows].T
+        self._clocks = by_lane(chains.clocks[rows])
+        self._desk = scoring.new_desk(net, kernels.LANES)
+        self._intervals = max(samples, 1)
+        interval = float(steps // self._intervals)
+        self._tally = kernels.Tally(
+            np.zeros(kernels.LANES, np.int64),
+            np.full(kernels.LANES, interval),
+            np.zeros_like(self._run.state),
+            np.zeros_like(self._run.busy),
+            np.empty((kernels.LANES, samples, len(net.queues)), np.int32),
+            chains.states[rows],
+            interval,
+        )
+
+    @property
+    def waiting(self) -> Ints:
+        """The states of the lanes that have not finished."""
+        return as_ints(self._run.state.T[self._tally.taken < self._intervals])
+
+    def go_on(self, rule: scoring.Scores, decisions: kernels.Decisions) -> None:
+        self._run.live[:] = self._tally.taken < self._intervals
+        arguments = self._net, rule, decisions, self._run, self._desk, self._tally
+        if self._net.discrete:
+            kernels.run_slots(*arguments)
+        else:
+            kernels.run_events(*arguments, self._clocks)
+
+    def finish(self) -> tuple[Floats, Floats, Floats, Ints]:
+        """Update the runs. Returns their sums of lengths, drops and busy servers, and the trace."""
+        chains, part, real = self._chains, self._part, slice(self._part.stop - self._part.start)
+        chains.states[part], chains.streams[part] = (
+            self._run.state.T[real],
+            self._run.streams.T[real],
+        )
+        chains.clocks[part] = self._clocks.T[real]
+        tally = self._tally
+        return tally.lengths.T[real], self._run.drops.T[real], tally.busy.T[real], tally.trace[real]
+
+
 class CompiledSimulator:
     """A `Simulator` that leaves compiled code only to ask a policy about new states."""
 
     parallel = True
-    lanes = 1
     budget = 2**29
 
     def __init__(self, model: NetworkModel, policy: Policy) -> None:
@@ -82,43 +133,21 @@ class CompiledSimulator:
         return CompiledSimulator, (self.model, self.policy)
 
     def run(self, chains: Chains, steps: int, samples: int = 0) -> tuple[Floats, Ints]:
-        """See `Simulator.run`."""
-        net, count = self.model.layout, len(chains)
-        n, m = len(net.queues), len(net.activities)
-        intervals = max(samples, 1)
-        tally = kernels.Tally(
-            np.zeros(count, np.int64),
-            np.full(count, float(steps // intervals)),
-            np.zeros((count, n)),
-            np.zeros((count, n)),
-            np.zeros((count, m)),
-            np.empty((count, samples, n), np.int32),
-        )
-        room = kernels.Room(
-            np.empty(m),
-            np.empty(m),
-            np.empty(m, np.int64),
-            np.empty(n, np.int64),
-            scoring.new_spare(net),
-            np.empty(2 * n),
-        )
-
-        def go_on(rule: scoring.Scores, decisions: kernels.Decisions) -> None:
-            head = net, rule, decisions, chains.states, chains.streams
-            if net.discrete:
-                kernels.run_slots(*head, tally, room, steps // intervals)
-            else:
-                kernels.run_events(*head, chains.clocks, tally, room, steps // intervals)
-
+        """See `Simulator.run`. In continuous time, `steps=0` samples after every event."""
+        parts = chunks(len(chains), kernels.LANES)
+        blocks = [_Block(self.model.layout, chains, part, steps, samples) for part in parts]
         if isinstance(self.policy, ScorePolicy):
-            go_on(self.policy.rule, _NO_DECISIONS)
+            for block in blocks:
+                block.go_on(self.policy.rule, _NO_DECISIONS)
         else:
-            cache = self._cache()
-            go_on(_NO_RULE, cache.decisions)
-            while (stopped := tally.taken < intervals).any():
-                cache.add_around(chains.states[stopped])
-                go_on(_NO_RULE, cache.decisions)
-        return network_measures(self.model, tally.lengths, tally.drops, tally.busy), tally.trace
+            cache, unfinished = self._cache(), blocks
+            while unfinished:
+                cache.add_around(np.concatenate([block.waiting for block in unfinished]))
+                for block in unfinished:
+                    block.go_on(_NO_RULE, cache.decisions)
+                unfinished = [block for block in unfinished if len(block.waiting)]
+        *sums, trace = map(np.concatenate, zip(*(b.finish() for b in blocks), strict=True))
+        return network_measures(self.model, *sums), trace
 
     def _cache(self) -> _Cache:
         """This thread's cache."""

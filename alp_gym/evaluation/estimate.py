@@ -23,6 +23,11 @@ _GROWTH = 1.75
 """Queues that grow in proportion to time double with it; at the edge of stability it is √2."""
 
 
+def _runs_for(budget: int) -> int:
+    """More runs keep more cores busy, but only a large budget can afford their warm-ups."""
+    return BATCHES * (1 if budget <= 2**20 else 2 if budget < 2**26 else 4 if budget < 2**31 else 8)
+
+
 class Estimate:
     """One policy's runs, and what they show so far."""
 
@@ -35,11 +40,10 @@ class Estimate:
         executor: Executor | None = None,
     ) -> None:
         self._model, self._simulator, self._executor = model, simulator, executor
-        count = BATCHES * simulator.lanes
-        self._chains = chains.Chains.begin(model, count, np.random.default_rng(seed))
-        self._limit = (budget or simulator.budget) // count
-        length = self._limit
-        while length > _FIRST_LENGTH // simulator.lanes**2:
+        budget = budget or simulator.budget
+        self._chains = chains.Chains.begin(model, _runs_for(budget), np.random.default_rng(seed))
+        length = self._limit = budget // len(self._chains)
+        while length > (_FIRST_LENGTH if simulator.parallel else _FIRST_LENGTH // 8):
             length //= 2
         self._lengths: list[int] = []
         self._means: list[Floats] = []  # the batches' averages over each doubling
@@ -53,7 +57,7 @@ class Estimate:
             self._chains, sums, _ = chains.run(
                 self._simulator, self._chains, min(_LONGEST_CALL, steps - done), 0, self._executor
             )
-            total += sums.reshape(BATCHES, self._simulator.lanes, -1).mean(axis=1)
+            total += sums.reshape(BATCHES, -1, sums.shape[1]).mean(axis=1)
         self._lengths.append(steps)
         self._means.append(np.asarray(total / steps))
 

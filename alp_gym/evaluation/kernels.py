@@ -1,7 +1,7 @@
 """The compiled simulators of a network.
 
-A policy is either a rule of scores, worked out in place, or a cache of its decisions. A run
-that meets a state which the cache lacks stops there, to be continued when it has been added.
+A policy is either a rule of scores, worked out in place, or a cache of its decisions. A lane
+that meets a state which the cache lacks waits there, to be continued when it has been added.
 """
 
 import math
@@ -10,11 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from alp_gym.models.state_index import locate
-from alp_gym.networks.events import advance, destination, engage
+from alp_gym.networks.events import Lanes, advance, destination, engage
 from alp_gym.networks.layout import LEAVE, Layout
-from alp_gym.networks.scoring import Scores, assign, score_state
+from alp_gym.networks.scoring import Desk, Scores, decide
 from alp_gym.support.arrays import Array, Floats, Ints
 from alp_gym.support.compiled import inner, kernel, uniform
+
+LANES = 32
+_TAG = 2047
+_PATIENCE = 10_000
+"""The steps that waiting lanes may miss before it pays to return to Python for their states."""
 
 
 class Decisions(NamedTuple):
@@ -31,123 +36,172 @@ class Decisions(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """For each run: its progress, its sums over steps, and its sampled states."""
+    """For each lane: its progress, its sums over steps, and its sampled states."""
 
     taken: Ints  # finished intervals
     left: Floats  # steps to the end of this interval
     lengths: Floats
-    drops: Floats
     busy: Floats
-    trace: Ints
-
-
-class Room(NamedTuple):
-    """Working arrays."""
-
-    score: Floats
-    effort: Floats
-    busy: Ints
-    jobs: Ints
-    spare: Ints
-    rates: Floats
+    trace: Ints  # lanes by samples by queues
+    states: Ints  # working room: a row for each lane
+    interval: float  # in continuous time, 0 ends an interval at every event
 
 
 @inner
-def _draw_servers(net: Layout, effort: Floats, busy: Ints, streams: Array) -> None:
-    """Turn efforts into servers, with a draw for each lone server that randomises."""
-    split = False
-    for a in range(len(busy)):
-        busy[a] = int(effort[a])
-        split |= busy[a] != effort[a]
-    if split:
-        for pool in net.pools:
-            level = uniform(streams, 1)
-            for a in range(pool.first, pool.last):
-                busy[a] = 0 <= level < effort[a]
-                level -= effort[a]
+def _look_up(cache: Decisions, run: Lanes, tally: Tally, discrete: bool) -> int:
+    """Fill `run.busy` from the cache. Returns how many lanes now wait for it."""
+    for k in range(len(run.state)):
+        for i in range(len(run.live)):
+            tally.states[i, k] = run.state[k, i]
+    for i in range(len(run.live)):
+        run.level[1, i] = cache.slots[locate(cache.slots, cache.rows, tally.states, i)]
+    waiting = 0
+    for i in range(len(run.live)):
+        waiting += run.level[1, i] < 0
+        run.live[i] *= run.level[1, i] >= 0
+        run.level[0, i] = uniform(run.streams, 1, i, run.live[i] > 0)
+    for i in range(len(run.live)):
+        row, action = max(int(run.level[1, i]), 0), 0
+        if discrete:
+            for a in range(cache.table.shape[1] - 1):
+                action += cache.table[row, a] <= run.level[0, i]
+        for a in range(len(run.busy)):
+            run.busy[a, i] = cache.allocations[action, a] if discrete else cache.table[row, a]
+    return waiting
 
 
 @inner
-def _end_interval(tally: Tally, c: int, state: Ints, interval: int) -> None:
+def _draw_servers(net: Layout, run: Lanes) -> None:
+    """Turn the efforts of lone servers into choices."""
+    for s in range(len(net.pools)):
+        for i in range(len(run.live)):
+            run.level[0, i] = uniform(run.streams, 1, i, True)
+        for a in range(net.pools[s].first, net.pools[s].last):
+            for i in range(len(run.live)):
+                level, effort = run.level[0, i], run.busy[a, i]
+                run.busy[a, i] = 1.0 if (level >= 0) & (level < effort) else 0.0
+                run.level[0, i] = level - effort
+
+
+@inner
+def _add(total: Floats, terms: Floats, weights: Floats) -> None:
+    for k in range(len(total)):
+        for i in range(len(weights)):
+            total[k, i] += terms[k, i] * weights[i]
+
+
+@inner
+def _end_interval(run: Lanes, tally: Tally, i: int) -> None:
     if tally.trace.shape[1]:
-        for k in range(len(state)):
-            tally.trace[c, tally.taken[c], k] = state[k]
-    tally.taken[c] += 1
-    tally.left[c] = interval
+        for k in range(len(run.state)):
+            tally.trace[i, tally.taken[i], k] = run.state[k, i]
+    tally.taken[i] += 1
+    tally.left[i] = tally.interval
+    run.live[i] = tally.taken[i] < tally.trace.shape[1]
+
+
+@inner
+def _any_live(run: Lanes) -> bool:
+    count = 0
+    for i in range(len(run.live)):
+        count += run.live[i] > 0
+    return count > 0
 
 
 @kernel
 def run_slots(
-    net: Layout,
-    rule: Scores,
-    cache: Decisions,
-    states: Ints,
-    streams: Array,
-    tally: Tally,
-    room: Room,
-    interval: int,
+    net: Layout, rule: Scores, cache: Decisions, run: Lanes, desk: Desk, tally: Tally
 ) -> None:
-    """Discrete time: continue each run, slot by slot, to the end of its last interval."""
-    busy = room.busy
-    for c in range(len(states)):
-        state, stream = states[c], streams[c]
-        lengths, drops, worked = tally.lengths[c], tally.drops[c], tally.busy[c]
-        while tally.taken[c] < max(tally.trace.shape[1], 1):
-            if len(cache.slots):
-                row = cache.slots[locate(cache.slots, cache.rows, states, c)]
-                if row < 0:
-                    break
-                level, action = uniform(stream, 1), 0
-                for a in range(cache.table.shape[1] - 1):
-                    action += cache.table[row, a] <= level
-                for a in range(len(busy)):
-                    busy[a] = cache.allocations[action, a]
-            else:
-                score_state(rule, state, room.score)
-                assign(net, rule, state, room.score, room.effort, room.spare)
-                _draw_servers(net, room.effort, busy, stream)
-            engage(net, state, busy, room.jobs)
-            for k in range(len(state)):
-                lengths[k] += state[k]
-            for a in range(len(busy)):
-                worked[a] += busy[a]
-            advance(net, state, busy, stream, drops)
-            tally.left[c] -= 1
-            if tally.left[c] == 0:
-                _end_interval(tally, c, state, interval)
-
-
-@inner
-def _next_event(net: Layout, state: Ints, room: Room, clocks: Floats) -> tuple[int, float]:
-    """The first clock to run out, and when. Arrivals come first in `clocks`, then services."""
-    n = len(state)
-    for k in range(n):
-        room.rates[k] = net.queues[k].arrival
-        room.rates[n + k] = 0.0
-    for a in range(len(room.effort)):
-        k = net.activities[a].queue
-        room.effort[a] *= state[k] > 0
-        room.rates[n + k] += room.effort[a] * net.activities[a].rate
-    event, wait = -1, np.inf
-    for e in range(2 * n):
-        due = clocks[e] / room.rates[e]
-        event = e if due < wait else event
-        wait = due if due < wait else wait
-    return event, wait
-
-
-@inner
-def _fire(net: Layout, event: int, state: Ints, streams: Array, drops: Floats) -> None:
-    n = len(state)
-    target = event
-    if event >= n:
-        state[event - n] -= 1
-        target = destination(net, event - n, uniform(streams, 2 + n + event))
-    if target != LEAVE:
-        if state[target] < net.queues[target].buffer:
-            state[target] += 1
+    """Discrete time: continue the live lanes, slot by slot, to the end of their last interval."""
+    missed = 0
+    while missed < _PATIENCE and _any_live(run):
+        if len(cache.slots):
+            missed += _look_up(cache, run, tally, True)
         else:
-            drops[target] += 1
+            decide(net, rule, run.state, desk, run.busy, len(run.live))
+            if net.simple:
+                _draw_servers(net, run)
+        _add(tally.lengths, run.state, run.live)
+        advance(net, run, len(run.live))
+        _add(tally.busy, run.busy, run.live)
+        ended = 0
+        for i in range(len(run.live)):
+            tally.left[i] -= run.live[i]
+            ended += tally.left[i] == 0
+        for i in range(len(run.live) if ended else 0):
+            if tally.left[i] == 0:
+                _end_interval(run, tally, i)
+
+
+@inner
+def _tagged(wait: float, event: int) -> float:
+    """A time whose last bits name its event, so that one minimum finds both."""
+    bits = np.float64(wait if wait < 1e200 else 1e200).view(np.int64)
+    return float(np.int64(bits & ~_TAG | event).view(np.float64))
+
+
+@inner
+def _next_events(net: Layout, run: Lanes, clocks: Floats) -> None:
+    """Put the service rates in `jobs`, and in `level` each lane's first clock to run out and the
+    time until then. Arrivals come first in `clocks`, then services."""
+    n, lanes, rates, wait = len(run.state), len(run.live), run.jobs, run.level[1]
+    for k in range(n):
+        for i in range(lanes):
+            rates[k, i] = 0.0
+    if not net.idling:
+        engage(net, run.state, run.busy, run.jobs, lanes)
+    for a in range(len(run.busy)):
+        k, rate = net.activities[a].queue, net.activities[a].rate
+        for i in range(lanes):
+            rates[k, i] += run.busy[a, i] * rate
+    for i in range(lanes):
+        wait[i] = 1e300
+    for k in range(n):
+        arrival = net.queues[k].arrival
+        if arrival > 0:
+            for i in range(lanes):
+                wait[i] = min(wait[i], _tagged(clocks[k, i] / arrival, k))
+        for i in range(lanes):
+            wait[i] = min(wait[i], _tagged(clocks[n + k, i] / rates[k, i], n + k))
+    for i in range(lanes):
+        run.level[0, i] = np.float64(wait[i]).view(np.int64) & _TAG if wait[i] < 1e199 else -1
+
+
+@inner
+def _pass_time(net: Layout, run: Lanes, clocks: Floats, tally: Tally) -> None:
+    """Move each lane to its next event or to the end of its interval."""
+    n, steps = len(run.state), run.level[1]
+    for i in range(len(run.live)):
+        steps[i] *= net.rate
+        if tally.interval > 0:
+            run.level[0, i] = run.level[0, i] if steps[i] < tally.left[i] else -1.0
+            steps[i] = min(steps[i], tally.left[i])
+        steps[i] *= run.live[i]
+        tally.left[i] -= steps[i]
+    _add(tally.lengths, run.state, steps)
+    _add(tally.busy, run.busy, steps)
+    tick = 1 / net.rate
+    for k in range(n):
+        arrival = net.queues[k].arrival * tick
+        if arrival > 0:
+            for i in range(len(run.live)):
+                clocks[k, i] -= arrival * steps[i]
+        for i in range(len(run.live)):
+            clocks[n + k, i] = max(clocks[n + k, i] - run.jobs[k, i] * tick * steps[i], 1e-300)
+
+
+@inner
+def _fire(net: Layout, run: Lanes, clocks: Floats, i: int, event: int) -> None:
+    n, target = len(run.state), event
+    clocks[event, i] = -math.log(1.0 - uniform(run.streams, 2 + event, i, True))
+    if event >= n:
+        run.state[event - n, i] -= 1
+        target = destination(net, event - n, uniform(run.streams, 2 + n + event, i, True))
+    if target != LEAVE:
+        if run.state[target, i] < net.queues[target].buffer:
+            run.state[target, i] += 1
+        else:
+            run.drops[target, i] += 1
 
 
 @kernel
@@ -155,44 +209,29 @@ def run_events(
     net: Layout,
     rule: Scores,
     cache: Decisions,
-    states: Ints,
-    streams: Array,
-    clocks: Floats,
+    run: Lanes,
+    desk: Desk,
     tally: Tally,
-    room: Room,
-    interval: int,
+    clocks: Floats,
 ) -> None:
-    """Continuous time: continue each run, event by event, to the end of its last interval.
+    """Continuous time: continue the live lanes, event by event, to the end of their last interval.
 
     Each queue has its own streams of arrivals, job sizes and routes, so two policies see the
     same jobs. A server that randomises splits its effort, which gives the same long-run averages
     as drawing afresh at each tick of the uniformised chain.
     """
-    for c in range(len(states)):
-        state, clock, lengths, worked = states[c], clocks[c], tally.lengths[c], tally.busy[c]
-        while tally.taken[c] < max(tally.trace.shape[1], 1):
-            if len(cache.slots):
-                row = cache.slots[locate(cache.slots, cache.rows, states, c)]
-                if row < 0:
-                    break
-                for a in range(len(room.effort)):
-                    room.effort[a] = cache.table[row, a]
-            else:
-                score_state(rule, state, room.score)
-                assign(net, rule, state, room.score, room.effort, room.spare)
-            event, wait = _next_event(net, state, room, clock)
-            ends = wait * net.rate >= tally.left[c]
-            steps = tally.left[c] if ends else wait * net.rate
-            wait = steps / net.rate
-            for e in range(len(clock)):
-                clock[e] = max(clock[e] - room.rates[e] * wait, 1e-300)
-            for k in range(len(state)):
-                lengths[k] += state[k] * steps
-            for a in range(len(worked)):
-                worked[a] += room.effort[a] * steps
-            tally.left[c] -= steps
-            if ends:
-                _end_interval(tally, c, state, interval)
-            else:
-                _fire(net, event, state, streams[c], tally.drops[c])
-                clock[event] = -math.log(1.0 - uniform(streams[c], 2 + event))
+    missed = 0
+    while missed < _PATIENCE and _any_live(run):
+        if len(cache.slots):
+            missed += _look_up(cache, run, tally, False)
+        else:
+            decide(net, rule, run.state, desk, run.busy, len(run.live))
+        _next_events(net, run, clocks)
+        _pass_time(net, run, clocks, tally)
+        for i in range(len(run.live)):
+            event = int(run.level[0, i])
+            if run.live[i] > 0:
+                if event >= 0:
+                    _fire(net, run, clocks, i, event)
+                if event < 0 or tally.interval == 0:
+                    _end_interval(run, tally, i)

@@ -39,7 +39,7 @@ class Actions:
         if self.count > MAX_ACTIONS:
             raise TooLargeError(
                 f"this network has about 10^{math.log10(self.count):.1f} joint actions, and at "
-                f"most {MAX_ACTIONS:,} can be listed; DualALP, the rules and simulation need no list"
+                f"most {MAX_ACTIONS:,} can be listed; DualALP and the rules need no list"
             )
 
     @cached_property

@@ -7,6 +7,7 @@ the uniformised chain, in which at most one of the same events occurs.
 
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -68,17 +69,43 @@ def _convolve(
     return result
 
 
+class Lanes(NamedTuple):
+    """Runs side by side: arrays of queues, or of activities, by lanes."""
+
+    state: Floats
+    busy: Floats
+    drops: Floats  # added to at each step
+    streams: Array
+    live: Floats  # 1 for a lane that takes steps, 0 for one that waits
+    jobs: Floats  # working room, by queue
+    level: Floats  # working room: two rows
+
+
+def new_lanes(net: Layout, count: int, streams: int = 1) -> Lanes:
+    """Empty networks."""
+    state, drops, jobs = np.zeros((3, len(net.queues), count))
+    busy, random = np.zeros((len(net.activities), count)), np.zeros((streams, count), np.uint64)
+    return Lanes(state, busy, drops, random, np.ones(count), jobs, np.zeros((2, count)))
+
+
 @inner
-def engage(net: Layout, state: Ints, busy: Ints, spare: Ints) -> None:
+def engage(net: Layout, state: Floats, busy: Floats, jobs: Floats, lanes: int) -> None:
     """Reduce `busy` to the servers that find a job. Earlier servers get the jobs first."""
     if net.literal:
         return
-    for k in range(len(state)):
-        spare[k] = state[k]
+    if not net.simple:
+        for k in range(len(state)):
+            for i in range(lanes):
+                jobs[k, i] = state[k, i]
     for a in range(len(busy)):
         k = net.activities[a].queue
-        busy[a] = min(busy[a], spare[k])
-        spare[k] -= busy[a]
+        if net.simple:
+            for i in range(lanes):
+                busy[a, i] = min(busy[a, i], state[k, i])
+        else:
+            for i in range(lanes):
+                busy[a, i] = min(busy[a, i], jobs[k, i])
+                jobs[k, i] -= busy[a, i]
 
 
 @inner
@@ -92,103 +119,114 @@ def destination(net: Layout, k: int, level: float) -> int:
 
 
 @inner
-def _complete(net: Layout, state: Ints, k: int, level: float) -> None:
-    state[k] -= 1
-    to = destination(net, k, level)
-    if to != LEAVE:
-        state[to] += 1
+def _complete(net: Layout, run: Lanes, a: int, lanes: int) -> None:
+    """Finish a job of activity `a` in the lanes whose `level[0]` is within `level[1]` of 0."""
+    k, level, state = net.activities[a].queue, run.level, run.state
+    for r in range(net.queues[k].first, net.queues[k].last):
+        to, share = net.routes[r].to, net.routes[r].probability
+        for i in range(lanes):
+            width = level[1, i] * share
+            run.jobs[0, i] = 1.0 if (level[0, i] >= 0) & (level[0, i] < width) else 0.0
+            level[0, i] -= width
+            state[k, i] -= run.jobs[0, i]
+        if to != LEAVE:
+            for i in range(lanes):
+                state[to, i] += run.jobs[0, i]
 
 
 @inner
-def _draw_slot(net: Layout, state: Ints, busy: Ints, streams: Array) -> None:
+def _draw_slot(net: Layout, run: Lanes, lanes: int) -> None:
     """Every server draws, busy or not, so that two policies see the same random numbers."""
-    for k in range(len(state)):
-        if net.queues[k].arrival > 0:
-            state[k] += uniform(streams, 0) < net.queues[k].arrival
-    for pool in net.pools:
-        unused = pool.count
-        for a in range(pool.first, pool.last):
-            rate = net.activities[a].rate
-            unused -= busy[a]
-            for _ in range(busy[a]):
-                level = uniform(streams, 0)
-                if level < rate:
-                    _complete(net, state, net.activities[a].queue, level / rate)
-        for _ in range(unused):
-            uniform(streams, 0)
+    for k in range(len(net.queues)):
+        chance = net.queues[k].arrival
+        if chance > 0:
+            for i in range(lanes):
+                run.state[k, i] += uniform(run.streams, 0, i, run.live[i] > 0) < chance
+    for s in range(len(net.pools)):
+        pool = net.pools[s]
+        for server in range(pool.count):
+            for i in range(lanes):
+                run.level[0, i] = uniform(run.streams, 0, i, run.live[i] > 0)
+            for a in range(pool.first, pool.last):
+                rate = net.activities[a].rate
+                if pool.count == 1:
+                    for i in range(lanes):
+                        run.level[1, i] = run.busy[a, i] * rate
+                else:
+                    for i in range(lanes):
+                        place = 1.0 * server
+                        for earlier in range(pool.first, a):
+                            place -= run.busy[earlier, i]
+                        run.level[1, i] = rate * (0 <= place < run.busy[a, i])
+                _complete(net, run, a, lanes)
 
 
 @inner
-def _draw_tick(net: Layout, state: Ints, busy: Ints, streams: Array) -> None:
-    level = uniform(streams, 0) * net.rate
-    for k in range(len(state)):
-        if level < net.queues[k].arrival:
-            state[k] += 1
-            return
-        level -= net.queues[k].arrival
-    for a in range(len(busy)):
-        rate = busy[a] * net.activities[a].rate
-        if level < rate:
-            _complete(net, state, net.activities[a].queue, level / rate)
-            return
-        level -= rate
+def _draw_tick(net: Layout, run: Lanes, lanes: int) -> None:
+    for i in range(lanes):
+        run.level[0, i] = uniform(run.streams, 0, i, run.live[i] > 0) * net.rate
+    for k in range(len(net.queues)):
+        rate = net.queues[k].arrival
+        for i in range(lanes):
+            run.state[k, i] += (run.level[0, i] >= 0) & (run.level[0, i] < rate)
+            run.level[0, i] -= rate
+    for a in range(len(net.activities)):
+        rate = net.activities[a].rate
+        for i in range(lanes):
+            run.level[1, i] = run.busy[a, i] * rate
+        _complete(net, run, a, lanes)
 
 
 @inner
-def advance(net: Layout, state: Ints, busy: Ints, streams: Array, dropped: Floats) -> None:
-    """Draw one step in place, and add the jobs that each queue drops to `dropped`."""
+def advance(net: Layout, run: Lanes, lanes: int) -> None:
+    """Draw one step in place, for the servers that `run.busy` sends to each activity."""
+    engage(net, run.state, run.busy, run.jobs, lanes)
     if net.discrete:
-        _draw_slot(net, state, busy, streams)
+        _draw_slot(net, run, lanes)
     else:
-        _draw_tick(net, state, busy, streams)
-    for k in range(len(state)):
-        if state[k] > net.queues[k].buffer:
-            dropped[k] += state[k] - net.queues[k].buffer
-        state[k] = min(max(state[k], 0), net.queues[k].buffer)
-
-
-@inner
-def _count_choices(net: Layout, choices: Ints, busy: Ints) -> None:
-    for a in range(len(busy)):
-        busy[a] = 0
-    server = 0
-    for pool in net.pools:
-        for _ in range(pool.count):
-            if pool.first + choices[server] < pool.last:
-                busy[pool.first + choices[server]] += 1
-            server += 1
+        _draw_tick(net, run, lanes)
+    for k in range(len(net.queues)):
+        buffer = float(net.queues[k].buffer)
+        for i in range(lanes):
+            run.drops[k, i] += max(run.state[k, i] - buffer, 0.0)
+            run.state[k, i] = min(max(run.state[k, i], 0.0), buffer)
 
 
 @kernel
-def step_batch(
-    net: Layout, states: Ints, choices: Ints, streams: Array, busy: Ints, work: Floats
-) -> None:
-    """Step each state by its servers' choices.
+def step_lanes(net: Layout, run: Lanes, choices: Ints, states: Ints, totals: Floats) -> None:
+    """Step each lane by a row of its servers' `choices`.
 
-    A row of `work` receives each queue's drops, their sum and the loss. A row of `busy` receives
-    the busy servers on each activity, and has room after them for one number a queue.
+    `states` receives a row for each lane, and `totals` two rows: the loss and the jobs dropped.
     """
-    n, m = len(net.queues), len(net.activities)
-    for i in range(len(states)):
-        state, row = states[i], work[i]
-        _count_choices(net, choices[i], busy[i, :m])
-        engage(net, state, busy[i, :m], busy[i, m:])
-        loss = drops = 0.0
-        for k in range(n):
-            loss += net.queues[k].cost * state[k]
-            row[k] = 0.0
-        advance(net, state, busy[i, :m], streams[i], row)
-        for k in range(n):
-            drops += row[k]
-            loss += net.queues[k].reject * row[k] * net.rate
-        row[n], row[n + 1] = drops, loss
+    lanes, server = len(choices), 0
+    for pool in net.pools:
+        for a in range(pool.first, pool.last):
+            for i in range(lanes):
+                run.busy[a, i] = 0.0
+            for j in range(server, server + pool.count):
+                for i in range(lanes):
+                    run.busy[a, i] += choices[i, j] == a - pool.first
+        server += pool.count
+    for i in range(lanes):
+        totals[0, i] = totals[1, i] = 0.0
+    for k in range(len(net.queues)):
+        cost = net.queues[k].cost
+        for i in range(lanes):
+            totals[0, i] += cost * run.state[k, i]
+            run.drops[k, i] = 0.0
+    advance(net, run, lanes)
+    for k in range(len(net.queues)):
+        penalty = net.queues[k].reject * net.rate
+        for i in range(lanes):
+            totals[0, i] += penalty * run.drops[k, i]
+            totals[1, i] += run.drops[k, i]
+            states[i, k] = run.state[k, i]
 
 
 @kernel
-def engage_batch(net: Layout, states: Ints, busy: Ints, spare: Ints) -> None:
-    """`engage` for each row."""
-    for i in range(len(states)):
-        engage(net, states[i], busy[i], spare)
+def engage_lanes(net: Layout, state: Floats, busy: Floats, jobs: Floats) -> None:
+    """`engage`, from Python."""
+    engage(net, state, busy, jobs, state.shape[1])
 
 
 @kernel

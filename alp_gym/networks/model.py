@@ -12,7 +12,7 @@ from alp_gym.networks import events
 from alp_gym.networks.actions import Actions
 from alp_gym.networks.description import Network
 from alp_gym.networks.layout import lay_out, routing_matrix
-from alp_gym.support.arrays import Array, Bools, Floats, Ints
+from alp_gym.support.arrays import Array, Bools, Floats, Ints, by_lane
 
 
 class NetworkModel:
@@ -50,14 +50,12 @@ class NetworkModel:
 
     def busy(self, states: Ints, actions: Ints) -> Ints:
         """`(n, activities)`: the servers that have a job to work on."""
-        busy = self.actions.allocations[actions]
-        events.engage_batch(
-            self.layout, as_ints(states), busy, np.empty(len(self.bounds), np.int64)
-        )
-        return busy
+        busy, state = by_lane(self.actions.allocations[actions]), by_lane(states)
+        events.engage_lanes(self.layout, state, busy, np.empty_like(state))
+        return as_ints(busy.T)
 
     def conserving(self, states: Ints) -> Bools:
-        """`(n, actions)`: whether the action leaves no server idle beside a job that it can serve."""
+        """`(n, actions)`: whether no server is left idle beside a job that it can serve."""
         rows, actions = np.nonzero(self.allowed(states))
         net, busy = self.layout, self.busy(states[rows], actions)
         queue, pool = net.activities["queue"], net.activities["pool"]

@@ -9,7 +9,7 @@ from alp_gym.models.protocol import as_ints
 from alp_gym.networks import scoring
 from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
-from alp_gym.support.arrays import Floats, Ints, draw_columns
+from alp_gym.support.arrays import Floats, Ints, by_lane, draw_columns
 
 
 class ScorePolicy(Policy):
@@ -30,18 +30,17 @@ class ScorePolicy(Policy):
 
     def scores(self, states: Ints) -> Floats:
         """`(n, activities)`: higher is better."""
-        scores = np.empty((len(states), len(self.rule.base)))
-        scoring.score_batch(self.rule, as_ints(states), scores)
-        return scores
+        return self._decide(states)[0]
 
     def efforts(self, states: Ints) -> Floats:
         """`(n, activities)`: the expected number of servers sent to each activity."""
-        net, scores = self.model.layout, self.scores(states)
-        efforts = np.empty_like(scores)
-        scoring.assign_batch(
-            net, self.rule, as_ints(states), scores, efforts, scoring.new_spare(net)
-        )
-        return efforts
+        return self._decide(states)[1]
+
+    def _decide(self, states: Ints) -> tuple[Floats, Floats]:
+        desk = scoring.new_desk(self.model.layout, len(states))
+        efforts = np.empty_like(desk.score)
+        scoring.decide_lanes(self.model.layout, self.rule, by_lane(states), desk, efforts)
+        return desk.score.T, efforts.T
 
     def act(self, states: Ints, rng: np.random.Generator | None) -> Ints:
         """The environment's action in each valid state; the most probable without `rng`."""

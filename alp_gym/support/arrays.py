@@ -25,3 +25,8 @@ def draw_columns(probabilities: Floats, rng: np.random.Generator) -> Ints:
     cumulative = probabilities.cumsum(axis=1)
     level = rng.random((len(cumulative), 1)) * cumulative[:, -1:]
     return np.asarray((cumulative > level).argmax(axis=1))
+
+
+def by_lane(rows: Array) -> Floats:
+    """A batch of rows as kernels take it: a copy with a column for each."""
+    return np.array(rows.T, np.float64, order="C")

@@ -18,24 +18,31 @@ from planners.values.basis import Basis
 from planners.values.function import ValueFunction
 
 _RIDGE = 1e-5
-_SWEEPS = 30
+_SWEEPS = 20
 _HORIZON = 0.2
 """The returns look ahead for this share of the loss's correlation time."""
 
 
 class Critic:
-    """Evaluates one policy on its visited states, which come first in `states`."""
+    """Evaluates one policy on the inner states, which come first in `states`.
+
+    `shares` is its occupancy of them. `emphasis` weighs them in the regression.
+    """
 
     def __init__(
-        self, basis: Basis, states: Ints, transitions: sparse.csr_array, shares: Floats
+        self,
+        basis: Basis,
+        states: Ints,
+        transitions: sparse.csr_array,
+        shares: Floats,
+        emphasis: Floats,
     ) -> None:
         self._basis, self._states = basis, states
         self._transitions, self._shares, self._n = transitions, shares, len(shares)
         self._features = basis.matrix(states)
         self._inner = self._features[: self._n]
-        weights = np.sqrt(shares) / np.sqrt(shares).sum()  # so that rare states still count
-        self._weights = weights
-        self._tests = (sparse.diags_array(weights) @ self._inner).T.tocsr()
+        self._weights = emphasis / emphasis.sum()
+        self._tests = (sparse.diags_array(self._weights) @ self._inner).T.tocsr()
         self._ridge = np.where(np.arange(basis.size) < basis.n_polynomial, 1e-12, _RIDGE)
 
     @cached_property
@@ -49,17 +56,19 @@ class Critic:
         flow[: self._n] -= self._shares * flow.sum()
         return float(np.abs(flow @ self._features)[self._basis.n_polynomial :].sum())
 
-    def first_values(self, loss: Floats) -> ValueFunction:
+    def _first_values(self, loss: Floats) -> ValueFunction:
         """The LSTD solution."""
         tests = (sparse.diags_array(self._shares) @ self._inner).T
-        system = (tests @ (self._inner - self._transitions @ self._features)).toarray()
+        change = self._inner - self._transitions @ self._features
+        system = (tests @ change).toarray() + np.diag(self._ridge / 10)
+        system -= np.outer(self._shares @ self._inner, self._shares @ change)  # g is unknown too
         target = tests @ (loss - self._shares @ loss)
-        return ValueFunction(
-            self._basis, np.linalg.solve(system + np.diag(self._ridge / 10), target)
-        )
+        return ValueFunction(self._basis, np.linalg.solve(system, target))
 
-    def refine(self, function: ValueFunction, loss: Floats) -> ValueFunction:
-        """Better values of this loss, from earlier ones."""
+    def values(self, loss: Floats, function: ValueFunction | None) -> ValueFunction:
+        """The values of this loss, refined from earlier ones if there are any."""
+        passes = 4 if function is None else 2
+        function = function or self._first_values(loss)
         n, weights = self._n, function.weights.copy()
         returns = np.zeros(len(self._states))
         earlier = function(self._states[:n])
@@ -67,7 +76,7 @@ class Critic:
         moves = self._transitions * self._decay(earlier, loss)
         leaving = 1 - moves.diagonal()
         moves.data[moves.indices == np.repeat(np.arange(n), np.diff(moves.indptr))] = 0
-        for _ in range(2):
+        for _ in range(passes):
             smooth = self._features @ weights
             residual = loss + self._transitions @ smooth - smooth[:n]
             residual -= self._shares @ (residual + self._transitions @ returns - returns[:n])

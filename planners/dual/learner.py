@@ -37,11 +37,11 @@ class Learner(Protocol):
     def policy(self, position: Position) -> Policy:
         """The policy that a round samples."""
 
-    def finish(self, position: Position) -> Policy:
-        """The same policy with no exploration."""
+    def finalists(self, position: Position) -> list[Policy]:
+        """Versions of that policy with no exploration."""
 
     def step(self, position: Position, number: int, size: float) -> tuple[Score, float, Position]:
         """Sample a policy. Returns its score, its flow imbalance, and the improved position."""
 
-    def validate(self, policies: Sequence[Policy], position: Position) -> list[Score]:
-        """Scores on common random numbers that no round has used."""
+    def validate(self, policies: Sequence[Policy], position: Position, number: int) -> list[Score]:
+        """Scores on common random numbers that no round has used, as long as round `number`."""

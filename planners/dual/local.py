@@ -2,61 +2,41 @@
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
 from alp_gym.evaluation.batched import simulator_for
 from alp_gym.evaluation.chains import Chains
-from alp_gym.evaluation.results import half_width, summarise
-from alp_gym.models.protocol import Model, restart_states, typical_successors
-from alp_gym.models.state_index import StateIndex
-from alp_gym.models.tabular import TabularModel
+from alp_gym.models.protocol import Model
 from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
 from alp_gym.policies.score import ScorePolicy
-from alp_gym.support.arrays import Floats, Ints
 from planners.dual.critic import Critic
 from planners.dual.learner import Position, Score
+from planners.dual.sample import Sample
 from planners.fitting import Streams
+from planners.starts import Exploring
 from planners.values.basis import Basis
 from planners.values.function import ValueFunction
 from planners.values.listed import ListedPolicy
-from planners.values.neighbourhood import Neighbourhood
 from planners.values.policy import Lookahead, ValuePolicy
 from planners.visits import Visits, count_visits
 
 _HATS = 1296
+_EXPLORATION = 0.25
+"""A strict rule can miss whole directions of the state space, so the first round blurs it."""
 _TEMPERATURE = 0.05
 """Of the soft minimum, as a share of the standard deviation of the loss."""
 _STEP = 0.5
-_MAX_TRANSITIONS = 1.2e7
-"""Bounds the memory of a round: the least visited states past this join the frontier."""
-
-
-@dataclass(frozen=True)
-class _Sample:
-    """One policy's visits, and the model around the most visited states."""
-
-    visits: Visits
-    graph: Neighbourhood
-    places: Ints  # the position in `visits` of each inner state, or -1
-    probabilities: Floats
-
-    @property
-    def inner(self) -> Ints:
-        return self.graph.states[: self.graph.n_inner]
-
-    @property
-    def shares(self) -> Floats:
-        shares = np.append(self.visits.shares, 0.0)[self.places]
-        return shares / shares.sum()
+_CAUTIOUS_ROUNDS = 8
+"""For so long, where states recur, the start policy decides outside the visited ones."""
 
 
 class LocalLearner:
     """A `Learner` whose test functions are hats, and an indicator for each visited state."""
 
-    rounds = 30
+    rounds = 24
 
     def __init__(
         self,
@@ -69,121 +49,95 @@ class LocalLearner:
         self._model, self._start, self._streams = model, start, streams
         self._discount, self._executor = discount, executor
         self._domain = Domain.of(model)
-        self._network = self._domain.network
         self._compiled = simulator_for(model, start, discount).parallel
-        self._conserving = self._network is not None and not self._network.idling_can_help
-        self._limit = int(_MAX_TRANSITIONS / (model.n_actions * max(typical_successors(model), 8)))
+        conserving = self._domain.network is not None and not self._domain.network.idling_can_help
+        self._lookahead = Lookahead(0.0, discount or 1.0, conserving)
 
     def _steps(self, number: int) -> int:
         """Rounds grow: early steps are easy to see, and later ones need the rare states."""
         if not self._compiled:
             return min(2**15 * (1 + number // 4), 2**18)
-        return int(min(2**18 * 1.2**number, 2**22 * (1 + number / 8), 2**26))
+        return int(2**20 * min(1.12**number, number / 2 + 1, 64))
 
     def _new_runs(self, purpose: str) -> Chains:
-        return Chains.begin(self._model, 64 if self._compiled else 256, self._streams(purpose))
+        return Chains.begin(self._model, 128 if self._compiled else 256, self._streams(purpose))
 
-    def _visit(
-        self, policy: Policy, runs: Chains, steps: int, settle: float
-    ) -> tuple[Chains, Visits]:
+    def _visit(self, policy: Policy, runs: Chains, steps: int) -> tuple[Chains, Visits]:
         return count_visits(
             simulator_for(self._model, policy, self._discount),
             runs,
             steps,
-            warm_up=int(settle * steps / len(runs)),
+            warm_up=steps // len(runs) // 4,
             stride=2 + 2 * (steps // 2**22) if self._compiled else 1,
             executor=self._executor,
         )
 
     def begin(self) -> Position:
         """See `Learner`. The hats cover twice the range in which the start policy moves."""
-        runs, visits = self._visit(self._start, self._new_runs("rounds"), 4 * self._steps(0), 1.0)
+        runs, visits = self._visit(self._start, self._new_runs("rounds"), 2 * self._steps(0))
         extent = np.minimum(self._model.bounds, 2 * visits.states.max(axis=0) + 2)
-        basis = Basis.covering(extent, _HATS).to_record()
-        return {"basis": basis, "runs": vars(runs), "policy": None, "critic": None}
+        return {"basis": Basis.covering(extent, _HATS).to_record(), "runs": vars(runs)}
 
     def policy(self, position: Position) -> Policy:
         """See `Learner`."""
-        record = position["policy"]
-        return self._start if record is None else Policy.restore(self._domain, record)
+        if "actor" not in position:
+            return Exploring(self._domain, self._start, _EXPLORATION)
+        elsewhere = self._start if position["cautious"] else self._actor(position)
+        return ListedPolicy(position["states"], position["table"], elsewhere)
 
-    def finish(self, position: Position) -> Policy:
+    def finalists(self, position: Position) -> list[Policy]:
         """See `Learner`."""
-        if position["policy"] is None:
-            return self._start
-        return ValuePolicy.from_record(self._domain, position["policy"]["elsewhere"]).greedy()
+        if "actor" not in position:
+            return []
+        table = Lookahead().decide(-position["table"]).astype(np.float32)
+        others = [self._actor(position).greedy(), *[self._start] * position["recurs"]]
+        return [ListedPolicy(position["states"], table, other) for other in others]
 
     def step(self, position: Position, number: int, size: float) -> tuple[Score, float, Position]:
         """See `Learner`."""
-        policy = self.policy(position)
-        runs, visits = self._visit(policy, Chains(**position["runs"]), self._steps(number), 0.25)
-        sample = self._surround(policy, visits)
-        graph, following = sample.graph, sample.graph.following(sample.probabilities)
-        transitions, loss = (
-            (self._discount or 1.0) * (following @ graph.transitions),
-            following @ graph.loss,
-        )
+        policy, first = self.policy(position), "actor" not in position
+        runs, visits = self._visit(policy, Chains(**position["runs"]), self._steps(number))
+        remembered = None if first else (position["states"], position["memory"])
+        sample = Sample(self._model, policy, visits, self._lookahead, remembered)
+        graph, earlier = sample.graph, self._values(position)
         critic = Critic(
-            Basis.from_record(position["basis"]), graph.states, transitions, sample.shares
+            Basis.from_record(position["basis"]),
+            graph.states,
+            self._lookahead.discount * (sample.following @ graph.transitions),
+            sample.shares,
+            np.sqrt(sample.memory),
         )
-        earlier = position["critic"] and ValueFunction.from_record(position["critic"])
-        score = self._score(sample, earlier)
-        values = critic.refine(earlier or critic.first_values(loss), loss)
-        improved = self._improve(position, sample, values, _STEP * size)
-        moved = {"runs": vars(runs), "policy": improved.to_record(), "critic": values.to_record()}
-        return score, critic.flow_imbalance(), {**position, **moved}
+        values = mean = critic.values(sample.following @ graph.loss, earlier)
+        if not first:  # the mirror step: logits are a running mean of the action values
+            terms = [(1 - _STEP * size, self._actor(position).function), (_STEP * size, values)]
+            mean = ValueFunction.combine(terms)
+        lookahead = replace(self._lookahead, temperature=_TEMPERATURE * sample.spread(graph.loss))
+        guard = self._start if isinstance(self._start, ScorePolicy) else None
+        actor = ValuePolicy(self._domain, mean, lookahead, guard)
+        improved = {
+            "basis": position["basis"],
+            "runs": vars(runs),
+            "values": values.to_record(),
+            "actor": actor.to_record(),
+            "states": sample.inner,
+            "memory": sample.memory,
+            "table": actor.decide(sample.inner, graph.by_state(graph.loss + sample.ahead(mean))),
+            "recurs": sample.recurs,
+            "cautious": sample.recurs and number < _CAUTIOUS_ROUNDS,
+        }
+        return sample.score(earlier), critic.flow_imbalance(), improved
 
-    def validate(self, policies: Sequence[Policy], position: Position) -> list[Score]:
+    def validate(self, policies: Sequence[Policy], position: Position, number: int) -> list[Score]:
         """See `Learner`."""
-        values = position["critic"] and ValueFunction.from_record(position["critic"])
         scores = []
         for policy in policies:
-            _, visits = self._visit(policy, self._new_runs("validation"), self._steps(20), 0.25)
-            scores.append(self._score(self._surround(policy, visits), values))
+            _, visits = self._visit(policy, self._new_runs("validation"), self._steps(number))
+            sample = Sample(self._model, policy, visits, self._lookahead)
+            scores.append(sample.score(self._values(position)))
         return scores
 
-    def _surround(self, policy: Policy, visits: Visits) -> _Sample:
-        places = visits.most(self._limit)
-        inner = visits.states[places]
-        if isinstance(self._model, TabularModel) and self._model.n_states <= self._limit:
-            inner = restart_states(self._model)
-            places = StateIndex.of(visits.states).find(inner)
-        probabilities = policy.probabilities(inner)
-        allowed = Lookahead(conserving=self._conserving).allowed(self._model, inner)
-        graph = Neighbourhood(self._model, inner, allowed | (probabilities > 0))
-        return _Sample(visits, graph, places, probabilities)
+    def _actor(self, position: Position) -> ValuePolicy:
+        return ValuePolicy.from_record(self._domain, position["actor"])
 
-    def _improve(
-        self, position: Position, sample: _Sample, values: ValueFunction, step: float
-    ) -> ListedPolicy:
-        """The mirror step: logits are minus a running mean of action values, over a temperature."""
-        graph, shares = sample.graph, sample.shares
-        if position["policy"] is not None:
-            earlier = ValueFunction.from_record(position["policy"]["elsewhere"]["function"])
-            values = ValueFunction.combine([(1 - step, earlier), (step, values)])
-        weights = (
-            shares[graph.pair_state] * sample.probabilities[graph.pair_state, graph.pair_action]
-        )
-        spread = np.sqrt(weights @ (graph.loss - weights @ graph.loss) ** 2)
-        lookahead = Lookahead(_TEMPERATURE * float(spread), self._discount or 1.0, self._conserving)
-        guard = self._start if isinstance(self._start, ScorePolicy) else None
-        policy = ValuePolicy(self._domain, values, lookahead, guard)
-        ahead = lookahead.discount * (graph.transitions @ values(graph.states))
-        table = policy.decide(sample.inner, graph.by_state(graph.loss + ahead))
-        return ListedPolicy(sample.inner, table, policy)
-
-    def _score(self, sample: _Sample, values: ValueFunction | None) -> Score:
-        """The mean loss; with values from other runs as a control variate, if that is tighter."""
-        raw = summarise(self._model, sample.visits.averages, method="simulation")
-        score = Score(raw.average_loss, raw.half_width, raw.drop_share)
-        if values is None:
-            return score
-        graph, discount, level = sample.graph, self._discount or 1.0, values(sample.graph.states)
-        ahead = graph.loss + discount * (graph.transitions @ level)
-        residual = graph.following(sample.probabilities) @ ahead - level[: graph.n_inner]
-        counts = sample.visits.counts[:, sample.places] * (sample.places >= 0)
-        batches = counts @ residual / counts.sum(axis=1)
-        batches += (1 - discount) * values(restart_states(self._model)).mean()
-        if half_width(batches) >= raw.half_width:
-            return score
-        return Score(float(batches.mean()), half_width(batches), raw.drop_share)
+    def _values(self, position: Position) -> ValueFunction | None:
+        return ValueFunction.from_record(position["values"]) if "values" in position else None

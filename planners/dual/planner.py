@@ -133,7 +133,7 @@ def _setback(score: Score, best: Score) -> bool:
 
 def _choose(learner: Learner, start: Policy, progress: Progress) -> tuple[Policy, Score, Score]:
     """The finalist that validates best, its score, and the start's."""
-    finalists = [start, learner.finish(progress.best), learner.finish(progress.position)]
-    scores = learner.validate(finalists, progress.position)
+    finalists = [start, *learner.finalists(progress.best)]
+    scores = learner.validate(finalists, progress.best, len(progress.history))
     winner = min(range(len(scores)), key=lambda i: scores[i].average_loss)
     return finalists[winner], scores[winner], scores[0]
