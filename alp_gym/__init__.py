@@ -4,7 +4,8 @@ import gymnasium
 
 from alp_gym import heuristics
 from alp_gym.evaluation.api import compare, evaluate
-from alp_gym.evaluation.results import Comparison, Evaluation
+from alp_gym.evaluation.comparison import Comparison
+from alp_gym.evaluation.results import Evaluation
 from alp_gym.export import export_model
 from alp_gym.models.protocol import Model
 from alp_gym.models.tabular import TabularModel

@@ -14,9 +14,12 @@ from alp_gym.evaluation.results import Evaluation
 from alp_gym.models.protocol import Model
 from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
+from alp_gym.policies.score import ScorePolicy
 from alp_gym.support.arrays import Floats, Ints
 from planners.fitting import Streams
 from planners.values.policy import Lookahead
+
+_FAR_BEHIND = 1.25
 
 
 class Exploring(Policy):
@@ -108,7 +111,18 @@ class Referee:
             estimate.extend()
         return estimate.result(0.0)
 
-    def best(self, policies: Mapping[str, Policy], steps: int = 2**21) -> tuple[str, Evaluation]:
-        """The name and evaluation of the policy with the lowest loss."""
-        results = {name: self(policy, steps) for name, policy in policies.items()}
-        return min(results.items(), key=lambda entry: entry[1].average_loss)
+
+def promising_rules(model: Model, referee: Referee) -> dict[str, Policy]:
+    """The best simple policy, and the best of the other family unless it is far behind.
+
+    Fixed priorities and rules that weigh queue lengths lead a search to different local optima.
+    """
+    rules = simple_policies(model)
+    if len(rules) == 1:
+        return rules
+    losses = {name: referee(rule, 2**22).average_loss for name, rule in rules.items()}
+    ranked = sorted(losses, key=losses.__getitem__)
+    weighs = {n: isinstance(r, ScorePolicy) and len(r.rule.slope) > 0 for n, r in rules.items()}
+    rival = next(name for name in ranked if weighs[name] != weighs[ranked[0]])
+    close = losses[rival] < _FAR_BEHIND * losses[ranked[0]]
+    return {name: rules[name] for name in [ranked[0], *[rival] * close]}

@@ -9,10 +9,13 @@ from typing import Any
 from alp_gym.envs.unwrap import as_model
 from alp_gym.evaluation.actors import check_policy
 from alp_gym.evaluation.batched import simulator_for
+from alp_gym.evaluation.comparison import Comparison
 from alp_gym.evaluation.estimate import MIN_STEPS, Estimate
 from alp_gym.evaluation.exact import exact_averages
-from alp_gym.evaluation.results import Comparison, Evaluation, summarise
+from alp_gym.evaluation.results import Evaluation, summarise
 from alp_gym.models.protocol import Model
+from alp_gym.policies.base import Policy
+from alp_gym.policies.domain import Domain
 from alp_gym.support import checks
 from alp_gym.support.arrays import Seed
 
@@ -92,7 +95,17 @@ def _compare(
             if results[name].stable and not estimate.settled:
                 message = f"the loss of {name} was still drifting; raise max_steps"
                 warnings.warn(message, stacklevel=3)
-    return Comparison(results, {name: one[:, 0] for name, one in batches.items()})
+    network = Domain.of(model).network
+    return Comparison(
+        results,
+        {name: tuple(one[:, 0].tolist()) for name, one in batches.items()},
+        tuple(queue.name for queue in network.network.queues) if network else (),
+        {
+            name: policy.report.seconds
+            for name, policy in policies.items()
+            if isinstance(policy, Policy) and policy.report
+        },
+    )
 
 
 def _extend_together(estimates: list[Estimate], precision: float) -> None:

@@ -1,8 +1,7 @@
-"""What an evaluation and a comparison return."""
+"""What an evaluation returns."""
 
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -43,14 +42,6 @@ class Evaluation:
     stable: bool = True
 
 
-@dataclass(frozen=True)
-class Difference:
-    """One policy's average loss minus another's, with the half-width of its 95% interval."""
-
-    value: float
-    half_width: float
-
-
 def half_width(batches: Floats) -> float:
     """The half-width of the 95% Student interval for the mean of independent batches."""
     if len(batches) == 1:
@@ -81,32 +72,3 @@ def summarise(model: Model, batches: Floats, **status: Any) -> Evaluation:
     return dataclasses.replace(
         result, average_loss=math.inf, half_width=math.inf, queue_lengths=endless
     )
-
-
-class Comparison(Mapping[str, Evaluation]):
-    """Evaluations by name, made on common random numbers."""
-
-    def __init__(self, results: Mapping[str, Evaluation], losses: Mapping[str, Floats]) -> None:
-        self._results = dict(results)
-        self._losses = dict(losses)
-
-    def __getitem__(self, name: str) -> Evaluation:
-        return self._results[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._results)
-
-    def __len__(self) -> int:
-        return len(self._results)
-
-    @property
-    def best(self) -> str:
-        """The name with the lowest average loss."""
-        return min(self, key=lambda name: self[name].average_loss)
-
-    def difference(self, name: str, other: str) -> Difference:
-        """`name`'s average loss minus `other`'s. The interval comes from paired runs."""
-        value = self[name].average_loss - self[other].average_loss
-        if not math.isfinite(value):
-            return Difference(value, math.inf)
-        return Difference(value, half_width(self._losses[name] - self._losses[other]))

@@ -66,6 +66,12 @@ def write_text(path: PathLike, text: str) -> None:
         file.write(text.encode())
 
 
+def strict_json(content: Any) -> str:
+    """JSON that any parser reads: what is not finite becomes null."""
+    text = json.dumps(content, default=lambda array: array.tolist())
+    return json.dumps(json.loads(text, parse_constant=lambda _: None), indent=2) + "\n"
+
+
 def write_archive(path: PathLike, kind: str, content: Mapping[str, Any]) -> None:
     """Store nested dicts and lists of plain values and arrays as an `.npz` file."""
     arrays: dict[str, Any] = {}
@@ -84,6 +90,17 @@ def write_archive(path: PathLike, kind: str, content: Mapping[str, Any]) -> None
     with atomic_write(path) as file:
         np.savez_compressed(
             file, allow_pickle=False, header=np.frombuffer(text.encode(), np.uint8), **arrays
+        )
+
+
+def check_format(path: PathLike, kind: str, found: object, version: int) -> None:
+    """Refuse a file of another kind, or from a later release."""
+    if found != f"alp-gym {kind}":
+        raise ValueError(f"{path}: expected an alp-gym {kind} file, got one of format {found!r}")
+    if not 1 <= version <= VERSION:
+        raise ValueError(
+            f"{path}: its format is version {version}, and this alp-gym reads up to "
+            f"version {VERSION}; upgrade alp-gym"
         )
 
 
@@ -115,13 +132,7 @@ def read_archive(path: PathLike, kind: str) -> Iterator[dict[str, Any]]:
             text = _read_array(archive, "header").tobytes()
             header = json.loads(text)
             found, version = header["format"], int(header["version"])
-        if found != f"alp-gym {kind}":
-            raise ValueError(f"{path}: {expected}, got one of format {found!r}")
-        if version > VERSION:
-            raise ValueError(
-                f"{path}: its format is version {version}, and this alp-gym reads up to "
-                f"version {VERSION}; upgrade alp-gym"
-            )
+        check_format(path, kind, found, version)
 
         def fetch(entry: dict[str, Any]) -> Any:
             return _read_array(archive, entry["$array"]) if set(entry) == {"$array"} else entry

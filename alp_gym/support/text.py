@@ -1,6 +1,13 @@
-"""Users' names, made safe to show."""
+"""Text for terminals, pages and spreadsheets, in which users' names stay text."""
 
+import csv
+import html
+import io
+import math
 import unicodedata
+from collections.abc import Iterable, Sequence
+
+_FORMULA_MARKS = tuple("=+-@＝＋－＠")
 
 
 def printable(text: str) -> str:
@@ -12,3 +19,36 @@ def shorten(text: str, width: int) -> str:
     """Printable text of at most `width` characters."""
     text = printable(text)
     return text if len(text) <= width else text[: width - 1] + "…"
+
+
+def csv_text(rows: Iterable[Sequence[object]]) -> str:
+    """CSV for spreadsheets. Text that one would run as a formula gets a leading apostrophe."""
+
+    def cell(value: object) -> object:
+        risky = isinstance(value, str) and value.lstrip().startswith(_FORMULA_MARKS)
+        return f"'{value}" if risky else value
+
+    text = io.StringIO()
+    csv.writer(text).writerows([cell(value) for value in row] for row in rows)
+    return "\N{BYTE ORDER MARK}" + text.getvalue()
+
+
+def html_table(rows: Sequence[Sequence[str]]) -> str:
+    """A table whose first row is its header and whose first column names the rows."""
+    head = "".join(f'<th scope="col">{html.escape(cell)}</th>' for cell in rows[0])
+    body = "".join(
+        f'<tr><th scope="row">{html.escape(name)}</th>'
+        + "".join(f"<td>{html.escape(cell)}</td>" for cell in cells)
+        + "</tr>"
+        for name, *cells in rows[1:]
+    )
+    plain = "tex2jax_ignore mathjax_ignore"  # notebooks would read $...$ as mathematics
+    return f'<table class="{plain}"><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>'
+
+
+def with_error(value: float, half_width: float) -> str:
+    """`value ± half_width`, with no more digits than the error supports."""
+    if not half_width > 1e-9 * abs(value) or not math.isfinite(half_width):
+        return f"{value:.6g}"
+    digits = max(0, 1 - math.floor(math.log10(half_width)))
+    return f"{value:.{digits}f} ± {half_width:.{digits}f}"

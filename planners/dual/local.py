@@ -29,7 +29,7 @@ _EXPLORATION = 0.25
 _TEMPERATURE = 0.05
 """Of the soft minimum, as a share of the standard deviation of the loss."""
 _STEP = 0.5
-_CAUTIOUS_ROUNDS = 8
+_CAUTIOUS_ROUNDS = 5
 """For so long, where states recur, the start policy decides outside the visited ones."""
 
 

@@ -1,10 +1,10 @@
 """`DualALP`: its settings and its loop."""
 
 import copy
-import itertools
 import logging
+import math
 from concurrent.futures import Executor
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 from alp_gym.envs.unwrap import as_model
@@ -14,27 +14,16 @@ from alp_gym.policies.domain import Domain
 from alp_gym.support import checks
 from alp_gym.support.arrays import Seed
 from alp_gym.support.parallel import single_threaded_blas
-from planners.dual.learner import Learner, Position, Score
 from planners.dual.local import LocalLearner
+from planners.dual.search import Search
 from planners.fitting import Clock, Streams
 from planners.report import Report, Round
-from planners.starts import Referee, as_policy, simple_policies
+from planners.starts import Referee, as_policy, promising_rules
 from planners.values.policy import standalone
 
 logger = logging.getLogger(__name__)
-_SETBACK = 0.25
-"""A round this much worse than the best is taken back, and the step is halved."""
-
-
-@dataclass
-class Progress:
-    """Everything that a fit has found so far."""
-
-    position: Position
-    best: Position
-    best_score: Score | None = None
-    size: float = 1.0
-    history: list[Round] = field(default_factory=list)
+_OPENING = 5
+"""With several starts, each gets this many rounds, and the best then gets the rest."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,68 +61,52 @@ class DualALP:
         clock, streams = Clock(self.time_budget), Streams(self.seed)
         model = Domain.of(as_model(env)).require_model()
         with single_threaded_blas():
-            name, start = self._start(model, streams)
-            learner = LocalLearner(model, start, streams, self.discount, self.executor)
-            position = learner.begin()
-            progress, interrupted = Progress(position, position), False
-            try:
-                self._take_rounds(learner, progress, clock)
-                policy, score, first = _choose(learner, start, progress)
-            except KeyboardInterrupt:
-                policy, score, interrupted = (
-                    learner.policy(progress.best),
-                    progress.best_score,
-                    True,
+            searches = [
+                Search(
+                    name, start, LocalLearner(model, start, streams, self.discount, self.executor)
                 )
-                first = None
+                for name, start in self._starts(model, streams).items()
+            ]
+            history: list[Round] = []
+            try:
+                self._take_rounds(searches, history, clock)
+                policy, score, first = _leader(searches).choose([s.start for s in searches])
+            except KeyboardInterrupt:
+                (policy, score), first = _leader(searches).best_so_far(), None
         policy = copy.copy(standalone(policy))
         policy.report = Report(
             "DualALP",
             clock.seconds,
             **(vars(score) if score else {}),
-            start=name,
+            start=searches[0].name,
             start_loss=first and first.average_loss,
-            history=tuple(progress.history),
-            interrupted=interrupted,
+            history=tuple(history),
+            interrupted=first is None,
         )
         return policy
 
-    def _start(self, model: Model, streams: Streams) -> tuple[str, Policy]:
+    def _starts(self, model: Model, streams: Streams) -> dict[str, Policy]:
         if self.start is not None:
-            return "given", as_policy(model, self.start)
-        rules = simple_policies(model)
-        name, _ = Referee(model, streams, self.discount, self.executor).best(rules, 2**20)
-        return name, rules[name]
+            return {"given": as_policy(model, self.start)}
+        return promising_rules(model, Referee(model, streams, self.discount, self.executor))
 
-    def _take_rounds(self, learner: Learner, progress: Progress, clock: Clock) -> None:
-        last = self.rounds or (None if self.time_budget else learner.rounds)
+    def _take_rounds(self, searches: list[Search], history: list[Round], clock: Clock) -> None:
+        last = self.rounds or (math.inf if self.time_budget else searches[0].learner.rounds)
         took = 0.0
-        for number in itertools.count(len(progress.history)):
-            if number == last or not clock.allows(5 * took):
+        while clock.allows(5 * took):  # leaves time to validate the finalists
+            opening = [search for search in searches if search.number < min(_OPENING, last)]
+            search = opening[0] if opening else _leader(searches)
+            if search.number >= last:
                 return
             began = clock.seconds
-            score, imbalance, improved = learner.step(progress.position, number, progress.size)
-            best = progress.best_score
-            if best is None or score.cautious < best.cautious:
-                progress.best, progress.best_score = progress.position, score
-            elif number > 4 and _setback(score, best):
-                improved, progress.size = progress.best, progress.size / 2
-            progress.position = improved
-            progress.history.append(Round(clock.seconds, **vars(score), flow_imbalance=imbalance))
+            score, imbalance = search.step()
             took = clock.seconds - began
+            history.append(Round(clock.seconds, **vars(score), flow_imbalance=imbalance))
             logger.info(
-                "DualALP round %d: loss %.5g ± %.2g, drop share %.3f, %.0f s",
-                *(number + 1, *vars(score).values(), clock.seconds),
+                "DualALP, round %d from %s: loss %.5g ± %.2g, drop share %.3f, %.0f s",
+                *(search.number, search.name, *vars(score).values(), clock.seconds),
             )
 
 
-def _setback(score: Score, best: Score) -> bool:
-    return score.average_loss - score.half_width > best.cautious + _SETBACK * abs(best.cautious)
-
-
-def _choose(learner: Learner, start: Policy, progress: Progress) -> tuple[Policy, Score, Score]:
-    """The finalist that validates best, its score, and the start's."""
-    finalists = [start, *learner.finalists(progress.best)]
-    scores = learner.validate(finalists, progress.best, len(progress.history))
-    winner = min(range(len(scores)), key=lambda i: scores[i].average_loss)
-    return finalists[winner], scores[winner], scores[0]
+def _leader(searches: list[Search]) -> Search:
+    return min(searches, key=lambda s: s.best_score.cautious if s.best_score else math.inf)

@@ -1,0 +1,159 @@
+"""What a comparison returns, and its forms as a table and as a file."""
+
+import json
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, field, fields
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from alp_gym.evaluation.results import Evaluation, half_width
+from alp_gym.support import checks, storage, text
+
+
+class Difference(NamedTuple):
+    """One policy's average loss minus another's, with the half-width of its 95% interval."""
+
+    value: float
+    half_width: float
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison(Mapping[str, Evaluation]):
+    """A mapping from names to evaluations that were made on common random numbers.
+
+    Attributes:
+        results: That mapping.
+        batches: Each policy's loss in each independent batch of runs.
+        queues: The names of the queues.
+        fit_seconds: How long each fitted policy took.
+        optimum, lower_bound: What no policy can beat, where the command line computed it.
+    """
+
+    results: Mapping[str, Evaluation]
+    batches: Mapping[str, tuple[float, ...]]
+    queues: tuple[str, ...] = ()
+    fit_seconds: Mapping[str, float] = field(default_factory=dict)
+    optimum: float | None = None
+    lower_bound: float | None = None
+
+    def __getitem__(self, name: str) -> Evaluation:
+        return self.results[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.results)
+
+    def __len__(self) -> int:
+        return len(self.results)
+
+    @property
+    def best(self) -> str:
+        """The name with the lowest average loss."""
+        return min(self, key=lambda name: self[name].average_loss)
+
+    def difference(self, name: str, other: str) -> Difference:
+        """`name`'s average loss minus `other`'s. The interval comes from paired runs."""
+        value = self[name].average_loss - self[other].average_loss
+        if not math.isfinite(value):
+            return Difference(value, math.inf)
+        return Difference(value, half_width(np.subtract(self.batches[name], self.batches[other])))
+
+    def table(self) -> list[list[str]]:
+        """A header, and a row of text for each policy, best first."""
+        rows = [self._row(name) for name in sorted(self, key=lambda n: self[n].average_loss)]
+        titles = [title for title in rows[0] if any(row[title] for row in rows)]
+        return [titles, *([row[title] for title in titles] for row in rows)]
+
+    def _row(self, name: str) -> dict[str, str]:
+        result, seconds = self[name], self.fit_seconds.get(name)
+        loss = behind = gap = ""
+        if result.stable:
+            loss = text.with_error(result.average_loss, result.half_width)
+            behind = "" if name == self.best else text.with_error(*self.difference(name, self.best))
+            if self.optimum:
+                gap = f"{(result.average_loss - self.optimum) / abs(self.optimum):z.1%}"
+        drops = text.with_error(100 * result.drop_share, 100 * result.drop_half_width) + "%"
+        return {
+            "policy": str(name),
+            "average loss": loss or "unstable",
+            "behind best": behind,
+            "above optimum": gap,
+            "drop share": drops if self.queues else "",
+            "fit time": "" if seconds is None else f"{seconds:.1f} s",
+        }
+
+    def __repr__(self) -> str:
+        rows = [[text.printable(cell) for cell in row] for row in self.table()]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+    def _repr_html_(self) -> str:
+        return text.html_table(self.table())
+
+    def to_json(self) -> str:
+        """The versioned JSON that `load` reads. An unstable policy's infinities are null."""
+        policies = {
+            name: {
+                **asdict(result),
+                "behind_best": self.difference(name, self.best)._asdict(),
+                "fit_seconds": self.fit_seconds.get(name),
+                "batches": self.batches[name],
+            }
+            for name, result in self.items()
+        }
+        content = {
+            "format": "alp-gym results",
+            "version": storage.VERSION,
+            "queues": self.queues,
+            "best": self.best,
+            "optimum": self.optimum,
+            "lower_bound": self.lower_bound,
+            "policies": policies,
+        }
+        return storage.strict_json(content)
+
+    def save(self, path: storage.PathLike) -> None:
+        """Write the results as `.json`, or as `.csv` for a spreadsheet."""
+        if checks.one_of("the file's ending", Path(path).suffix.lower(), RESULT_FILES) == ".json":
+            return storage.write_text(path, self.to_json())
+        keys = ["average_loss", "half_width", "drop_share", "drop_half_width", "stable", "steps"]
+        header = ["policy", *keys, "behind_best", "behind_best_half_width", "fit_seconds"]
+        rows: list[list[Any]] = [[*header, *(f"mean {queue}" for queue in self.queues)]]
+        for name, result in self.items():
+            rows.append([name, *(getattr(result, key) for key in keys)])
+            rows[-1] += [*self.difference(name, self.best), self.fit_seconds.get(name)]
+            rows[-1] += result.queue_lengths[: len(self.queues)]
+        return storage.write_text(path, text.csv_text(rows))
+
+    @classmethod
+    def load(cls, path: storage.PathLike) -> "Comparison":
+        """Results that `save` or `--json` wrote as JSON."""
+        data = Path(path).read_bytes()
+        with storage.damage_in(path, "results"):
+            stored = json.loads(data)
+            found, version = stored.get("format"), int(stored.get("version", 0))
+        storage.check_format(path, "results", found, version)
+        with storage.damage_in(path, "results"):
+            policies = stored["policies"].items()
+            return cls(
+                {name: _evaluation(entry) for name, entry in policies},
+                {name: tuple(entry["batches"]) for name, entry in policies},
+                tuple(stored["queues"]),
+                {name: e["fit_seconds"] for name, e in policies if e["fit_seconds"] is not None},
+                stored["optimum"],
+                stored["lower_bound"],
+            )
+
+
+RESULT_FILES = (".json", ".csv")
+
+
+def _evaluation(entry: Mapping[str, Any]) -> Evaluation:
+    def restore(value: Any) -> Any:
+        if isinstance(value, list):
+            return tuple(map(restore, value))
+        return math.inf if value is None else value
+
+    return Evaluation(**{f.name: restore(entry[f.name]) for f in fields(Evaluation)})

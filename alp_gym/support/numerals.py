@@ -1,0 +1,59 @@
+"""Numbers as people write them: 0.08, 8e-2, 9/140, 8%, 0,08 and 1_000."""
+
+import math
+import re
+import unicodedata
+
+_PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
+_LONGEST = 200
+
+
+def _plain(text: str, shown: str) -> float:
+    text = re.sub(r"(?<=\d)_(?=\d)", "", text.strip())
+    if re.fullmatch(r"[+-]?[1-9]\d{0,2}(,\d{3}){2,}", text):
+        text = text.replace(",", "")
+    elif re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", text):
+        raise ValueError(
+            f"{shown!r} is ambiguous: write {text.replace(',', '')} or {text.replace(',', '.')}"
+        )
+    if not _PLAIN.fullmatch(text := text.replace(",", ".", 1)):
+        raise ValueError(f"expected a number such as 0.08, 8e-2, 9/140 or 8%, got {shown!r}")
+    return float(text)
+
+
+def parse_number(text: str) -> float:
+    """The value of one number. A comma is a decimal point, unless it could group thousands."""
+    if len(text) > _LONGEST:
+        raise ValueError(f"expected a number, got {len(text):,} characters")
+    if any(unicodedata.category(c) == "No" for c in text):  # 10² and 1½ would fold to 102, 11/2
+        raise ValueError(f"expected a number in plain digits, got {text!r}")
+    clean = unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-").strip()
+    if clean.endswith("%"):
+        value = float(f"{_plain(clean[:-1], text) / 100:.15g}")
+    elif "/" in clean:
+        top, bottom = (_plain(part, text) for part in clean.split("/", 1))
+        value = top / bottom if bottom else math.nan
+    else:
+        value = _plain(clean, text)
+    if not math.isfinite(value):
+        raise ValueError(f"expected a finite number, got {text!r}")
+    return value
+
+
+def parse_numbers(text: str, length: int | None = None) -> list[float]:
+    """A list of numbers, separated by commas, semicolons or spaces, with or without brackets.
+
+    With decimal commas, the separator must be a semicolon or hold a space.
+    """
+    bare = re.sub(r"\s*/\s*", "/", re.sub(r"\s+%", "%", text.strip().strip("()[]").strip(",; ")))
+    spaced = re.split(r"\s*;\s*|\s*,\s+|\s+,?", bare)
+    commas = re.split(r"\s*[,;]\s*|\s+", bare)
+    parts = spaced if len(spaced) == length or ";" in bare else commas
+    if parts is commas and re.search(r"\d,0\d", bare):
+        raise ValueError(
+            f"{text!r} is ambiguous, as a comma could be a decimal point or a separator; "
+            "write decimal points, or separate the numbers with semicolons"
+        )
+    if length is not None and len(parts) != length:
+        raise ValueError(f"expected {length} numbers, got {len(parts)} in {text!r}")
+    return [parse_number(part) for part in parts]

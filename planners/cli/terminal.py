@@ -1,0 +1,62 @@
+"""What the commands print: tables and JSON on standard output, progress on standard error."""
+
+import logging
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from alp_gym.support.text import printable
+
+_PIPE_WIDTH = 160
+
+
+def _console() -> Console:
+    return Console(width=None if sys.stdout.isatty() else _PIPE_WIDTH, highlight=False)
+
+
+def print_lines(*lines: str) -> None:
+    """Plain text: nothing in it is markup."""
+    for line in lines:
+        sys.stdout.write(printable(line) + "\n")
+
+
+def print_table(rows: Sequence[Sequence[str]], text_columns: int = 1) -> None:
+    """A table whose first row is its header. Later columns hold numbers."""
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for i, title in enumerate(rows[0]):
+        table.add_column(
+            Text(title), justify="left" if i < text_columns else "right", overflow="fold"
+        )
+    for row in rows[1:]:
+        table.add_row(*(Text(printable(cell)) for cell in row))
+    _console().print(table)
+
+
+@contextmanager
+def progress() -> Iterator[None]:
+    """Show the library's log on standard error: as one changing line on a terminal."""
+    console = Console(stderr=True)
+
+    class Handler(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            if console.is_terminal:
+                status.update(Text(printable(record.getMessage())))
+            else:
+                sys.stderr.write(printable(record.getMessage()) + "\n")
+
+    handler, loggers = Handler(), [logging.getLogger(name) for name in ("alp_gym", "planners")]
+    with console.status("Starting; the first run compiles for about half a minute") as status:
+        for logger in loggers:
+            logger.addHandler(handler)
+            logger.setLevel(logging.INFO)
+        try:
+            yield
+        finally:
+            for logger in loggers:
+                logger.removeHandler(handler)
+                logger.setLevel(logging.NOTSET)
