@@ -45,9 +45,9 @@ class NetworkEnv(gym.Env[Ints, Any]):
 
     def action_masks(self) -> Bools:
         """The work-conserving actions, in the layout that sb3-contrib expects."""
-        return self._stepper.masks()[0]  # type: ignore[no-any-return]
+        return self._stepper.masks()[0]
 
-    def render(self) -> str | Array | None:  # type: ignore[override]
+    def render(self) -> str | Array | None:
         """The queues, the servers, and whom each server served in the last step."""
         return render.frame(
             self.render_mode, self.model, self._state, self._stepper.lanes.busy[:, 0]

@@ -15,7 +15,7 @@ _UNBOUNDED_SCALE = 50
 class _Row(NamedTuple):
     server: str
     queue: str
-    count: str
+    jobs: str
     fullness: float
     served: bool
 
@@ -39,7 +39,7 @@ def _text(rows: list[_Row]) -> str:
     left, middle = max(len(row.server) for row in rows), max(len(row.queue) for row in rows)
     return "".join(
         f"{row.server:{left}} {'->' if row.served else '  '} {row.queue:{middle}} "
-        f"|{'#' * int(np.ceil(row.fullness * _BAR)):{_BAR}}| {row.count}\n"
+        f"|{'#' * int(np.ceil(row.fullness * _BAR)):{_BAR}}| {row.jobs}\n"
         for row in rows
     )
 
@@ -62,5 +62,5 @@ def _image(rows: list[_Row]) -> Array:
         draw.text((176, y), row.queue, "black", font, "lm")
         draw.rectangle((300, y - 10, 300 + 260 * row.fullness, y + 10), colour)
         draw.rectangle((300, y - 10, 560, y + 10), outline="#555555")
-        draw.text((568, y), row.count, "black", font, "lm")
+        draw.text((568, y), row.jobs, "black", font, "lm")
     return np.array(image)

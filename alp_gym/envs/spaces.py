@@ -11,7 +11,7 @@ from alp_gym.support import checks
 from alp_gym.support.arrays import Bools, Ints
 
 
-def observation_space(model: Model) -> spaces.Box:
+def observation_space(model: Model) -> spaces.Space[Any]:
     """An integer box. A coordinate that is always 0 gets room for 1, as Gymnasium wants."""
     return spaces.Box(0, np.maximum(model.bounds, 1), dtype=np.int64)
 

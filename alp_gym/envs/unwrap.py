@@ -44,7 +44,7 @@ def as_model(env: Any) -> Model:
             f"env: expected an environment, a Network or a Model, got a {type(env).__name__}, "
             f"which lacks {', '.join(missing)}"
         )
-    return env  # type: ignore[no-any-return]
+    return env
 
 
 def as_network_model(env: Any, job: str) -> NetworkModel:

@@ -127,7 +127,7 @@ class Chain:
         shares = 1.0 * (np.bincount(classes) > 0)
         if shares.sum() > 1:
             visits = self._visits(transient, 1.0 * (transient == start), 0.0)
-            shares = np.bincount(classes, (visits @ self._moves[transient])[recurrent])
+            shares = 1.0 * np.bincount(classes, (visits @ self._moves[transient])[recurrent])
         distribution = np.zeros(len(self._out))
         distribution[recurrent] = shares[classes]
         sizes = np.bincount(classes)

@@ -1,15 +1,16 @@
 """Array type names, and batching."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.floating[Any]]
-Ints = NDArray[np.integer[Any]]
-Bools = NDArray[np.bool_]
 Array = NDArray[Any]
+# These tell a reader what an array holds; numpy's own stubs get that wrong too often to check it.
+Floats: TypeAlias = Array
+Ints: TypeAlias = Array
+Bools: TypeAlias = Array
 Seed = int | np.random.Generator | None
 
 

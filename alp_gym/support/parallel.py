@@ -18,7 +18,7 @@ _PREFIX = "alp-gym"
 
 def thread_count() -> int:
     """The cores that this process may use, or `NUMBA_NUM_THREADS` where that is set."""
-    return int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+    return int(numba.config.NUMBA_NUM_THREADS)
 
 
 @cache
@@ -29,7 +29,7 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 def single_threaded_blas() -> AbstractContextManager[Any]:
     """Within this, linear algebra gives the same bits on any number of cores."""
-    return threadpool_limits(1, "blas")  # type: ignore[no-any-return]
+    return threadpool_limits(1, "blas")
 
 
 def parallel_map(

@@ -14,6 +14,7 @@ from alp_gym.policies.domain import Domain
 from alp_gym.support import checks
 from alp_gym.support.arrays import Seed
 from alp_gym.support.parallel import single_threaded_blas
+from planners.dual.learner import Score
 from planners.dual.local import LocalLearner
 from planners.dual.search import Search
 from planners.fitting import Clock, Streams
@@ -68,6 +69,8 @@ class DualALP:
                 for name, start in self._starts(model, streams).items()
             ]
             history: list[Round] = []
+            score: Score | None
+            first: Score | None
             try:
                 self._take_rounds(searches, history, clock)
                 policy, score, first = _leader(searches).choose([s.start for s in searches])
@@ -79,7 +82,7 @@ class DualALP:
             clock.seconds,
             **(vars(score) if score else {}),
             start=searches[0].name,
-            start_loss=first and first.average_loss,
+            start_loss=first.average_loss if first else None,
             history=tuple(history),
             interrupted=first is None,
         )

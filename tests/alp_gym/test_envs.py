@@ -1,0 +1,131 @@
+import subprocess
+import sys
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.utils.env_checker import check_env
+from scipy import stats
+
+import alp_gym
+from tests.obvious import four_queues
+
+IDS = [name for name, spec in gym.registry.items() if "alp_gym" in str(spec.entry_point)]
+
+
+@pytest.mark.parametrize("name", IDS)
+def test_every_id_passes_the_checker_without_a_warning(name):
+    check_env(gym.make(name).unwrapped)
+
+
+def test_import_is_light():
+    code = "import sys, alp_gym; assert not {'torch', 'matplotlib', 'planners'} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_seed_repeats_a_path_and_another_does_not(small):
+    def path(seed):
+        small.reset(seed=seed)
+        return [small.step(t % 4)[0].tolist() for t in range(200)]
+
+    assert path(1) == path(1) != path(2)
+
+
+def test_reward_is_of_the_state_before_the_step(small):
+    before, _ = small.reset(seed=0, options={"state": (5, 1, 0, 2)})
+    after, reward, terminated, truncated, _ = small.step(0)
+    assert (reward, terminated, truncated) == (-8.0, False, False)
+    assert type(reward) is float
+    assert not np.shares_memory(before, after)
+
+
+@pytest.mark.parametrize("dynamics", ["conserving", "literal"])
+@pytest.mark.parametrize("state", [(0, 0, 0, 0), (2, 2, 2, 2), (1, 1, 1, 1), (2, 0, 0, 2)])
+def test_steps_follow_the_exported_probabilities(dynamics, state):
+    options = {"buffers": (2,) * 4, "arrivals": (0.3, 0.4), "services": (0.5, 0.3, 0.6, 0.4)}
+    env = four_queues(**options, dynamics=dynamics)
+    many = gym.make_vec("RybkoStolyar-v0", 20_000, **options, dynamics=dynamics)
+    table = alp_gym.export_model(env)
+    for action in range(4):
+        row = table.transitions[table.rows(np.array([state]), np.array([action]))].toarray()[0]
+        many.reset(seed=action, options={"state": state})
+        samples = [many.step(np.full(20_000, action))[0], []]
+        for seed in range(800):
+            env.reset(seed=seed, options={"state": state})
+            samples[1].append(env.step(action)[0])
+        for sample in samples:
+            counts = np.bincount(table.columns(np.array(sample)), minlength=len(row))
+            assert not counts[row == 0].any()
+            assert stats.chisquare(counts[row > 0], row[row > 0] * len(sample)).pvalue > 1e-4
+
+
+def test_one_vector_copy_equals_the_scalar_environment():
+    env, many = four_queues(), gym.make_vec("RybkoStolyar-v0", 1, buffers=(5, 4, 4, 5))
+    env.reset(seed=3)
+    many.reset(seed=3)
+    for action in np.random.default_rng(0).integers(4, size=500):
+        one, batch = env.step(action), many.step([action])
+        assert (one[0].tolist(), one[1]) == (batch[0][0].tolist(), batch[1][0])
+        assert one[4]["dropped"] == batch[4]["dropped"][0]
+
+
+def test_vector_environment_truncates_and_resets_on_the_next_step():
+    many = gym.make_vec("RybkoStolyar-v0", 2, max_episode_steps=2, arrivals=(1, 1))
+    many.reset(seed=0)
+    steps = [many.step([0, 0]) for _ in range(4)]
+    assert [step[3].all() for step in steps] == [False, True, False, False]
+    assert not steps[2][0].any()
+    assert not steps[2][1].any()
+
+
+@pytest.mark.parametrize(
+    ("state", "allowed"),
+    [((0, 0, 0, 0), [0, 1, 2, 3]), ((1, 0, 1, 0), [1]), ((0, 1, 1, 2), [2, 3])],
+)
+def test_masks_leave_the_work_conserving_actions(small, state, allowed):
+    small.reset(options={"state": state})
+    assert np.flatnonzero(small.unwrapped.action_masks()).tolist() == allowed
+
+
+def test_frames_show_who_is_served():
+    frames = {}
+    for mode in ("ansi", "rgb_array"):
+        env = four_queues(render_mode=mode, arrivals=(0, 0), services=(0,) * 4)
+        env.reset(options={"state": (3, 1, 2, 4)})
+        for action in (0, 3):
+            env.step(action)
+            frames[mode, action] = env.render()
+    assert "-> queue 1" in frames["ansi", 0]
+    assert "-> queue 4" in frames["ansi", 3]
+    assert "4/5" in frames["ansi", 3]
+    assert (frames["rgb_array", 0] != frames["rgb_array", 3]).any()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"arrivals": (0.1, 1.2)}, r"arrivals\[1\]: expected a number in \[0, 1\], got 1.2"),
+        ({"services": (0.1, 0.1, float("nan"), 0.1)}, r"services\[2\].*nan"),
+        ({"buffers": (5, -1, 4, 5)}, r"buffers\[1\].*whole.*-1"),
+        ({"buffers": (5, 4, 4.5, 5)}, r"buffers\[2\].*whole.*4.5"),
+        ({"buffers": (5, 4, 4)}, r"buffers: expected 4 .*\(5, 4, 4\)"),
+        ({"buffers": "5445"}, "buffers: expected 4"),
+        ({"dynamics": "literl"}, "dynamics.*did you mean 'literal'"),
+    ],
+)
+def test_bad_arguments_are_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        four_queues(**options)
+
+
+@pytest.mark.parametrize("action", [4, -1, 1.5, "1", None, [0, 1], True])
+def test_bad_actions_are_refused(small, action):
+    small.reset()
+    with pytest.raises(ValueError, match="action: expected a whole number from 0 to 3"):
+        small.unwrapped.step(action)
+
+
+def test_a_wrapper_that_changes_rewards_is_refused(small):
+    with pytest.raises(ValueError, match="TransformReward may change"):
+        alp_gym.export_model(gym.wrappers.TransformReward(small, abs))
+    assert alp_gym.export_model(gym.wrappers.RecordEpisodeStatistics(small)).n_states == 900

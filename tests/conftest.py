@@ -1,0 +1,64 @@
+import logging
+import shlex
+import warnings
+
+import gymnasium as gym
+import pytest
+from hypothesis import HealthCheck, settings
+
+from planners import DualALP
+from planners.cli.main import main
+
+settings.register_profile(
+    "quick",
+    max_examples=25,
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def small():
+    return gym.make("alp_gym:RybkoStolyar-v0", buffers=(5, 4, 4, 5))
+
+
+@pytest.fixture(scope="session")
+def fitted():
+    return DualALP(seed=0, rounds=6).fit(gym.make("alp_gym:RybkoStolyar-v0", buffers=(5, 4, 4, 5)))
+
+
+@pytest.fixture
+def interrupt_after(caplog):
+    """Presses Ctrl-C when a fit has logged that many rounds."""
+
+    class Keyboard(logging.Handler):
+        def emit(self, record):
+            self.left -= "round" in record.getMessage()
+            if self.left == 0:
+                self.left = -1
+                raise KeyboardInterrupt
+
+    def arm(rounds):
+        keyboard.left = rounds
+        logging.getLogger("planners").addHandler(keyboard)
+
+    keyboard = Keyboard()
+    caplog.set_level(logging.INFO, "planners")
+    yield arm
+    logging.getLogger("planners").removeHandler(keyboard)
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    """Runs the command line in an empty folder. Returns its status, output and errors."""
+    monkeypatch.chdir(tmp_path)
+
+    def command(line):
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", UserWarning)
+            return main(shlex.split(line)), *capsys.readouterr()
+
+    return command

@@ -1,0 +1,73 @@
+import json
+import subprocess
+import sys
+
+import pytest
+
+from alp_gym import TabularModel
+from planners import load_policy
+
+SMALL = "--buffers 5,4,4,5"
+
+
+def test_compare_prints_json_and_keeps_progress_apart(run):
+    status, out, err = run(f"compare {SMALL} --time-budget 1 --exact --json")
+    policies = json.loads(out)["policies"]
+    assert status == 0
+    assert policies["LBFS"]["average_loss"] == pytest.approx(5.328383)
+    assert policies["dual ALP"]["average_loss"] < 5.328384
+    assert "round 1" in err
+
+
+def test_evaluate_prints_a_table(run):
+    status, out, _ = run(f"evaluate lbfs {SMALL} --exact")
+    assert status == 0
+    assert "5.32838" in out
+    assert "21.169%" in out
+
+
+def test_an_interrupted_fit_is_saved_and_evaluates_on_its_own_network(run, interrupt_after):
+    interrupt_after(3)
+    status, out, _ = run(f"fit {SMALL} -o kept")
+    assert status == 0
+    assert "interrupted" in out
+    assert load_policy("kept").report.interrupted
+    assert (
+        json.loads(run("evaluate kept --exact --json")[1])["policies"]["kept"]["average_loss"] < 5
+    )
+
+
+def test_export(run):
+    assert json.loads(run(f"export {SMALL} --json")[1])["pairs"] == 3600
+    assert TabularModel.load("model.npz").transitions.shape == (3600, 900)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("compare --arrivals 0.1,1.5", "arrivals[1]: expected a number in [0, 1], got 1.5"),
+        ("compare --buffers 5,4,4", "--buffers: expected 4 numbers, got 3"),
+        ("compare --buffers 5,4,4.5,5", "4.5"),
+        ("compare --seed x", "--seed"),
+        ("compare --precision 7", "--precision"),
+        ("compare --bufers 1", "--bufers"),
+        ("evaluate LBSF", "did you mean 'LBFS'"),
+        (f"evaluate {__file__}", "expected an alp-gym policy file"),
+        ("export --buffers 380,250,250,380", "GB"),
+        ("fit -o missing/policy.npz", "there is no folder missing"),
+    ],
+)
+def test_bad_input_gets_one_line(run, line, message):
+    status, out, err = run(line)
+    assert (status, out, err.count("\n")) == (2, "", 1)
+    assert message in err
+
+
+def test_help_imports_no_numerical_library():
+    code = """
+import sys
+from planners.cli.main import main
+assert main(["--help"]) == 0
+assert not {"numpy", "numba", "gymnasium"} & set(sys.modules)
+"""
+    assert b"compare" in subprocess.check_output([sys.executable, "-c", code])
