@@ -1,5 +1,6 @@
 """The scheduling rules that people use, as policies. None idles while it has a job to serve."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,30 +11,43 @@ from alp_gym.networks.model import NetworkModel
 from alp_gym.networks.scoring import linear_scores
 from alp_gym.policies.domain import Domain
 from alp_gym.policies.score import ScorePolicy
+from alp_gym.support import checks
 from alp_gym.support.arrays import Floats
 
-__all__ = ["LBFS", "Longer"]
+__all__ = ["LBFS", "CMu", "Longer", "MaxPressure", "MaxWeight", "Priority"]
 
 
 class _Rule(ScorePolicy):
     def __init__(self, env: Any) -> None:
         model = as_network_model(env, type(self).__name__)
-        queue = model.layout.activities["queue"]
-        slopes = self._slopes(model)
-        super().__init__(Domain.of(model), linear_scores(self._base(model), slopes[queue]))
+        rule = linear_scores(self._base(model), self._slopes(model))
+        super().__init__(Domain.of(model), rule)
 
     def _base(self, model: NetworkModel) -> Floats:
         """Each activity's score when all is empty."""
         return np.zeros(len(model.layout.activities))
 
     def _slopes(self, model: NetworkModel) -> Floats:
-        """What a job in each queue (column) adds to the score of serving each queue (row)."""
-        return np.zeros((len(model.bounds),) * 2)
+        """What a job in each queue (column) adds to the score of each activity (row)."""
+        return np.zeros((len(model.layout.activities), len(model.bounds)))
 
 
 def _ranks(*keys: Floats) -> Floats:
     """1 for the lowest, 2 for the next, and so on. Later keys break the ties of earlier ones."""
     return np.lexsort(keys[::-1]).argsort() + 1.0
+
+
+def _lateness(model: NetworkModel) -> Floats:
+    """Each activity's rank under LBFS."""
+    n = len(model.bounds)
+    ahead = np.linalg.solve(np.eye(n) - routing_matrix(model.layout), np.ones(n))
+    return _ranks(-ahead.round(9), np.arange(n))[model.layout.activities["queue"]]
+
+
+def _by_activity(model: NetworkModel, by_queue: Floats) -> Floats:
+    """The row of each activity's queue, times the activity's rate and the queues' costs."""
+    activities = model.layout.activities
+    return activities["rate"][:, None] * by_queue[activities["queue"]] * model.layout.queues["cost"]
 
 
 class LBFS(_Rule):
@@ -43,18 +57,62 @@ class LBFS(_Rule):
     """
 
     def _base(self, model: NetworkModel) -> Floats:
-        n = len(model.bounds)
-        ahead = np.linalg.solve(np.eye(n) - routing_matrix(model.layout), np.ones(n))
-        return _ranks(-ahead.round(9), np.arange(n))[model.layout.activities["queue"]]
+        return _lateness(model)
 
 
 class Longer(_Rule):
     """Each server takes its longest queue, and breaks a tie with a fair coin."""
 
     def _slopes(self, model: NetworkModel) -> Floats:
-        return np.eye(len(model.bounds))
+        return np.eye(len(model.bounds))[model.layout.activities["queue"]]
+
+
+class Priority(_Rule):
+    """Static priority. `order` lists every queue, by name or by position, most urgent first."""
+
+    def __init__(self, env: Any, order: Sequence[str | int]) -> None:
+        names = [queue.name for queue in as_network_model(env, "Priority").network.queues]
+        self._order = [
+            names.index(checks.one_of("order", entry, names))
+            if isinstance(entry, str)
+            else checks.whole("order", entry, 0, len(names) - 1)
+            for entry in checks.several("order", order, len(names), "queues")
+        ]
+        if len(set(self._order)) < len(names):
+            raise checks.wrong("order", order, "each queue once")
+        super().__init__(env)
+
+    def _base(self, model: NetworkModel) -> Floats:
+        return _ranks(-np.argsort(self._order))[model.layout.activities["queue"]]
+
+
+class CMu(_Rule):
+    """The cµ rule: the highest holding cost times service rate. LBFS breaks ties."""
+
+    def _base(self, model: NetworkModel) -> Floats:
+        index = _by_activity(model, np.eye(len(model.bounds))).sum(axis=1)
+        return (
+            np.unique(np.column_stack([index, _lateness(model)]), axis=0, return_inverse=True)[1]
+            + 1.0
+        )
+
+
+class MaxWeight(_Rule):
+    """The highest holding cost times service rate times queue length."""
+
+    def _slopes(self, model: NetworkModel) -> Floats:
+        return _by_activity(model, np.eye(len(model.bounds)))
+
+
+class MaxPressure(_Rule):
+    """MaxWeight, less the weight of the queues that the served job joins."""
+
+    def _slopes(self, model: NetworkModel) -> Floats:
+        return _by_activity(model, np.eye(len(model.bounds)) - routing_matrix(model.layout))
 
 
 def standard_rules(env: Any) -> dict[str, ScorePolicy]:
     """The rules that need no settings, by name."""
-    return {"LBFS": LBFS(env), "LONGER": Longer(env)}
+    kinds = {"LBFS": LBFS, "LONGER": Longer, "c-mu": CMu}
+    kinds |= {"MaxWeight": MaxWeight, "MaxPressure": MaxPressure}
+    return {name: kind(env) for name, kind in kinds.items()}

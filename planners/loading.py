@@ -9,7 +9,13 @@ from alp_gym.policies.domain import Domain, MissingModelError
 from alp_gym.support import storage
 from planners.report import Report
 
-_POLICY_MODULES = ("planners.starts", "planners.values.listed", "planners.values.policy")
+_POLICY_MODULES = (
+    "planners.paper.policy",
+    "planners.sb3.policy",
+    "planners.starts",
+    "planners.values.listed",
+    "planners.values.policy",
+)
 
 
 def load_policy(path: storage.PathLike, model: Any = None) -> Policy:

@@ -67,3 +67,8 @@ class Report:
     def from_record(cls, record: Mapping[str, Any]) -> "Report":
         """The inverse of `dataclasses.asdict`."""
         return cls(**{**record, "history": tuple(Round(**line) for line in record["history"])})
+
+
+def scores_of(result: Any) -> dict[str, Any]:
+    """The fields that a round or a report takes from an evaluation."""
+    return {key: getattr(result, key) for key in ("average_loss", "half_width", "drop_share")}

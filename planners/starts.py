@@ -7,8 +7,9 @@ from typing import Any, Self
 import numpy as np
 
 from alp_gym import heuristics
+from alp_gym.envs.spaces import allowed_numbers
 from alp_gym.evaluation.actors import actor, check_policy
-from alp_gym.evaluation.batched import allowed_numbers, simulator_for
+from alp_gym.evaluation.batched import simulator_for
 from alp_gym.evaluation.estimate import Estimate
 from alp_gym.evaluation.results import Evaluation
 from alp_gym.models.protocol import Model
@@ -18,8 +19,6 @@ from alp_gym.policies.score import ScorePolicy
 from alp_gym.support.arrays import Floats, Ints
 from planners.fitting import Streams
 from planners.values.policy import Lookahead
-
-_FAR_BEHIND = 1.25
 
 
 class Exploring(Policy):
@@ -112,17 +111,23 @@ class Referee:
         return estimate.result(0.0)
 
 
-def promising_rules(model: Model, referee: Referee) -> dict[str, Policy]:
-    """The best simple policy, and the best of the other family unless it is far behind.
+def ranked_rules(model: Model, referee: Referee) -> dict[str, tuple[Policy, float]]:
+    """The simple policies and their losses, best first. Of two that act alike, one is left out."""
+    by_loss: dict[float, tuple[str, Policy]] = {}
+    for name, rule in simple_policies(model).items():
+        by_loss.setdefault(referee(rule, 2**22).average_loss, (name, rule))
+    return {name: (rule, loss) for loss, (name, rule) in sorted(by_loss.items())}
 
-    Fixed priorities and rules that weigh queue lengths lead a search to different local optima.
+
+def promising_rules(model: Model, referee: Referee) -> dict[str, Policy]:
+    """The best simple policy, and then the stable fixed priorities.
+
+    Different priorities lead a search to different local optima.
     """
-    rules = simple_policies(model)
-    if len(rules) == 1:
-        return rules
-    losses = {name: referee(rule, 2**22).average_loss for name, rule in rules.items()}
-    ranked = sorted(losses, key=losses.__getitem__)
-    weighs = {n: isinstance(r, ScorePolicy) and len(r.rule.slope) > 0 for n, r in rules.items()}
-    rival = next(name for name in ranked if weighs[name] != weighs[ranked[0]])
-    close = losses[rival] < _FAR_BEHIND * losses[ranked[0]]
-    return {name: rules[name] for name in [ranked[0], *[rival] * close]}
+    ranked = ranked_rules(model, referee)
+    return {
+        name: rule
+        for place, (name, (rule, loss)) in enumerate(ranked.items())
+        if place == 0
+        or (isinstance(rule, ScorePolicy) and not len(rule.rule.slope) and loss < np.inf)
+    }

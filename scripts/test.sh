@@ -4,6 +4,7 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 "${PYTHON:-python3}" -m venv .venv-test
 source .venv-test/bin/activate
+pip install --quiet torch==2.13.0
 pip install --quiet --editable ".[test]"
 ruff check .
 ruff format --check .

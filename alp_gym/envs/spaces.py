@@ -79,3 +79,12 @@ def action_masks(model: NetworkModel, states: Ints) -> Bools:
         mask[:, column] for mask, column in zip(by_server, model.actions.choices.T, strict=True)
     ]
     return np.asarray(np.logical_and.reduce(parts))
+
+
+def allowed_numbers(model: Model, states: Ints, actions: Any) -> Ints:
+    """`to_numbers`, for actions that must be allowed in their states."""
+    numbers = to_numbers(model, actions, len(states))
+    if not (allowed := model.allowed(states)[np.arange(len(states)), numbers]).all():
+        i = allowed.argmin()
+        raise ValueError(f"action {numbers[i]} is not allowed in state {states[i].tolist()}")
+    return numbers

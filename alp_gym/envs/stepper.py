@@ -1,10 +1,11 @@
-"""A batch of copies of a network that take steps together."""
+"""Copies of a model that take steps together."""
 
 from typing import Any
 
 import numpy as np
 
-from alp_gym.envs.spaces import action_masks, to_choices
+from alp_gym.envs.spaces import action_masks, allowed_numbers, to_choices
+from alp_gym.models.protocol import Model, draw_successors, start_of
 from alp_gym.networks.events import new_lanes, step_lanes
 from alp_gym.networks.model import NetworkModel
 from alp_gym.support.arrays import Array, Bools, Ints
@@ -45,3 +46,27 @@ class Stepper:
     def masks(self) -> Bools:
         """The work-conserving actions of each copy."""
         return action_masks(self.model, self.states)
+
+
+class ModelStepper:
+    """The same for any model, by drawing from its lists of successors."""
+
+    def __init__(self, model: Model, copies: int) -> None:
+        self.model = model
+        self.states = start_of(model).repeat(copies, axis=0)
+        self.totals = np.zeros((2, copies))
+        self._rng = np.random.default_rng(0)
+
+    def restart(self, state: Ints, rng: np.random.Generator) -> None:
+        """Put every copy in one state, with new random numbers."""
+        self.states[:], self._rng = state, rng
+
+    def step(self, actions: Any) -> None:
+        """Step every copy by its action."""
+        numbers = allowed_numbers(self.model, self.states, actions)
+        self.totals[0] = self.model.loss(self.states, numbers)
+        self.states[:] = draw_successors(self.model, self.states, numbers, self._rng)
+
+    def masks(self) -> Bools:
+        """The allowed actions of each copy."""
+        return np.asarray(self.model.allowed(self.states), bool)

@@ -8,14 +8,16 @@ from gymnasium.vector.utils import batch_space
 
 from alp_gym.envs import render
 from alp_gym.envs.network import NetworkEnv, RybkoStolyarEnv
-from alp_gym.envs.spaces import start_state
-from alp_gym.envs.stepper import Stepper
+from alp_gym.envs.spaces import action_space, observation_space, start_state
+from alp_gym.envs.stepper import ModelStepper, Stepper
+from alp_gym.models.protocol import Model
+from alp_gym.networks.model import NetworkModel
 from alp_gym.support import checks
 from alp_gym.support.arrays import Bools, Floats, Ints
 
 
-class NetworkVectorEnv(VectorEnv[Ints, Any, Any]):
-    """Copies of a network that take their steps in one compiled call.
+class BatchEnv(VectorEnv[Ints, Any, Any]):
+    """Copies of a model that take their steps together: for a network, in one compiled call.
 
     All copies reach the time limit together. The step after that resets them, ignores its
     actions and has reward 0, so it must not enter an average.
@@ -23,18 +25,27 @@ class NetworkVectorEnv(VectorEnv[Ints, Any, Any]):
 
     metadata = {**NetworkEnv.metadata, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
 
-    def __init__(self, env: NetworkEnv, num_envs: int, max_episode_steps: int | None) -> None:
-        self.model = env.model
+    def __init__(
+        self,
+        model: Model,
+        num_envs: int,
+        max_episode_steps: int | None,
+        render_mode: str | None = None,
+    ) -> None:
+        self.model = model
         self.num_envs = checks.whole("num_envs", num_envs, 1, 10**7)
         if max_episode_steps not in (None, -1):
             checks.whole("max_episode_steps", max_episode_steps, 1)
         self.max_episode_steps = max_episode_steps
-        self.render_mode = env.render_mode
-        self.single_observation_space = env.observation_space
-        self.single_action_space = env.action_space
-        self.observation_space = batch_space(env.observation_space, self.num_envs)
-        self.action_space = batch_space(env.action_space, self.num_envs)
-        self._stepper = Stepper(self.model, self.num_envs)
+        self.render_mode = render_mode
+        self.single_observation_space = observation_space(model)
+        self.single_action_space = action_space(model)
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self.restricted = not isinstance(model, NetworkModel)
+        """Whether an action outside the masks is an error."""
+        kind: Any = ModelStepper if self.restricted else Stepper
+        self._stepper = kind(model, self.num_envs)
         self._elapsed = 0
 
     def reset(
@@ -62,12 +73,12 @@ class NetworkVectorEnv(VectorEnv[Ints, Any, Any]):
         return self._stepper.states.copy(), -loss, never, truncated, info
 
     def action_masks(self) -> Bools:
-        """The work-conserving actions of each copy."""
+        """The work-conserving, or else the allowed, actions of each copy."""
         return self._stepper.masks()
 
     def render(self) -> tuple[Any, ...] | None:
         """A frame for each copy."""
-        if self.render_mode is None:
+        if self.render_mode is None or not isinstance(self.model, NetworkModel):
             return None
         copies = zip(self._stepper.states, self._stepper.lanes.busy.T, strict=True)
         return tuple(render.frame(self.render_mode, self.model, *copy) for copy in copies)
@@ -75,6 +86,7 @@ class NetworkVectorEnv(VectorEnv[Ints, Any, Any]):
 
 def rybko_stolyar(
     num_envs: int = 1, max_episode_steps: int | None = None, **options: Any
-) -> NetworkVectorEnv:
+) -> BatchEnv:
     """The vector entry point of `RybkoStolyar-v0`."""
-    return NetworkVectorEnv(RybkoStolyarEnv(**options), num_envs, max_episode_steps)
+    env = RybkoStolyarEnv(**options)
+    return BatchEnv(env.model, num_envs, max_episode_steps, env.render_mode)

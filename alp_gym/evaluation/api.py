@@ -74,6 +74,7 @@ def _compare(
     max_steps: int | None,
     executor: Executor | None,
 ) -> Comparison:
+    model = Domain.of(model).require_model()
     checks.one_of("method", method, ("simulation", "exact"))
     checks.number("precision", precision, 0, 1)
     budget = None if max_steps is None else checks.whole("max_steps", max_steps, MIN_STEPS)

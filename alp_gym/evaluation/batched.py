@@ -4,19 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from alp_gym.envs.spaces import to_numbers
+from alp_gym.envs.spaces import allowed_numbers
 from alp_gym.envs.stepper import Stepper
 from alp_gym.evaluation.actors import actor
 from alp_gym.evaluation.chains import Chains, Simulator
 from alp_gym.evaluation.compiled import MAX_CACHED_QUEUES, CompiledSimulator
 from alp_gym.evaluation.measures import expected_measures, network_measures
-from alp_gym.models.protocol import Model, as_ints, restart_states
+from alp_gym.models.protocol import Model, draw_successors, restart_states
 from alp_gym.networks.actions import MAX_ACTIONS
 from alp_gym.networks.model import NetworkModel
 from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
 from alp_gym.policies.score import ScorePolicy
-from alp_gym.support.arrays import Floats, Ints, draw_columns
+from alp_gym.support.arrays import Floats, Ints
 
 
 def simulator_for(model: Model, policy: Any, discount: float | None = None) -> Simulator:
@@ -88,8 +88,7 @@ class ModelSimulator:
         for step in range(steps):
             actions = allowed_numbers(self.model, states, self._act(states, decisions))
             sums = sums + expected_measures(self.model, states, actions)
-            after, probabilities = self.model.successors(states, actions)
-            states = as_ints(after[runs, draw_columns(probabilities, events)])
+            states = draw_successors(self.model, states, actions, events)
             if self._discount is not None:
                 restarts = self._restarts[events.integers(len(self._restarts), size=len(runs))]
                 states = np.where(events.random((len(runs), 1)) < self._discount, states, restarts)
@@ -97,12 +96,3 @@ class ModelSimulator:
                 trace[:, step * samples // steps] = states
         chains.states[:] = states
         return sums, trace
-
-
-def allowed_numbers(model: Model, states: Ints, actions: Any) -> Ints:
-    """The numbers of a policy's actions, which must be allowed in their states."""
-    numbers = to_numbers(Domain.of(model).require_model(), actions, len(states))
-    if not (allowed := model.allowed(states)[np.arange(len(states)), numbers]).all():
-        i = allowed.argmin()
-        raise ValueError(f"action {numbers[i]} is not allowed in state {states[i].tolist()}")
-    return numbers

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from alp_gym.envs.spaces import allowed_numbers
 from alp_gym.evaluation.actors import actor
-from alp_gym.evaluation.batched import allowed_numbers
 from alp_gym.evaluation.measures import expected_measures
 from alp_gym.exact.chain import Chain
 from alp_gym.models import protocol

@@ -6,7 +6,7 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from alp_gym.support.arrays import Bools, Floats, Ints
+from alp_gym.support.arrays import Bools, Floats, Ints, draw_columns
 from alp_gym.support.checks import TooLargeError, wrong
 
 UNBOUNDED = 2**31 - 1
@@ -91,6 +91,12 @@ def restart_states(model: Model) -> Ints:
     """Where a discounted problem starts, with equal chances: anywhere in a model that lists its
     states, and otherwise in the start state."""
     return as_ints(getattr(model, "state_rows", [model.start]))
+
+
+def draw_successors(model: Model, states: Ints, actions: Ints, rng: np.random.Generator) -> Ints:
+    """A next state for each pair."""
+    after, probabilities = model.successors(states, actions)
+    return as_ints(after[np.arange(len(states)), draw_columns(probabilities, rng)])
 
 
 def typical_successors(model: Model) -> int:

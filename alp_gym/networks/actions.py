@@ -7,6 +7,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +15,7 @@ import numpy as np
 from alp_gym.models.protocol import as_ints
 from alp_gym.models.state_index import StateIndex
 from alp_gym.networks.layout import Layout
-from alp_gym.support.arrays import Ints
+from alp_gym.support.arrays import Floats, Ints
 from alp_gym.support.checks import TooLargeError
 
 MAX_ACTIONS = 20_000
@@ -76,6 +77,13 @@ class Actions:
             filled = allocations[:, first:last].cumsum(axis=1)
             parts.append((filled[:, None, :] <= np.arange(count)[:, None]).sum(axis=2))
         return as_ints(np.hstack(parts))
+
+    def joint(self, by_server: Sequence[Floats]) -> Floats:
+        """The probability of each numbered action, when lone servers choose independently."""
+        joint = np.ones((len(by_server[0]), self.count))
+        for odds, column in zip(by_server, self.choices.T, strict=True):
+            joint *= odds[:, column]
+        return joint
 
     def number(self, allocations: Ints) -> Ints:
         """Numbers from allocations."""

@@ -71,10 +71,7 @@ class ScorePolicy(Policy):
         if not self.model.layout.simple:
             numbers = actions.number(as_ints(self.efforts(states)))
             return np.asarray(numbers[:, None] == np.arange(actions.count), np.float64)
-        joint = np.ones((len(states), actions.count))
-        for odds, column in zip(self._by_server(states), actions.choices.T, strict=True):
-            joint *= odds[:, column]
-        return joint
+        return actions.joint(self._by_server(states))
 
     def _fields(self) -> dict[str, Any]:
         return self.rule._asdict()

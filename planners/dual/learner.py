@@ -38,7 +38,7 @@ class Learner(Protocol):
         """The policy that a round samples."""
 
     def finalists(self, position: Position) -> list[Policy]:
-        """Versions of that policy with no exploration."""
+        """Versions of that policy with no exploration, the safest first."""
 
     def step(self, position: Position, number: int, size: float) -> tuple[Score, float, Position]:
         """Sample a policy. Returns its score, its flow imbalance, and the improved position."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from alp_gym.evaluation.batched import simulator_for
 from alp_gym.evaluation.chains import Chains
-from alp_gym.models.protocol import Model
+from alp_gym.models.protocol import UNBOUNDED, Model
 from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
 from alp_gym.policies.score import ScorePolicy
@@ -90,7 +90,8 @@ class LocalLearner:
         if "actor" not in position:
             return []
         table = Lookahead().decide(-position["table"]).astype(np.float32)
-        others = [self._actor(position).greedy(), *[self._start] * position["recurs"]]
+        greedy = self._actor(position).greedy(trusted=position["states"].max(axis=0))
+        others = [*[self._start] * position["recurs"], greedy]
         return [ListedPolicy(position["states"], table, other) for other in others]
 
     def step(self, position: Position, number: int, size: float) -> tuple[Score, float, Position]:
@@ -113,7 +114,9 @@ class LocalLearner:
             mean = ValueFunction.combine(terms)
         lookahead = replace(self._lookahead, temperature=_TEMPERATURE * sample.spread(graph.loss))
         guard = self._start if isinstance(self._start, ScorePolicy) else None
-        actor = ValuePolicy(self._domain, mean, lookahead, guard)
+        extent = [knots[-1] for knots in mean.basis.knots]
+        trusted = np.where(np.array(self._model.bounds) < UNBOUNDED, UNBOUNDED, extent)
+        actor = ValuePolicy(self._domain, mean, lookahead, guard, trusted)
         improved = {
             "basis": position["basis"],
             "runs": vars(runs),

@@ -23,8 +23,6 @@ from planners.starts import Referee, as_policy, promising_rules
 from planners.values.policy import standalone
 
 logger = logging.getLogger(__name__)
-_OPENING = 5
-"""With several starts, each gets this many rounds, and the best then gets the rest."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,8 +95,8 @@ class DualALP:
         last = self.rounds or (math.inf if self.time_budget else searches[0].learner.rounds)
         took = 0.0
         while clock.allows(5 * took):  # leaves time to validate the finalists
-            opening = [search for search in searches if search.number < min(_OPENING, last)]
-            search = opening[0] if opening else _leader(searches)
+            rising = [search for search in searches if search.rising and search.number < last]
+            search = min(rising, key=lambda s: s.number) if rising else _leader(searches)
             if search.number >= last:
                 return
             began = clock.seconds

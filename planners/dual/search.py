@@ -9,6 +9,10 @@ _SETBACK = 0.25
 """A round this much worse than the best is taken back, and the step is halved."""
 _GRACE = 5
 """Rounds in which exploration may cost more than that."""
+_STALL = 0.03
+"""A search that gained less than this share in three rounds gets no more, unless it leads."""
+_RISK = 0.01
+"""A policy that extrapolates can hide a trap that runs seldom enter, so it must win by this."""
 
 
 class Search:
@@ -20,6 +24,12 @@ class Search:
         self.position: Position = {}
         self.best: Position = {}
         self.best_score: Score | None = None
+        self.record: list[float] = []  # the best loss after each round
+
+    @property
+    def rising(self) -> bool:
+        """Whether the search is still making real progress."""
+        return self.number < 4 or self.record[-4] - self.record[-1] > _STALL * abs(self.record[-1])
 
     def step(self) -> tuple[Score, float]:
         """Take a round. Returns the score and the flow imbalance of the policy that it sampled."""
@@ -31,12 +41,13 @@ class Search:
         elif self.number >= _GRACE and _is_setback(score, best):
             improved, self.size = self.best, self.size / 2
         self.position, self.number = improved, self.number + 1
+        self.record.append((self.best_score or score).average_loss)
         return score, imbalance
 
     def best_so_far(self) -> tuple[Policy, Score | None]:
         """The policy of the best round, or the start while that is still the first round."""
-        if self.best and self.learner.finalists(self.best):
-            return self.learner.policy(self.best), self.best_score
+        if self.best and (finalists := self.learner.finalists(self.best)):
+            return finalists[0], self.best_score
         return self.start, None
 
     def choose(self, starts: Sequence[Policy]) -> tuple[Policy, Score, Score]:
@@ -45,7 +56,10 @@ class Search:
         if self.best:
             finalists += self.learner.finalists(self.best) or self.learner.finalists(position)
         scores = self.learner.validate(finalists, position, self.number)
-        winner = min(range(len(scores)), key=lambda i: scores[i].average_loss)
+        losses = [score.average_loss for score in scores]
+        for i in range(len(starts) + 1, len(losses)):
+            losses[i] += _RISK * abs(losses[i])
+        winner = losses.index(min(losses))
         return finalists[winner], scores[winner], scores[0]
 
 

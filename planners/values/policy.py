@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from alp_gym.models.protocol import UNBOUNDED, Model, batch_size, grid_shape, grid_states
+from alp_gym.models.protocol import Model, batch_size, grid_shape, grid_states
 from alp_gym.models.state_index import StateIndex
 from alp_gym.models.tabular import TabularModel
 from alp_gym.networks.model import NetworkModel
@@ -54,7 +54,7 @@ class Lookahead:
 class ValuePolicy(Policy):
     """Takes the action with the least loss plus expected next value.
 
-    Where an unbounded queue is past the function's last knot, the `guard` rule decides, so that
+    Where a queue is longer than `trusted`, the `guard` rule decides if there is one, so that
     stability never rests on extrapolation.
     """
 
@@ -66,18 +66,23 @@ class ValuePolicy(Policy):
         function: ValueFunction,
         lookahead: Lookahead,
         guard: ScorePolicy | None = None,
+        trusted: Ints | None = None,
     ) -> None:
         super().__init__(domain)
         self.function, self.lookahead, self.guard = function, lookahead, guard
         self._model = domain.require_model()
         self._batch = batch_size(self._model)
-        last_knots = [knots[-1] for knots in function.basis.knots]
-        self._trusted = np.where(np.array(domain.bounds) < UNBOUNDED, UNBOUNDED, last_knots)
+        self._trusted = np.broadcast_to(
+            domain.bounds if trusted is None else trusted, len(domain.bounds)
+        )
 
-    def greedy(self) -> "ValuePolicy":
-        """This policy at temperature 0."""
-        lookahead = replace(self.lookahead, temperature=0.0)
-        return ValuePolicy(self.domain, self.function, lookahead, self.guard)
+    def greedy(self, trusted: Ints) -> "ValuePolicy":
+        """This policy at temperature 0, and trusted no further than these queue lengths."""
+        lookahead, limits = (
+            replace(self.lookahead, temperature=0.0),
+            np.minimum(trusted, self._trusted),
+        )
+        return ValuePolicy(self.domain, self.function, lookahead, self.guard, limits)
 
     def action_values(self, states: Ints) -> Floats:
         """`(n, actions)`: the loss plus the expected next value; +inf for what is passed over."""
@@ -107,6 +112,7 @@ class ValuePolicy(Policy):
             "function": self.function.to_record(),
             "lookahead": vars(self.lookahead),
             "guard": self.guard and self.guard.to_record(),
+            "trusted": self._trusted.tolist(),
         }
 
     @classmethod
@@ -116,7 +122,7 @@ class ValuePolicy(Policy):
         if len(function.basis.knots) != len(domain.bounds):
             raise ValueError("the value function does not fit the states")
         guard = record["guard"] and ScorePolicy.from_record(domain, record["guard"])
-        return cls(domain, function, Lookahead(**record["lookahead"]), guard)
+        return cls(domain, function, Lookahead(**record["lookahead"]), guard, record["trusted"])
 
 
 def standalone(policy: Policy) -> Policy:

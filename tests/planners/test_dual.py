@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from alp_gym import evaluate, export_model
-from alp_gym.heuristics import LBFS, Longer
+from alp_gym.heuristics import LBFS, Longer, standard_rules
 from planners import DualALP, load_policy
 from planners.values.basis import Basis
 from tests.obvious import four_queues
@@ -42,12 +42,13 @@ def test_no_worse_than_the_rules_on_random_networks(seed):
     assert loss(env, DualALP(seed=seed, rounds=4).fit(env)) <= rules * (1 + 1e-6)
 
 
-def test_report_has_every_round(fitted):
+def test_report_has_every_round(small, fitted):
     history = fitted.report.history
     assert len(history) >= 6
     assert all(line.half_width > 0 and 0 < line.flow_imbalance < 0.1 for line in history)
     assert 0 < history[0].seconds < history[-1].seconds < fitted.report.seconds
-    assert fitted.report.start_loss == pytest.approx(5.328383, rel=0.01)
+    start = standard_rules(small)[fitted.report.start]
+    assert fitted.report.start_loss == pytest.approx(loss(small, start), rel=0.01)
 
 
 def test_one_thread_in_another_process_gives_the_same_policy(small, fitted, tmp_path):

@@ -1,0 +1,138 @@
+"""Features that are listed on some pairs: occupancies, their products with hats, indicators."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from alp_gym.envs.unwrap import as_model
+from alp_gym.evaluation.batched import simulator_for
+from alp_gym.evaluation.chains import Chains
+from alp_gym.evaluation.exact import exact_occupancy
+from alp_gym.export import export_model
+from alp_gym.models.protocol import Model, as_ints, count_states
+from alp_gym.models.state_index import StateIndex
+from alp_gym.support import checks
+from alp_gym.support.arrays import Floats, Ints, Seed, chunks
+from planners.features.base import MAX_FEATURES, Distributions, PairFunction
+from planners.fitting import Streams
+from planners.starts import as_policy
+from planners.values.basis import Basis
+from planners.visits import count_visits, most
+
+EXACT_STATES = 1_500_000
+_TILTED_STATES = 60_000
+_FAINT = 1e-4
+"""A hat that holds less of the occupancy than this makes no feature."""
+
+
+class Table(Distributions):
+    """A row of `matrix` for each listed pair, and zeros elsewhere. Columns are normalised."""
+
+    def __init__(self, states: Ints, actions: Ints, matrix: Any, balanced: bool = False) -> None:
+        matrix = sparse.csr_array(matrix)
+        mass = matrix.sum(axis=0)
+        matrix = sparse.csr_array(matrix[:, mass > 0] @ sparse.diags_array(1 / mass[mass > 0]))
+        self.size, self.balanced = matrix.shape[1], balanced
+        self._index = StateIndex.of(np.column_stack([states, actions]))
+        self._cumulative = matrix.sum(axis=1).cumsum()
+        matrix.resize(self._index.size + 1, self.size)  # the last row stands for unlisted pairs
+        self._matrix = matrix
+
+    def pairs(self, rows: Ints | slice) -> tuple[Ints, Ints]:
+        """Some of the listed pairs."""
+        listed = self._index.rows[: self._index.size][rows]
+        return as_ints(listed[:, :-1]), as_ints(listed[:, -1])
+
+    def rows(self, states: Ints, actions: Ints) -> sparse.csr_array:
+        """See `Features`."""
+        return self._matrix[self._index.find(np.column_stack([states, actions]))]
+
+    def sums(self, model: Model, function: PairFunction | None, rng: np.random.Generator) -> Floats:
+        """Exact sums over the listed pairs."""
+        if function is None:
+            return np.ones(self.size)
+        values = [function(*self.pairs(part)) for part in chunks(self._index.size, 2**15)]
+        return np.concatenate([*values, [0.0]]) @ self._matrix
+
+    def draw(self, model: Model, n: int, rng: np.random.Generator) -> tuple[Ints, Ints]:
+        """See `Features`."""
+        return self.pairs(np.searchsorted(self._cumulative, rng.random(n) * self._cumulative[-1]))
+
+    def _record(self) -> dict[str, Any]:
+        matrix = self._matrix[:-1]
+        return {
+            "kind": "table",
+            "pairs": self._index.rows[: self._index.size],
+            "matrix": [matrix.data, matrix.indices, matrix.indptr],
+            "size": self.size,
+        }
+
+
+def restore_table(record: Mapping[str, Any]) -> Table:
+    """The inverse of `Table._record`."""
+    pairs = record["pairs"]
+    matrix = sparse.csr_array(tuple(record["matrix"]), (len(pairs), record["size"]))
+    matrix.check_format(full_check=True)
+    return Table(pairs[:, :-1], pairs[:, -1], matrix)
+
+
+def occupancy(
+    env: Any,
+    policy: Any,
+    *,
+    exact: bool | None = None,
+    discount: float | None = None,
+    seed: Seed = 0,
+) -> Table:
+    """One feature: how often the policy is in each pair.
+
+    It is exact up to 1.5 million states and simulated beyond, unless `exact` says which.
+    """
+    model = as_model(env)
+    policy = as_policy(model, policy)
+    if count_states(model) <= EXACT_STATES if exact is None else exact:
+        states, actions, weights = exact_occupancy(model, policy, discount)
+        return Table(states, actions, weights[:, None], balanced=discount is None)
+    simulator = simulator_for(model, policy, discount)
+    steps = 2**24 if simulator.parallel else 2**18
+    runs = Chains.begin(model, 64, Streams(seed)("occupancy"))
+    _, visits = count_visits(simulator, runs, steps, warm_up=steps // 512)
+    weights = visits.shares[:, None] * policy.probabilities(visits.states)
+    rows, actions = np.nonzero(weights)
+    return Table(visits.states[rows], actions, weights[rows, actions, None])
+
+
+def hat_products(env: Any, base: Table, hats: int = 81) -> Table:
+    """For each action and each of about `hats` hats: an occupancy's states times that hat.
+
+    They can tilt the occupancy and change its actions. They cover its 60,000 likeliest states.
+    """
+    model = as_model(env)
+    index = StateIndex(len(model.bounds))
+    weights = np.bincount(index.add(base.pairs(slice(None))[0]), base._matrix[:-1].sum(axis=1))
+    kept = most(weights, _TILTED_STATES)
+    states, weights = index.states[kept], weights[kept]
+    basis = Basis.covering(states.max(axis=0), checks.whole("hats", hats, 1, MAX_FEATURES))
+    products = sparse.diags_array(weights) @ basis.matrix(states)[:, basis.n_polynomial :]
+    products = products[:, products.sum(axis=0) > _FAINT]
+    rows, actions = np.nonzero(model.allowed(states))
+    matrix, width = sparse.csr_array(products)[rows], products.shape[1]
+    columns = matrix.indices + width * np.repeat(actions, np.diff(matrix.indptr))
+    shape = len(rows), width * model.n_actions
+    return Table(
+        states[rows], actions, sparse.csr_array((matrix.data, columns, matrix.indptr), shape)
+    )
+
+
+def indicators(env: Any) -> Table:
+    """One feature for each pair, with which the program is the exact one."""
+    model = as_model(env)
+    if (pairs := count_states(model) * model.n_actions) > MAX_FEATURES:
+        raise checks.TooLargeError(
+            f"{pairs:,.0f} indicators are past the limit of {MAX_FEATURES:,}"
+        )
+    table = export_model(model)
+    identity = sparse.eye_array(len(table.pair_state))
+    return Table(table.state_rows[table.pair_state], table.pair_action, identity)

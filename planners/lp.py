@@ -1,0 +1,96 @@
+"""Linear programs through HiGHS, and those with a Euclidean ball through Clarabel."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import optimize, sparse
+
+from alp_gym.support.arrays import Floats
+
+
+class InfeasibleError(ValueError):
+    """No point meets the constraints."""
+
+
+class UnboundedError(ValueError):
+    """The objective has no least value."""
+
+
+class SolverError(ValueError):
+    """The solver stopped without an answer."""
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The minimiser, the minimum, and how fast it falls as each upper limit rises."""
+
+    point: Floats
+    value: float
+    prices: Floats
+
+
+Constraints = tuple[Any, Floats]
+"""A matrix and a right-hand side."""
+
+
+def _scaled(constraints: Constraints | None, width: int) -> tuple[Any, Floats, Floats]:
+    """Rows with a largest entry of 1. HiGHS drops entries below 1e-9 and accepts errors of 1e-7."""
+    if constraints is None or not len(constraints[1]):
+        return sparse.csr_array((0, width)), np.zeros(0), np.zeros(0)
+    matrix = sparse.csr_array(constraints[0])
+    largest = abs(matrix).max(axis=1).toarray().ravel()
+    scale = 1 / np.where(largest > 1e-300, largest, 1.0)
+    limits = np.clip(scale * constraints[1], -1e15, 1e15)
+    return sparse.diags_array(scale) @ matrix, limits, scale
+
+
+def minimise(
+    objective: Floats,
+    at_most: Constraints | None = None,
+    equal: Constraints | None = None,
+    bounds: Any = (None, None),
+    *,
+    method: str = "highs",
+    seconds: float | None = None,
+) -> Solution:
+    """Minimise `objective @ x`. `bounds` and `method` are as for `scipy.optimize.linprog`."""
+    upper, limits, scale = _scaled(at_most, len(objective))
+    fixed, targets, _ = _scaled(equal, len(objective))
+    options: dict[str, Any] = {} if seconds is None else {"time_limit": max(seconds, 1e-3)}
+    arguments = objective, upper, limits, fixed, targets, bounds
+    result = optimize.linprog(*arguments, method=method, options=options)
+    if result.status in (2, 4):  # presolve cannot always tell infeasible from unbounded
+        result = optimize.linprog(*arguments, options=options | {"presolve": False})
+    if result.status:
+        kind = {2: InfeasibleError, 3: UnboundedError}.get(result.status, SolverError)
+        raise kind(f"HiGHS: {result.message}")
+    return Solution(result.x, float(result.fun), np.maximum(-result.ineqlin.marginals * scale, 0))
+
+
+def minimise_in_ball(
+    objective: Floats, at_most: Constraints, equal: Constraints, box: float | None, radius: float
+) -> Solution:
+    """The same with `‖x‖₂ ≤ radius`, and `‖x‖∞ ≤ box` if that is given."""
+    import clarabel
+
+    n = len(objective)
+    (upper, limits, scale), (fixed, targets, _) = _scaled(at_most, n), _scaled(equal, n)
+    identity = sparse.eye_array(n)
+    walls, sides = ([identity, -identity], np.full(2 * n, box)) if box else ([], np.zeros(0))
+    matrix = sparse.vstack([fixed, upper, *walls, sparse.csr_array((1, n)), -identity], "csc")
+    cones = [
+        clarabel.ZeroConeT(len(targets)),
+        clarabel.NonnegativeConeT(len(limits) + len(sides)),
+        clarabel.SecondOrderConeT(n + 1),
+    ]
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    reachable = np.minimum(limits, 2 * radius * np.sqrt(n))  # huge slack limits slow it down
+    right = np.concatenate([targets, reachable, sides, [radius], np.zeros(n)])
+    quadratic = sparse.csc_array((n, n))
+    result = clarabel.DefaultSolver(quadratic, objective, matrix, right, cones, settings).solve()
+    if not (status := str(result.status)).endswith("Solved"):
+        raise (InfeasibleError if "Infeasible" in status else SolverError)(f"Clarabel: {status}")
+    prices = np.array(result.z)[len(targets) :][: len(limits)] * scale
+    return Solution(np.array(result.x), float(result.obj_val), prices)

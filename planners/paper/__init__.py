@@ -1,0 +1,1 @@
+"""The two algorithms of Abbasi-Yadkori, Bartlett and Malek (2014)."""

@@ -1,0 +1,161 @@
+"""The paper's first algorithm: projected stochastic subgradient descent on
+
+    c(θ) = ℓᵀμ + H ‖[μ]₋‖₁ + H ‖(P − B)ᵀμ‖₁,   μ = μ₀ + Φθ,
+
+over Θ = {θ : 1ᵀμ = 1, ‖θ‖ ≤ S}, from θ = 0, returning the mean of the iterates.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from alp_gym.models.protocol import as_ints
+from alp_gym.policies.base import Policy
+from alp_gym.support import checks
+from alp_gym.support.compiled import new_streams
+from alp_gym.support.parallel import single_threaded_blas
+from planners import features as library
+from planners.paper import kernels
+from planners.paper.program import Rows
+from planners.paper.setup import Fit, Settings
+
+MAX_STEPS = 10**9
+_POOL = 25_000
+_REPORTS = 10
+_NEAR, _FAR = 1e-4, 0.03
+"""The default length of the first step, with a μ₀ to stay near and without one."""
+_UNLIMITED = 1e100
+
+
+@dataclass(frozen=True, kw_only=True)
+class SubgradientALP(Settings):
+    """The stochastic subgradient method. It also takes the settings that `SampledALP` shares.
+
+    Attributes:
+        penalty: H.
+        steps: T.
+        batch: The pairs, and the states, that a step samples.
+        step_size: The first step's size. By default it is set from the first subgradients.
+        halve_every: Steps between halvings of the step size, or None for a constant one.
+        scale_loss: Divide the loss by the largest that the features reach, so that it is in [0, 1].
+        reuse: Rows are drawn in pools, and each serves this many times on average.
+        epsilon, second_run: See `theorem`.
+    """
+
+    penalty: float = 10.0
+    steps: int = 20_000
+    batch: int = 200
+    step_size: float | None = None
+    halve_every: int | None = 4_000
+    scale_loss: bool = True
+    reuse: int = 40
+    epsilon: float | None = None
+    second_run: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.positive("penalty", self.penalty)
+        for name in ("steps", "batch", "reuse"):
+            checks.whole(name, getattr(self, name), 1, MAX_STEPS)
+        if self.halve_every is not None:
+            checks.whole("halve_every", self.halve_every, 1)
+        if self.step_size is not None:
+            checks.positive("step_size", self.step_size)
+        if self.epsilon is not None:
+            checks.number("epsilon", self.epsilon, MAX_STEPS**-0.25, 1)
+
+    @classmethod
+    def paper(cls, **changes: Any) -> Self:
+        """The experiment's settings. The paper gives no T, S or q; see the docs for the choices."""
+        settings: dict[str, Any] = {"features": library.paper, "sampling": "uniform"}
+        settings |= {"penalty": 2.0, "batch": 1000, "step_size": 1e-4, "halve_every": 2000}
+        settings |= {"steps": 10_000, "scale_loss": False, "validate": False, "reuse": 10}
+        return cls(**settings | changes)
+
+    @classmethod
+    def theorem(cls, epsilon: float, *, second_run: bool = False, **changes: Any) -> Self:
+        """The theorem's settings: T = ε⁻⁴, H = 1/ε, and single samples with a step of S/(G′√T).
+
+        With `second_run`, the method runs again with ε = √(V₁ + V₂) of the first run's answer.
+        """
+        settings: dict[str, Any] = {"radius": 1.0, "batch": 1, "reuse": 1, "validate": False}
+        return cls(epsilon=epsilon, second_run=second_run, **settings | changes)
+
+    def fit(self, env: Any) -> Policy:
+        """Plan in an environment, a network or a model. Ctrl-C returns the best policy so far."""
+        with single_threaded_blas():
+            fit = Fit(self, env)
+            try:
+                runs = [self._scheduled(fit)._descend(fit, 0)]
+                if self.second_run:
+                    epsilon = np.clip(math.sqrt(sum(fit.violations(fit.iterates[-1]))), 0.02, 1)
+                    runs.append(replace(self, epsilon=epsilon)._scheduled(fit)._descend(fit, 1))
+            except KeyboardInterrupt:
+                return fit.finish(interrupted=True)
+            return fit.finish(runs=runs)
+
+    def _scheduled(self, fit: Fit) -> Self:
+        """These settings, with those that follow from ε filled in."""
+        if self.epsilon is None:
+            return self
+        steps, penalty = math.ceil(self.epsilon**-4 - 1e-6), 1 / self.epsilon
+        pools = self._draw(fit, fit.streams("constants"))
+        constants = sum((sparse.linalg.norm(p.matrix, axis=1) / p.density).max() for p in pools)
+        bound = math.sqrt(fit.program.size) + penalty * constants
+        size = (self.radius or 1.0) / (bound * math.sqrt(steps))
+        return replace(self, steps=steps, penalty=penalty, step_size=size, halve_every=None)
+
+    def _draw(self, fit: Fit, rng: np.random.Generator) -> tuple[Rows, Rows]:
+        size = max(_POOL, self.batch)
+        program = fit.program
+        return program.pair_rows(size, self.sampling, rng), program.flow_rows(
+            size, self.sampling, rng
+        )
+
+    def _descend(self, fit: Fit, run: int) -> dict[str, float]:
+        """One run of the method. Returns its schedule."""
+        rng, cost, region = fit.streams("descent", run), self._cost(fit), self._region(fit)
+        streams, iterates = new_streams(rng, 1, 1), np.zeros((3, fit.program.size))
+        kernels.project(region, iterates[0])
+        per_pool = max(1, max(_POOL, self.batch) * self.reuse // self.batch)
+        reports = {math.ceil(self.steps * (i + 1) / _REPORTS) for i in range(_REPORTS)}
+        done, size = 0, self.step_size
+        for stop in sorted(reports | set(range(per_pool, self.steps, per_pool))):
+            if done % per_pool == 0:
+                pairs, flows = map(as_pool, self._draw(fit, rng))
+            if size is None:
+                kernels.subgradient(
+                    cost, pairs, flows, self.batch, iterates[0], streams, iterates[2]
+                )
+                reach = _NEAR if fit.program.mass.offset else _FAR
+                size = reach / (float(np.linalg.norm(iterates[2])) + cost.penalty)
+            sizes = size * 0.5 ** (np.arange(done, stop) // (self.halve_every or MAX_STEPS))
+            kernels.descend(cost, region, pairs, flows, self.batch, sizes, iterates, streams)
+            if (done := stop) in reports:
+                fit.offer(iterates[1] / done)
+        return {"steps": self.steps, "penalty": self.penalty, "step_size": size or 0.0}
+
+    def _cost(self, fit: Fit) -> kernels.Cost:
+        loss, mass = fit.program.loss.slope, fit.program.mass.slope
+        if self.scale_loss:
+            loss = loss / (np.abs(loss[mass != 0] / mass[mass != 0]).max(initial=0.0) or 1.0)
+        return kernels.Cost(loss, float(self.penalty), np.zeros((0, len(loss))), np.zeros(0))
+
+    def _region(self, fit: Fit) -> kernels.Region:
+        mass, radius = fit.program.mass, self.radius or _UNLIMITED
+        level = round(1 - mass.offset, 12)
+        if abs(level) > radius * np.linalg.norm(mass.slope) * (1 + 1e-9):
+            raise ValueError(f"radius: no θ within {radius:g} gives a total mass of 1; raise it")
+        return kernels.Region(mass.slope, level, float(radius))
+
+
+def as_pool(rows: Rows) -> kernels.Pool:
+    """Sampled rows as the kernels take them."""
+    matrix = rows.matrix
+    entries = matrix.data / np.repeat(rows.density, np.diff(matrix.indptr))
+    return kernels.Pool(
+        as_ints(matrix.indptr), as_ints(matrix.indices), entries, rows.offset / rows.density
+    )

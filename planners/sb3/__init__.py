@@ -1,0 +1,1 @@
+"""Deep reinforcement learning through Stable-Baselines3, as a baseline."""

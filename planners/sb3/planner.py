@@ -1,0 +1,155 @@
+"""`SB3Baseline`."""
+
+import copy
+import logging
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from alp_gym.envs.unwrap import as_model
+from alp_gym.envs.vector import BatchEnv
+from alp_gym.evaluation.results import Evaluation
+from alp_gym.models.protocol import Model
+from alp_gym.models.tabular import TabularModel
+from alp_gym.policies.base import Policy
+from alp_gym.policies.domain import Domain
+from alp_gym.support import checks
+from alp_gym.support.arrays import Seed
+from alp_gym.support.parallel import single_threaded_blas
+from planners.fitting import Clock, Streams
+from planners.report import Report, Round, scores_of
+from planners.sb3.policy import Encoding, NeuralPolicy
+from planners.starts import Referee, ranked_rules
+from planners.values.policy import standalone
+
+if TYPE_CHECKING:
+    from planners.sb3.training import Agent
+
+logger = logging.getLogger(__name__)
+_COPIES = 64
+_EPISODE = 10_000
+_CHECKS = 5
+_MAX_LABELS = 5_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class SB3Baseline:
+    """A Stable-Baselines3 agent, of which the checkpoint that simulates best is returned.
+
+    Attributes:
+        algorithm: "ppo", "masked-ppo" (only work-conserving actions) or "dqn".
+        seed: With `steps` in place of a time budget, the same seed gives the same policy.
+        time_budget: Seconds of training. 60 if neither this nor `steps` is given.
+        steps: Environment steps of training.
+        discount: Plan for this discounted loss. By default the aim is the average loss, and the
+            agent trains with `gamma=0.998`.
+        settings: Arguments for the algorithm's constructor, in place of the defaults.
+    """
+
+    algorithm: str = "ppo"
+    seed: Seed = 0
+    time_budget: float | None = None
+    steps: int | None = None
+    discount: float | None = None
+    settings: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        checks.one_of("algorithm", self.algorithm, ("ppo", "masked-ppo", "dqn"))
+        checks.generator(self.seed)
+        if self.time_budget is not None:
+            checks.positive("time_budget", self.time_budget)
+        if self.steps is not None:
+            checks.whole("steps", self.steps, 1)
+        if self.discount is not None:
+            checks.fraction("discount", self.discount)
+
+    def fit(self, env: Any) -> Policy:
+        """Train in an environment, a network or a model. Ctrl-C returns the best policy so far."""
+        try:
+            from planners.sb3 import adapter, training
+        except ImportError as error:
+            raise ImportError(
+                "SB3Baseline needs the sb3 extra; in a clone of alp-gym, run: pip install '.[sb3]' "
+                "(the requirement is alp-gym[sb3])"
+            ) from error
+        domain, streams = Domain.of(as_model(env)), Streams(self.seed)
+        model, clock = domain.require_model(), Clock()
+        if self.algorithm == "dqn" and domain.network and not domain.network.numbered:
+            raise ValueError(
+                "algorithm: 'dqn' needs one numbered action; use 'ppo' on this network"
+            )
+        referee = Referee(model, streams, self.discount)
+        typical = referee(next(iter(ranked_rules(model, referee).values()))[0])
+        encoding, level = _encoding(model, typical), np.nan_to_num(typical.average_loss, posinf=100)
+        gamma = self.settings.get("gamma", self.discount or 0.998)
+        scale = max(abs(level), 1e-9) / math.sqrt(1 - gamma) * 3
+        wrapped = adapter.Adapter(BatchEnv(model, _COPIES, _EPISODE), encoding, level, scale)
+        history: list[Round] = []
+        best: tuple[Policy, Evaluation] | None = None
+        interrupted = False
+        with training.private_state(), single_threaded_blas():
+            seed = int(streams("agent").integers(2**31))
+            agent = training.Agent(
+                self.algorithm, wrapped, {"gamma": gamma, "seed": seed, **self.settings}
+            )
+            try:
+                for _ in self._train(agent):
+                    candidates = [
+                        (p, referee(p, 2**22)) for p in self._versions(domain, encoding, agent)
+                    ]
+                    latest = min(candidates, key=lambda entry: entry[1].average_loss)
+                    best = min(latest, best or latest, key=lambda entry: entry[1].average_loss)
+                    history.append(Round(clock.seconds, **scores_of(latest[1])))
+                    logger.info(
+                        "%s, round %d: loss %.5g",
+                        self.algorithm,
+                        len(history),
+                        latest[1].average_loss,
+                    )
+            except KeyboardInterrupt:
+                interrupted = True
+        if best is None:
+            raise KeyboardInterrupt
+        policy = copy.copy(standalone(best[0]))
+        policy.report = Report(
+            "SB3Baseline",
+            clock.seconds,
+            **scores_of(best[1]),
+            history=tuple(history),
+            interrupted=interrupted,
+            details={"algorithm": self.algorithm, "steps": agent.steps},
+        )
+        return policy
+
+    def _train(self, agent: "Agent") -> Iterator[None]:
+        """Train with a falling learning rate, and pause for each check. Checks cost no budget."""
+        seconds = self.time_budget or (math.inf if self.steps else 60.0)
+        spent = done = 0.0
+        for check in range(1, _CHECKS + 1):
+            if done >= check / _CHECKS:
+                continue
+            while done < check / _CHECKS:
+                clock, agent.pace = Clock(), max(1 - done, 0.05)
+                agent.learn()
+                spent += clock.seconds
+                done = max(spent / seconds, agent.steps / (self.steps or math.inf))
+            yield
+
+    def _versions(self, domain: Domain, encoding: Encoding, agent: "Agent") -> list[Policy]:
+        """The agent acting greedily and, where that has a meaning, by its own probabilities."""
+        draws = self.algorithm != "dqn" and (domain.network is None or domain.network.layout.simple)
+        options = {"relu": agent.relu, "masked": self.algorithm == "masked-ppo"}
+        return [
+            NeuralPolicy(domain, encoding, agent.layers(), {**options, "greedy": greedy})
+            for greedy in (True, False)[: 1 + draws]
+        ]
+
+
+def _encoding(model: Model, typical: Evaluation) -> Encoding:
+    if isinstance(model, TabularModel) and model.states.ndim == 1 and model.n_states <= _MAX_LABELS:
+        return Encoding([1.0], model.n_states)
+    usual = np.nan_to_num(typical.queue_lengths, posinf=20)
+    return Encoding(np.maximum(np.minimum(model.bounds, 2 * usual.max()), 1.0).tolist())
