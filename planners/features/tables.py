@@ -39,6 +39,7 @@ class Table(Distributions):
         self._cumulative = matrix.sum(axis=1).cumsum()
         matrix.resize(self._index.size + 1, self.size)  # the last row stands for unlisted pairs
         self._matrix = matrix
+        self._summed: tuple[PairFunction | None, Floats] = None, np.ones(self.size)
 
     def pairs(self, rows: Ints | slice) -> tuple[Ints, Ints]:
         """Some of the listed pairs."""
@@ -53,8 +54,10 @@ class Table(Distributions):
         """Exact sums over the listed pairs."""
         if function is None:
             return np.ones(self.size)
-        values = [function(*self.pairs(part)) for part in chunks(self._index.size, 2**15)]
-        return np.concatenate([*values, [0.0]]) @ self._matrix
+        if function != self._summed[0]:  # repeated fits ask for the same sums
+            values = [function(*self.pairs(part)) for part in chunks(self._index.size, 2**15)]
+            self._summed = function, np.concatenate([*values, [0.0]]) @ self._matrix
+        return self._summed[1]
 
     def draw(self, model: Model, n: int, rng: np.random.Generator) -> tuple[Ints, Ints]:
         """See `Features`."""

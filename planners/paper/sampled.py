@@ -72,7 +72,7 @@ class SampledALP(Settings):
             flows = _distinct(fit.program.flow_rows(sizes[1], self.sampling, rng))
             ladder = [share * flows.density for share in LADDER] if self.v2 is None else [self.v2]
             failures = []
-            for tolerance in ladder if self.validate else ladder[-1:]:
+            for tolerance in ladder if self.validate is True else ladder[-1:]:
                 try:
                     fit.offer(self._solve(fit.program, pairs, flows, tolerance))
                 except (lp.InfeasibleError, lp.UnboundedError, lp.SolverError) as error:

@@ -43,7 +43,8 @@ class Settings:
         radius: S, the limit on the Euclidean length of θ.
         validate: Return the iterate that simulates best, or the best simple policy if none beats
             it; that policy also decides in states without mass. If false, return the paper's
-            answer, with a uniform choice in those states.
+            answer, with a uniform choice in those states. "report" returns that too, and simulates
+            the iterates for the history only.
         discount: Use the discounted flow constraint.
     """
 
@@ -52,11 +53,13 @@ class Settings:
     base: Any = None
     sampling: str = "features"
     radius: float | None = None
-    validate: bool = True
+    validate: bool | str = True
     discount: float | None = None
 
     def __post_init__(self) -> None:
         checks.generator(self.seed)
+        if self.validate not in (True, False, "report"):
+            raise checks.wrong("validate", self.validate, "True, False or 'report'")
         checks.one_of("sampling", self.sampling, ("uniform", "features"))
         if not (
             self.features is None or isinstance(self.features, Features) or callable(self.features)
@@ -78,10 +81,10 @@ class Fit:
         self._referee = Referee(model, self.streams, settings.discount)
         self._name_of_start, self._fallback = None, None
         features, base = settings.features, settings.base and as_policy(model, settings.base)
-        if settings.validate or features is None:
+        if settings.validate is True or features is None:
             ranked = ranked_rules(model, self._referee)
             name, (rule, _) = next(iter(ranked.items()))
-            if settings.validate:
+            if settings.validate is True:
                 self._name_of_start, self._fallback = name, rule
         if features is None:
             features, default_base = self._default_features(rule)
@@ -124,9 +127,9 @@ class Fit:
         policy, scores = self.program.policy(theta, self._fallback), {}
         result = self._referee(policy, 2**23) if self._settings.validate else None
         if (
-            result is None
+            self._first is None
             or self._best[1] is None
-            or result.average_loss < self._best[1].average_loss
+            or (result and result.average_loss < self._best[1].average_loss)
         ):
             self._best = policy, result
         if result is not None:
