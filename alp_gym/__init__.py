@@ -3,10 +3,13 @@
 import gymnasium
 
 from alp_gym import heuristics
+from alp_gym.envs.model import ModelEnv
+from alp_gym.envs.unwrap import check_model
 from alp_gym.evaluation.api import compare, evaluate
 from alp_gym.evaluation.comparison import Comparison
 from alp_gym.evaluation.results import Evaluation
 from alp_gym.export import export_model
+from alp_gym.files.loading import load_network
 from alp_gym.models.protocol import Model
 from alp_gym.models.tabular import TabularModel
 from alp_gym.networks.description import Network, Queue, Server
@@ -17,20 +20,29 @@ __all__ = [
     "Comparison",
     "Evaluation",
     "Model",
+    "ModelEnv",
     "Network",
     "Policy",
     "Queue",
     "Server",
     "TabularModel",
+    "check_model",
     "compare",
     "evaluate",
     "export_model",
     "heuristics",
+    "load_network",
 ]
 
 gymnasium.register(
     "RybkoStolyar-v0",
     "alp_gym.envs.network:RybkoStolyarEnv",
     vector_entry_point="alp_gym.envs.vector:rybko_stolyar",
+    max_episode_steps=10_000,
+)
+gymnasium.register(
+    "QueueingNetwork-v0",
+    "alp_gym.envs.network:QueueingNetworkEnv",
+    vector_entry_point="alp_gym.envs.vector:queueing_network",
     max_episode_steps=10_000,
 )

@@ -6,6 +6,7 @@ import numpy as np
 
 from alp_gym.envs.unwrap import as_model
 from alp_gym.models import protocol
+from alp_gym.models.checker import describe_pairs
 from alp_gym.models.rows import sparse_rows, stack_rows
 from alp_gym.models.tabular import TabularModel
 from alp_gym.networks.model import NetworkModel
@@ -29,14 +30,16 @@ def export_model(env: Any) -> TabularModel:
     def block(part: slice) -> tuple[Any, ...]:
         rows, actions = np.nonzero(model.allowed(states[part]))
         before = states[part][rows]
-        after, probabilities = model.successors(before, actions)
+        loss, after, probabilities = describe_pairs(model, before, actions)
         matrix = sparse_rows(protocol.grid_numbers(shape, after), probabilities, n_states)
         matrix.sum_duplicates()
-        return matrix, model.loss(before, actions), rows + part.start, actions
+        return matrix, loss, rows + part.start, actions
 
     blocks = parallel_map(block, chunks(n_states, protocol.batch_size(model)))
     matrices, *columns = zip(*blocks, strict=True)
     loss, pair_state, pair_action = map(np.concatenate, columns)
+    if (unserved := np.bincount(pair_state, minlength=n_states) == 0).any():
+        raise ValueError(f"state {states[unserved.argmax()].tolist()} has no allowed action")
     return TabularModel(
         stack_rows(matrices, n_states),
         loss,

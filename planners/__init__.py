@@ -8,16 +8,29 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from planners.dual.planner import DualALP
+    from planners.exact.planner import ExactSolver
     from planners.loading import load_policy
     from planners.paper.sampled import SampledALP
     from planners.paper.subgradient import SubgradientALP
+    from planners.primal import PrimalALP
     from planners.report import Report
     from planners.sb3.planner import SB3Baseline
 
-__all__ = ["DualALP", "Report", "SB3Baseline", "SampledALP", "SubgradientALP", "load_policy"]
+__all__ = [
+    "DualALP",
+    "ExactSolver",
+    "PrimalALP",
+    "Report",
+    "SB3Baseline",
+    "SampledALP",
+    "SubgradientALP",
+    "load_policy",
+]
 
 _MODULES = {
     "DualALP": "dual.planner",
+    "ExactSolver": "exact.planner",
+    "PrimalALP": "primal",
     "Report": "report",
     "SB3Baseline": "sb3.planner",
     "SampledALP": "paper.sampled",

@@ -36,21 +36,23 @@ class Report:
         planner: The planner's name.
         seconds: How long the fit took.
         average_loss, half_width, drop_share: The returned policy. An approximate planner chose it
-            by these figures, so quote `evaluate` instead. With a discount, `average_loss` is the
-            expected discounted loss times `1 - discount`.
+            by these figures, so quote `evaluate` instead. With a discount, their `average_loss`
+            is the expected discounted loss times `1 - discount`.
         start, start_loss: The policy that the fit began from, and its loss.
         history: The fit, round by round.
         interrupted: Whether Ctrl-C ended the fit.
         converged, lower_bound, upper_bound: From the exact solver. The bounds hold for the optimum
-            whether or not it converged.
+            whether or not it converged. With a discount they bound `values`. Where the least
+            average loss depends on the start, it and its bounds have an entry for each state.
         values: From the exact solver, for each state: the expected discounted loss, or without a
             discount the differential value.
+        occupancy: From the exact dual program: how often each row of the explicit model occurs.
         details: Whatever else the planner's page lists.
     """
 
     planner: str
     seconds: float
-    average_loss: float | None = None
+    average_loss: Any = None
     half_width: float | None = None
     drop_share: float | None = None
     start: str | None = None
@@ -58,9 +60,10 @@ class Report:
     history: tuple[Round, ...] = field(default=(), repr=False)
     interrupted: bool = False
     converged: bool | None = None
-    lower_bound: float | None = None
-    upper_bound: float | None = None
+    lower_bound: Any = None
+    upper_bound: Any = None
     values: Floats | None = field(default=None, repr=False)
+    occupancy: Floats | None = field(default=None, repr=False)
     details: Mapping[str, Any] = field(default_factory=dict, repr=False)
 
     @classmethod

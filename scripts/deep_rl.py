@@ -15,7 +15,7 @@ TRIALS = [
     ("ppo", {}),
     ("ppo", {"gamma": 0.9995}),
     ("ppo", {"gae_lambda": 0.9}),
-    ("ppo", {"learning_rate": 3e-3}),
+    ("ppo", {"learning_rate": 3e-4}),
     ("masked-ppo", {}),
     ("dqn", {}),
 ]

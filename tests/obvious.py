@@ -8,7 +8,7 @@ import numpy as np
 from hypothesis import strategies as st
 from scipy import optimize, sparse
 
-from alp_gym import Network, Queue, Server
+from alp_gym import Network, Queue, Server, TabularModel
 
 
 def four_queues(buffers=(5, 4, 4, 5), **options):
@@ -94,3 +94,11 @@ def networks(draw, times=("continuous", "discrete"), buffers=(0, 1, 2, 3), share
         for s in range(min(m, n))
     ]
     return Network(queues, servers, time=draw(st.sampled_from(times)))
+
+
+def machine(ages=8):
+    """Keep a machine that wears, or replace it. A worn-out one must be replaced."""
+    keep = 0.6 * np.eye(ages) + 0.4 * np.eye(ages, k=1)
+    replace = np.tile(np.eye(ages)[0], (ages, 1))
+    loss = np.column_stack([np.append(np.arange(ages - 1.0), np.inf), np.full(ages, 12.0)])
+    return TabularModel.from_matrices([keep, replace], loss=loss)

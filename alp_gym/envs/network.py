@@ -8,10 +8,13 @@ import gymnasium as gym
 from alp_gym.envs import render
 from alp_gym.envs.spaces import action_space, observation_space, start_state
 from alp_gym.envs.stepper import Stepper
+from alp_gym.envs.unwrap import as_network_model
 from alp_gym.networks.catalogue import rybko_stolyar
+from alp_gym.networks.description import Network
 from alp_gym.networks.model import NetworkModel
 from alp_gym.support import checks
 from alp_gym.support.arrays import Array, Bools, Ints
+from alp_gym.support.storage import PathLike
 
 
 class NetworkEnv(gym.Env[Ints, Any]):
@@ -96,3 +99,38 @@ class RybkoStolyarEnv(NetworkEnv):
     ) -> None:
         network = rybko_stolyar(buffers, arrivals, services, dynamics)
         super().__init__(NetworkModel(network, numbered=True), render_mode)
+
+
+class QueueingNetworkEnv(NetworkEnv):
+    """Any queueing network.
+
+    ## Description
+    In discrete time a step is a slot. In continuous time it is a tick of the uniformised chain,
+    in which at most one event occurs. Service is preemptive.
+
+    ## Actions
+    `MultiDiscrete`, with an entry for each server, and one for each member of a pool: the position
+    of a queue in the server's list, or the next number to idle. Where servers choose more jobs
+    than a queue holds, the earlier servers get them.
+
+    ## Observations
+    The jobs in each queue, those in service included, as an integer `Box`.
+
+    ## Rewards
+    Minus the holding cost of the state in which the action is taken, and minus the cost of the jobs
+    dropped. Both are per unit of time, so the mean reward is minus the average loss.
+
+    ## Start
+    Each queue's `start`, or `reset(options={"state": ...})`.
+
+    ## End
+    The task never terminates. The time limit truncates it.
+
+    ## Arguments
+    - `network`: a `Network`, the path of a network file, or a name in the catalogue.
+    """
+
+    def __init__(
+        self, network: Network | PathLike = "criss-cross-bm", render_mode: str | None = None
+    ) -> None:
+        super().__init__(as_network_model(network, "QueueingNetwork-v0"), render_mode)

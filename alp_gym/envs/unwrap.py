@@ -1,12 +1,21 @@
 """From what a user passes as `env` to its model."""
 
+import os
+from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
+from alp_gym.files.loading import load_network
+from alp_gym.models.checker import check_backwards, check_forwards
 from alp_gym.models.protocol import Model
+from alp_gym.models.tabular import TabularModel
+from alp_gym.models.toy_text import from_toy_text
 from alp_gym.networks.description import Network
 from alp_gym.networks.model import NetworkModel
+from alp_gym.support import checks
+from alp_gym.support.arrays import Seed
 
 _HARMLESS = {
     "ActionMasker",
@@ -24,7 +33,7 @@ _MEMBERS = ("bounds", "n_actions", "start", "allowed", "loss", "successors")
 
 
 def as_model(env: Any) -> Model:
-    """The model of an environment or a network, or the model itself."""
+    """The model of an environment, a network, a file or a catalogue name; or the model itself."""
     while isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
         passive = type(env).step in (gym.Wrapper.step, gym.vector.VectorWrapper.step)
         if not passive and type(env).__name__ not in _HARMLESS:
@@ -33,23 +42,42 @@ def as_model(env: Any) -> Model:
                 "rewards, which would make the model wrong; pass env.unwrapped to ignore it"
             )
         env = env.env
+    if isinstance(env, str | os.PathLike):
+        env = load_network(env)
     if isinstance(env, Network):
         return NetworkModel(env)
     if isinstance(env, gym.Env | gym.vector.VectorEnv):
         if isinstance(model := getattr(env, "model", None), Model):
             return model
+        if isinstance(getattr(env, "P", None), Mapping):
+            return from_toy_text(env)
         raise TypeError(f"env: expected an environment with a known model, got {env}")
     if missing := [name for name in _MEMBERS if not hasattr(env, name)]:
         raise TypeError(
             f"env: expected an environment, a Network or a Model, got a {type(env).__name__}, "
             f"which lacks {', '.join(missing)}"
         )
+    if not isinstance(env, NetworkModel | TabularModel):
+        check_forwards(env, 48, np.random.default_rng(0))
     return env
+
+
+def check_model(model: Any, *, states: int = 500, seed: Seed = 0) -> None:
+    """Raise an error that explains the first fault found in a `Model`, trying about so many states.
+
+    Planners run a shorter check by themselves, which leaves out the predecessors.
+    """
+    model = as_model(model)
+    tried = check_forwards(model, checks.whole("states", states, 1), checks.generator(seed))
+    if hasattr(model, "predecessors"):
+        check_backwards(model, tried)
 
 
 def as_network_model(env: Any, job: str) -> NetworkModel:
     """The model, for a job that makes sense only on a queueing network."""
     model = as_model(env)
+    if isinstance(model, TabularModel) and model.source:
+        return model.source
     if not isinstance(model, NetworkModel):
         raise TypeError(f"env: {job} needs a queueing network, got a {type(model).__name__}")
     return model

@@ -7,7 +7,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from alp_gym.envs import render
-from alp_gym.envs.network import NetworkEnv, RybkoStolyarEnv
+from alp_gym.envs.network import NetworkEnv, QueueingNetworkEnv, RybkoStolyarEnv
 from alp_gym.envs.spaces import action_space, observation_space, start_state
 from alp_gym.envs.stepper import ModelStepper, Stepper
 from alp_gym.models.protocol import Model
@@ -89,4 +89,12 @@ def rybko_stolyar(
 ) -> BatchEnv:
     """The vector entry point of `RybkoStolyar-v0`."""
     env = RybkoStolyarEnv(**options)
+    return BatchEnv(env.model, num_envs, max_episode_steps, env.render_mode)
+
+
+def queueing_network(
+    num_envs: int = 1, max_episode_steps: int | None = None, **options: Any
+) -> BatchEnv:
+    """The vector entry point of `QueueingNetwork-v0`."""
+    env = QueueingNetworkEnv(**options)
     return BatchEnv(env.model, num_envs, max_episode_steps, env.render_mode)

@@ -10,6 +10,7 @@ from alp_gym.evaluation.actors import actor
 from alp_gym.evaluation.measures import expected_measures
 from alp_gym.exact.chain import Chain
 from alp_gym.models import protocol
+from alp_gym.models.checker import describe_pairs
 from alp_gym.models.protocol import Model
 from alp_gym.models.rows import mixing_matrix, sparse_rows, stack_rows
 from alp_gym.policies.base import Policy
@@ -55,7 +56,7 @@ def exact_occupancy(model: Model, policy: Any, discount: float | None = None) ->
     def block(part: slice) -> tuple[Any, ...]:
         states = protocol.grid_states(shape, np.arange(part.start, part.stop))
         rows, actions, weights = decide(states)
-        after, probabilities = model.successors(states[rows], actions)
+        _, after, probabilities = describe_pairs(model, states[rows], actions)
         pairs = sparse_rows(protocol.grid_numbers(shape, after), probabilities, size)
         return (
             mixing_matrix(rows, weights, len(states)) @ pairs,

@@ -6,11 +6,14 @@ from alp_gym.support.arrays import Floats
 
 
 class Anderson:
-    """Mixes the last `depth` iterates so that their residuals cancel as far as they can."""
+    """Mixes the last `depth` iterates so that their residuals cancel as far as they can.
+
+    It keeps only their differences, in single precision, which halves its memory and traffic.
+    """
 
     def __init__(self, size: int, depth: int) -> None:
-        self._residual_steps = np.empty((depth, size))
-        self._image_steps = np.empty((depth, size))
+        self._residual_steps = np.empty((depth, size), np.float32)
+        self._image_steps = np.empty((depth, size), np.float32)
         self._gram = np.zeros((depth, depth))
         self.restart()
 
@@ -35,6 +38,6 @@ class Anderson:
         steps = self._residual_steps[:used]
         self._gram[slot, :used] = self._gram[:used, slot] = steps @ steps[slot]
         scale = np.sqrt(self._gram.diagonal()[:used]) + 1e-300
-        gram = self._gram[:used, :used] / scale / scale[:, None] + 1e-12 * np.eye(used)
-        weights = np.linalg.solve(gram, steps @ residual / scale) / scale
-        return np.asarray(image - weights @ self._image_steps[:used])
+        gram = self._gram[:used, :used] / scale / scale[:, None] + 1e-6 * np.eye(used)
+        weights = np.linalg.solve(gram, steps @ residual.astype(np.float32) / scale) / scale
+        return np.asarray(image - weights.astype(np.float32) @ self._image_steps[:used])

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from alp_gym.models import tabular_input
+from alp_gym.models import interchange, tabular_input
 from alp_gym.models.protocol import as_ints, check_states
 from alp_gym.models.state_index import StateIndex
 from alp_gym.networks.description import from_record, to_record
@@ -136,6 +136,19 @@ class TabularModel:
                 start=stored["start"],
                 source=network and NetworkModel(from_record(network), stored["numbered"]),
             )
+
+    def to_mdptoolbox(self) -> tuple[list[Any], Floats]:
+        """`(P, R)` for pymdptoolbox. An unavailable action repeats the state's first action."""
+        return interchange.to_mdptoolbox(self)
+
+    def to_quantecon(self) -> dict[str, Any]:
+        """The arguments of QuantEcon's `DiscreteDP` other than `beta`."""
+        indices = {"s_indices": as_ints(self.pair_state), "a_indices": as_ints(self.pair_action)}
+        return {"R": -self._loss, "Q": sparse.csr_matrix(self.transitions), **indices}
+
+    def save_explicit(self, prefix: storage.PathLike, dialect: str = "storm") -> None:
+        """Write `.tra`, `.lab` and `.trew` files for "storm" or "prism", with losses as rewards."""
+        interchange.save_explicit(self, prefix, dialect)
 
     @property
     def loss(self) -> PairLoss:

@@ -1,6 +1,7 @@
 """Networks from the literature, by name."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 from alp_gym.networks.description import MAX_BUFFER, Network, Queue, Server
 from alp_gym.support import checks
@@ -39,3 +40,65 @@ def rybko_stolyar(
 def _probabilities(name: str, values: Sequence[float], length: int) -> list[float]:
     entries = checks.several(name, values, length, "probabilities")
     return [checks.number(f"{name}[{i}]", value, 0, 1) for i, value in enumerate(entries)]
+
+
+def single_queue() -> Network:
+    """M/M/1 with a load of 0.8."""
+    return Network([Queue("queue", 0.8)], [Server("server", {"queue": 1.0})], name="single-queue")
+
+
+def tandem() -> Network:
+    """Two stations in a row. Waiting costs more at the second, so the first should hold back."""
+    return Network(
+        [Queue("first", 0.7, next={"second": 1.0}), Queue("second", cost=2.0)],
+        [Server("station 1", {"first": 1.2}), Server("station 2", {"second": 1.0})],
+        name="tandem",
+    )
+
+
+def criss_cross(regime: str) -> Network:
+    """Imbalanced or balanced, in light, medium or heavy traffic (Dai and Gluzman, 2020)."""
+    arrival, second = {"l": 0.3, "m": 0.6, "h": 0.9}[regime[1]], {"i": 1.5, "b": 1.0}[regime[0]]
+    return Network(
+        [Queue("1", arrival, next={"2": 1.0}), Queue("2"), Queue("3", arrival)],
+        [Server("server 1", {"1": 2.0, "3": 2.0}), Server("server 2", {"2": second})],
+        name=f"criss-cross-{regime}",
+    )
+
+
+def reentrant(stations: int) -> Network:
+    """A line with three classes at each station (Dai and Gluzman, 2020)."""
+    n, rates = 3 * stations, (1 / 8, 1 / 2, 1 / 4, 1 / 6, 1 / 7, 1.0)
+    onward = {k: k + 3 for k in range(1, n - 2)} | {n - 2: 2}
+    return Network(
+        [
+            Queue(
+                str(k), 9 / 140 * (k in (1, 3)), next={str(onward[k]): 1.0} if k in onward else {}
+            )
+            for k in range(1, n + 1)
+        ],
+        [
+            Server(f"station {s + 1}", {str(k + 1): rates[k % 6] for k in range(3 * s, 3 * s + 3)})
+            for s in range(stations)
+        ],
+        name=f"reentrant-{stations}",
+    )
+
+
+def n_model() -> Network:
+    """A flexible server that can help a dedicated one, at a load of 0.95, with QGym's figures."""
+    return Network(
+        [Queue("1", 0.38), Queue("2", 1.235, cost=3.0)],
+        [Server("flexible", {"1": 1.0, "2": 0.5}), Server("dedicated", {"2": 1.0})],
+        name="n-model",
+    )
+
+
+CATALOGUE: dict[str, Callable[[], Network]] = {
+    "rybko-stolyar": rybko_stolyar,
+    "single-queue": single_queue,
+    "tandem": tandem,
+    **{f"criss-cross-{r}": partial(criss_cross, r) for r in ("il", "bl", "im", "bm", "ih", "bh")},
+    **{f"reentrant-{stations}": partial(reentrant, stations) for stations in range(2, 8)},
+    "n-model": n_model,
+}

@@ -12,6 +12,7 @@ from alp_gym.networks import events
 from alp_gym.networks.actions import Actions
 from alp_gym.networks.description import Network
 from alp_gym.networks.layout import lay_out, routing_matrix
+from alp_gym.networks.load import require_stable
 from alp_gym.support.arrays import Array, Bools, Floats, Ints, by_lane
 
 
@@ -22,6 +23,7 @@ class NetworkModel:
     """
 
     def __init__(self, network: Network, numbered: bool = False) -> None:
+        require_stable(network)
         self.network = network
         self.numbered = numbered
         self.layout = lay_out(network)

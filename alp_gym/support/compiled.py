@@ -43,6 +43,11 @@ def vector_kernel(function: Function) -> Function:
     return _compile(function, fastmath=True)
 
 
+def vector_inner(function: Function) -> Function:
+    """A step of vector kernels, merged into its callers."""
+    return _compile(function, fastmath=True, forceinline=True)
+
+
 @inner
 def uniform(streams: Array, which: int, lane: int, live: bool) -> float:
     """The next number in [0, 1) of one SplitMix64 stream (Steele, Lea and Flood, 2014).

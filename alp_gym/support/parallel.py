@@ -1,5 +1,6 @@
 """Work on all cores. Callers split work the same way whatever the number of threads."""
 
+import itertools
 import os
 import threading
 from collections.abc import Callable, Iterable
@@ -30,6 +31,12 @@ def _pool(process: int) -> ThreadPoolExecutor:
 def single_threaded_blas() -> AbstractContextManager[Any]:
     """Within this, linear algebra gives the same bits on any number of cores."""
     return threadpool_limits(1, "blas")
+
+
+def spans(length: int, threaded: bool) -> list[tuple[int, int]]:
+    """`range(length)` in one piece, or in a piece for each thread."""
+    edges = [length * i // thread_count() for i in range(thread_count() + 1)]
+    return list(itertools.pairwise(edges)) if threaded else [(0, length)]
 
 
 def parallel_map(

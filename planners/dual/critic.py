@@ -26,7 +26,8 @@ _HORIZON = 0.2
 class Critic:
     """Evaluates one policy on the inner states, which come first in `states`.
 
-    `shares` is its occupancy of them. `emphasis` weighs them in the regression.
+    `shares` is its occupancy of them. `emphasis` weighs them in the regression, and
+    `stiffness` multiplies its ridge.
     """
 
     def __init__(
@@ -36,6 +37,7 @@ class Critic:
         transitions: sparse.csr_array,
         shares: Floats,
         emphasis: Floats,
+        stiffness: float,
     ) -> None:
         self._basis, self._states = basis, states
         self._transitions, self._shares, self._n = transitions, shares, len(shares)
@@ -43,7 +45,9 @@ class Critic:
         self._inner = self._features[: self._n]
         self._weights = emphasis / emphasis.sum()
         self._tests = (sparse.diags_array(self._weights) @ self._inner).T.tocsr()
-        self._ridge = np.where(np.arange(basis.size) < basis.n_polynomial, 1e-12, _RIDGE)
+        self._ridge = np.where(
+            np.arange(basis.size) < basis.n_polynomial, 1e-12, _RIDGE * stiffness
+        )
 
     @cached_property
     def _gram(self) -> tuple[Floats, bool]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from alp_gym.policies.base import Policy
 
@@ -21,6 +21,13 @@ class Score:
         return self.average_loss + self.half_width
 
 
+class Finalist(NamedTuple):
+    """A policy that might be returned, and by what share of its loss it must win to be."""
+
+    policy: Policy
+    risk: float = 0.0
+
+
 Position = Mapping[str, Any]
 """Where a learner stands, as plain values and arrays, so that it can be stored and gone back to."""
 
@@ -30,15 +37,13 @@ class Learner(Protocol):
 
     rounds: int
     """The default number of rounds."""
+    can_step: bool
 
     def begin(self) -> Position:
         """The position of the start policy."""
 
-    def policy(self, position: Position) -> Policy:
-        """The policy that a round samples."""
-
-    def finalists(self, position: Position) -> list[Policy]:
-        """Versions of that policy with no exploration, the safest first."""
+    def finalists(self, *positions: Position) -> list[Finalist]:
+        """Policies with no exploration, from the best position and the last; the safest first."""
 
     def step(self, position: Position, number: int, size: float) -> tuple[Score, float, Position]:
         """Sample a policy. Returns its score, its flow imbalance, and the improved position."""

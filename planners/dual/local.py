@@ -13,7 +13,7 @@ from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
 from alp_gym.policies.score import ScorePolicy
 from planners.dual.critic import Critic
-from planners.dual.learner import Position, Score
+from planners.dual.learner import Finalist, Position, Score
 from planners.dual.sample import Sample
 from planners.fitting import Streams
 from planners.starts import Exploring
@@ -24,19 +24,24 @@ from planners.values.policy import Lookahead, ValuePolicy
 from planners.visits import Visits, count_visits
 
 _HATS = 1296
-_EXPLORATION = 0.25
-"""A strict rule can miss whole directions of the state space, so the first round blurs it."""
+_EXPLORATION = (0.25, 0.1, 0.04)
+"""A strict rule can miss whole directions of the state space, so the first round blurs it, by
+the largest of these shares that leaves its loss within `_BLUR_COST`."""
+_BLUR_COST = 0.12
 _TEMPERATURE = 0.05
 """Of the soft minimum, as a share of the standard deviation of the loss."""
 _STEP = 0.5
 _CAUTIOUS_ROUNDS = 5
 """For so long, where states recur, the start policy decides outside the visited ones."""
+_RISK = 0.01
+"""A policy that extrapolates can hide a trap that runs seldom enter, so it must win by this."""
 
 
 class LocalLearner:
     """A `Learner` whose test functions are hats, and an indicator for each visited state."""
 
     rounds = 24
+    can_step = True
 
     def __init__(
         self,
@@ -76,27 +81,37 @@ class LocalLearner:
         """See `Learner`. The hats cover twice the range in which the start policy moves."""
         runs, visits = self._visit(self._start, self._new_runs("rounds"), 2 * self._steps(0))
         extent = np.minimum(self._model.bounds, 2 * visits.states.max(axis=0) + 2)
-        return {"basis": Basis.covering(extent, _HATS).to_record(), "runs": vars(runs)}
+        loss = visits.averages[:, 0].mean()
+        for share in _EXPLORATION:
+            blurred = Exploring(self._domain, self._start, share)
+            cost = self._visit(blurred, runs, self._steps(0))[1].averages[:, 0].mean() - loss
+            if cost <= _BLUR_COST * abs(loss):
+                break
+        basis = Basis.covering(extent, _HATS).to_record()
+        return {"basis": basis, "runs": vars(runs), "exploration": share}
 
-    def policy(self, position: Position) -> Policy:
-        """See `Learner`."""
+    def _policy(self, position: Position) -> Policy:
         if "actor" not in position:
-            return Exploring(self._domain, self._start, _EXPLORATION)
+            return Exploring(self._domain, self._start, position["exploration"])
         elsewhere = self._start if position["cautious"] else self._actor(position)
         return ListedPolicy(position["states"], position["table"], elsewhere)
 
-    def finalists(self, position: Position) -> list[Policy]:
+    def finalists(self, *positions: Position) -> list[Finalist]:
         """See `Learner`."""
-        if "actor" not in position:
-            return []
-        table = Lookahead().decide(-position["table"]).astype(np.float32)
-        greedy = self._actor(position).greedy(trusted=position["states"].max(axis=0))
-        others = [*[self._start] * position["recurs"], greedy]
-        return [ListedPolicy(position["states"], table, other) for other in others]
+        for position in (position for position in positions if "actor" in position):
+            states, table = (
+                position["states"],
+                Lookahead().decide(-position["table"]).astype(np.float32),
+            )
+            greedy = ListedPolicy(states, table, self._actor(position).greedy(states.max(axis=0)))
+            if not position["recurs"]:
+                return [Finalist(greedy)]
+            return [Finalist(ListedPolicy(states, table, self._start)), Finalist(greedy, _RISK)]
+        return []
 
     def step(self, position: Position, number: int, size: float) -> tuple[Score, float, Position]:
         """See `Learner`."""
-        policy, first = self.policy(position), "actor" not in position
+        policy, first = self._policy(position), "actor" not in position
         runs, visits = self._visit(policy, Chains(**position["runs"]), self._steps(number))
         remembered = None if first else (position["states"], position["memory"])
         sample = Sample(self._model, policy, visits, self._lookahead, remembered)
@@ -107,6 +122,7 @@ class LocalLearner:
             self._lookahead.discount * (sample.following @ graph.transitions),
             sample.shares,
             np.sqrt(sample.memory),
+            min(size**-6, 1e4),  # setbacks mostly come from hats that overfit
         )
         values = mean = critic.values(sample.following @ graph.loss, earlier)
         if not first:  # the mirror step: logits are a running mean of the action values

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from alp_gym.policies.base import Policy
-from planners.dual.learner import Learner, Position, Score
+from planners.dual.learner import Finalist, Learner, Position, Score
 
 _SETBACK = 0.25
 """A round this much worse than the best is taken back, and the step is halved."""
@@ -11,8 +11,6 @@ _GRACE = 5
 """Rounds in which exploration may cost more than that."""
 _STALL = 0.03
 """A search that gained less than this share in three rounds gets no more, unless it leads."""
-_RISK = 0.01
-"""A policy that extrapolates can hide a trap that runs seldom enter, so it must win by this."""
 
 
 class Search:
@@ -47,20 +45,20 @@ class Search:
     def best_so_far(self) -> tuple[Policy, Score | None]:
         """The policy of the best round, or the start while that is still the first round."""
         if self.best and (finalists := self.learner.finalists(self.best)):
-            return finalists[0], self.best_score
+            return finalists[0].policy, self.best_score
         return self.start, None
 
-    def choose(self, starts: Sequence[Policy]) -> tuple[Policy, Score, Score]:
-        """The policy that validates best, its score, and the score of the first of the starts."""
-        finalists, position = list(starts), self.position or self.learner.begin()
-        if self.best:
-            finalists += self.learner.finalists(self.best) or self.learner.finalists(position)
-        scores = self.learner.validate(finalists, position, self.number)
-        losses = [score.average_loss for score in scores]
-        for i in range(len(starts) + 1, len(losses)):
-            losses[i] += _RISK * abs(losses[i])
+    def choose(self, starts: Sequence[Policy]) -> tuple[Policy, Score, list[Score]]:
+        """The policy that validates best, its score, and the scores of the starts."""
+        finalists, position = [*map(Finalist, starts)], self.position or self.learner.begin()
+        finalists += self.learner.finalists(self.best, position) if self.best else []
+        scores = self.learner.validate([f.policy for f in finalists], position, self.number)
+        losses = [
+            score.average_loss + (f.risk and f.risk * abs(score.average_loss))
+            for f, score in zip(finalists, scores, strict=True)
+        ]
         winner = losses.index(min(losses))
-        return finalists[winner], scores[winner], scores[0]
+        return finalists[winner].policy, scores[winner], scores[: len(starts)]
 
 
 def _is_setback(score: Score, best: Score) -> bool:

@@ -1,5 +1,6 @@
 """Features that are listed on some pairs: occupancies, their products with hats, indicators."""
 
+import inspect
 from collections.abc import Mapping
 from typing import Any
 
@@ -54,7 +55,9 @@ class Table(Distributions):
         """Exact sums over the listed pairs."""
         if function is None:
             return np.ones(self.size)
-        if function != self._summed[0]:  # repeated fits ask for the same sums
+        if not (
+            inspect.ismethod(function) and function == self._summed[0]
+        ):  # repeated fits ask for the same sums
             values = [function(*self.pairs(part)) for part in chunks(self._index.size, 2**15)]
             self._summed = function, np.concatenate([*values, [0.0]]) @ self._matrix
         return self._summed[1]

@@ -140,6 +140,8 @@ class Program:
         net = (self._discount or 1.0) * (inflow @ entering) - outflow @ leaving
         if self._discount is None:
             net.data[self._columns.balanced_columns[net.indices]] = 0
+        rounding = 1e-13 * np.repeat(outflow @ abs(leaving).sum(axis=1), np.diff(net.indptr))
+        net.data[np.abs(net.data) < rounding] = 0
         net.eliminate_zeros()
         return net, density / 2
 

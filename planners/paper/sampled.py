@@ -11,11 +11,10 @@ import numpy as np
 from scipy import sparse
 
 from alp_gym.policies.base import Policy
-from alp_gym.support import checks
+from alp_gym.support import checks, lp
 from alp_gym.support.arrays import Floats
 from alp_gym.support.parallel import single_threaded_blas
 from planners import features as library
-from planners import lp
 from planners.paper.program import Program, Rows
 from planners.paper.setup import Fit, Settings
 

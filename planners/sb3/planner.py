@@ -30,7 +30,8 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 _COPIES = 64
-_EPISODE = 10_000
+_EPISODE = 2_000
+"""Longer episodes leave the agent stuck for too long where buffers overflow."""
 _CHECKS = 5
 _MAX_LABELS = 5_000
 

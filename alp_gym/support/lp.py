@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import optimize, sparse
+from scipy import sparse
 
 from alp_gym.support.arrays import Floats
 
@@ -55,6 +55,8 @@ def minimise(
     seconds: float | None = None,
 ) -> Solution:
     """Minimise `objective @ x`. `bounds` and `method` are as for `scipy.optimize.linprog`."""
+    from scipy import optimize
+
     upper, limits, scale = _scaled(at_most, len(objective))
     fixed, targets, _ = _scaled(equal, len(objective))
     options: dict[str, Any] = {} if seconds is None else {"time_limit": max(seconds, 1e-3)}

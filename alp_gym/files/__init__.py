@@ -1,0 +1,1 @@
+"""Network files: from bytes to text, to a tree, to a `Network`."""

@@ -1,0 +1,64 @@
+"""A file's text, however an editor saved it."""
+
+import codecs
+import re
+import unicodedata
+import warnings
+from pathlib import Path
+
+from alp_gym.support.checks import TooLargeError
+
+MAX_BYTES = 2_000_000
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_ADVICE = "save it as UTF-8, or name its encoding (encoding= or --encoding), such as cp1251"
+
+
+def _marked(data: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    if data.count(0) > len(data) / 5:  # UTF-16 without a mark: the zeros tell the byte order
+        return "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    return None
+
+
+def _from_code_page(path: Path, data: bytes, line: int) -> str:
+    """Accents among Latin letters are read as Western European. Anything else is not guessed."""
+    text = data.decode("cp1252", "replace")
+    words = re.findall(r"\w*[^\x00-\xbf]\w*", re.sub("[\u2013-\u2122]", " ", text))
+    foreign = [w for w in words if re.search(r"[^\x00-\x7f]{3}|^[^\x00-\x7f]{2}", w)]
+    if foreign or "\N{REPLACEMENT CHARACTER}" in text:
+        raise ValueError(f"{path}, line {line}: not UTF-8, and its code page is unknown; {_ADVICE}")
+    example = f" (as in {words[0]!r})" if words else ""
+    warnings.warn(
+        f"{path}, line {line}: not UTF-8, so read as Windows-1252{example}; "
+        f"if that is wrong, {_ADVICE}",
+        stacklevel=4,
+    )
+    return text
+
+
+def read_text(path: Path, encoding: str | None) -> str:
+    """The text, with plain line ends and spaces, and with accents in one form."""
+    with path.open("rb") as file:
+        data = file.read(MAX_BYTES + 1)
+    if len(data) > MAX_BYTES:
+        raise TooLargeError(f"{path}: a network file may have at most {MAX_BYTES:,} bytes")
+    known = _marked(data) or encoding
+    try:
+        text = data.decode(known or "utf-8")
+    except LookupError:
+        raise ValueError(f"encoding: expected a name such as 'cp1251', got {encoding!r}") from None
+    except UnicodeDecodeError as error:
+        line = data[: error.start].count(b"\n") + 1
+        if known or 0 in data:
+            raise ValueError(f"{path}, line {line}: this is not {known or 'UTF-8'} text") from None
+        text = _from_code_page(path, data, line)
+    text = re.sub("\r+\n|\r", "\n", re.sub("[\ufeff\u200b]", "", text).rstrip("\x1a\0"))
+    return unicodedata.normalize("NFC", text.replace("\N{NO-BREAK SPACE}", " "))

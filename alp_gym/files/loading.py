@@ -1,0 +1,34 @@
+"""`load_network`."""
+
+from pathlib import Path
+
+from alp_gym.files import decoding, native, qgym, tree
+from alp_gym.files.reader import Reader, keyword
+from alp_gym.networks.catalogue import CATALOGUE
+from alp_gym.networks.description import Network
+from alp_gym.support import checks
+from alp_gym.support.storage import PathLike
+
+
+def load_network(
+    source: PathLike, *, approximate: bool = False, encoding: str | None = None
+) -> Network:
+    """A network from a YAML, TOML or JSON file, from a QGym file, or from the catalogue.
+
+    An error lists every fault of the file, each with its place.
+
+    Args:
+        source: A path, or where there is no such file a name in the catalogue.
+        approximate: Replace a process that is not exponential by one that is, with a warning.
+        encoding: The file's code page, if it is in neither UTF-8 nor UTF-16.
+    """
+    path, name = Path(source).expanduser(), keyword(str(source)).replace("_", "-")
+    if name in CATALOGUE and not path.is_file():
+        return CATALOGUE[name]()
+    if not path.exists():
+        hint = checks.suggestion(name, CATALOGUE) or f"; it has {', '.join(CATALOGUE)}"
+        raise FileNotFoundError(f"{source}: no such file, and no such name in the catalogue{hint}")
+    root = tree.parse(path, decoding.read_text(path, encoding))
+    keys = {keyword(key.text) for key, _ in root.pairs or ()}
+    read = qgym.read_qgym if keys & qgym.MARKS and "queues" not in keys else native.read_native
+    return read(root, Reader(path, approximate))

@@ -1,0 +1,157 @@
+"""The environment files of the QGym benchmark (github.com/namkoong-lab/QGym)."""
+
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+
+from alp_gym.files.reader import Reader, keyword, plain
+from alp_gym.files.tree import Node
+from alp_gym.networks.description import MAX_QUEUES, Network, NetworkError, Queue, Server
+from alp_gym.support.arrays import Floats
+
+MARKS = {"lam_type", "lam_params", "mu", "queue_event_options"}
+_KEYS = (
+    *sorted(MARKS),
+    *("name", "env_type", "service_type", "network", "h", "init_queues", "server_pool_size"),
+    *("num_pool", "train_t", "test_t"),
+)
+_RATE_KEYS = ("val", "val1", "val2", "scale", "t_step")
+_NO_ARRIVALS = 1.0001e-6
+_NULL = Node("")
+
+
+class _QGym:
+    def __init__(self, root: Node, reader: Reader) -> None:
+        self._root, self._read = root, reader
+        self.top = reader.mapping(root, "the network", _KEYS)
+
+    def fail(self, key: str, cause: str) -> None:
+        self._read.fault(self.top.get(key, self._root), f"{key}: {cause}")
+
+    def array(self, key: str, stored: str | None = None, node: Node | None = None) -> Floats:
+        """A field's numbers, or where it is null those of its `.npy` file."""
+        node = node or self.top.get(key, _NULL)
+        if stored and (node.empty or keyword(node.text) == "custom"):
+            return self._stored(key, stored)
+        rows = [row.items for row in node.items or ()]
+        if not rows or len({row and len(row) for row in rows}) > 1 or [] in rows:
+            self.fail(key, f"expected a list of numbers, or of equally long lists, got {node}")
+            return np.zeros(0)
+        leaves = [leaf for row in rows for leaf in row or ()] or node.items or []
+        values = np.array([self._read.number(leaf, key, 0.0) for leaf in leaves])
+        return values.reshape(len(rows), -1) if rows[0] else values
+
+    def _stored(self, key: str, part: str) -> Floats:
+        name = plain((self.top.get("env_type") or self.top.get("name", _NULL)).text or "")
+        if not re.fullmatch(r"\w[\w .-]*", name):
+            self.fail(key, f"its data needs a plain name or env_type, got {name!r}")
+            return np.zeros(0)
+        relative, folder = f"env_data/{name}/{name}_{part}.npy", self._read.path.absolute().parent
+        for path in (folder / relative, folder.parent / relative):
+            if path.is_file():
+                try:
+                    data = np.lib.format.open_memmap(path, "r")
+                    if data.size > 2 * MAX_QUEUES**2 or data.dtype.kind not in "biuf":
+                        raise ValueError("too large, or not numbers")
+                    return np.array((data * 1).astype(str), float)  # float32 0.1 stays 0.1
+                except (ValueError, EOFError) as error:
+                    self.fail(key, f"cannot read {path} ({error})")
+                    return np.zeros(0)
+        self.fail(key, f"its data should be in {relative}, beside the file or its folder")
+        return np.zeros(0)
+
+    def fits(self, key: str, array: Floats, *shape: int) -> None:
+        if array.shape != shape:
+            self.fail(key, f"expected shape {shape}, got {array.shape}; is there a decimal comma?")
+
+    def arrivals(self) -> Floats:
+        kind = self.top.get("lam_type", _NULL)
+        rates = self._read.mapping(self.top.get("lam_params", _NULL), "lam_params", _RATE_KEYS)
+        step = keyword(kind.text) == "step"
+        instead = "the rates after the step" if step else "Poisson arrivals at the same mean rates"
+        self._read.require_exponential(kind, "lam_type", "constant", instead)
+        service, instead = (
+            self.top.get("service_type", _NULL),
+            "exponential times with the same mean",
+        )
+        self._read.require_exponential(service, "service_type", "exp", instead)
+        return self.array("lam_params", "lam", rates.get("val2" if step else "val", _NULL))
+
+    def start(self, n: int) -> Floats:
+        start = self.array("init_queues") if "init_queues" in self.top else np.zeros(n)
+        if start.ndim == 1 and len(start) > n and not start.any():
+            where = self._read.at(self.top["init_queues"])
+            warnings.warn(
+                f"{where}: init_queues has {len(start)} zeros for {n} queues; starting empty",
+                stacklevel=2,
+            )
+            return start[:n]
+        if start.shape != (n,):
+            self.fail("init_queues", f"expected an entry for each of {n} queues, got {start.size}")
+        return start
+
+    def moves(self, changes: Floats, n: int) -> tuple[Floats, Floats]:
+        """Where each stream's arrivals go, and where each queue's served jobs go."""
+        moves = changes + np.vstack([np.zeros((n, n)), np.eye(n)])
+        valid = np.isin(moves, (0, 1)).all(axis=1) & (moves.sum(axis=1) <= 1)
+        for row in np.flatnonzero(~valid):
+            self.fail(
+                "queue_event_options",
+                f"row {row + 1} must move one job, got {changes[row].tolist()}",
+            )
+        return moves[:n], moves[n:]
+
+
+def read_qgym(root: Node, reader: Reader) -> Network:
+    """The network, or an error with every fault."""
+    file = _QGym(root, reader)
+    links, rates, lam = file.array("network", "network"), file.array("mu", "mu"), file.arrivals()
+    costs, name = file.array("h"), plain(file.top.get("name", _NULL).text or "") or reader.path.stem
+    if links.ndim != 2 or max(links.shape) > MAX_QUEUES or not np.isin(links, (0, 1)).all():
+        file.fail(
+            "network", f"expected zeros and ones, for at most {MAX_QUEUES:,} servers and queues"
+        )
+    if reader.number(file.top.get("num_pool", Node("1")), "num_pool", 1) != 1:
+        file.fail("num_pool", "only 1 is supported; give pools as server_pool_size")
+    reader.raise_faults()
+    (m, n), changes = links.shape, np.vstack([np.eye(links.shape[1]), -np.eye(links.shape[1])])
+    if not file.top.get("queue_event_options", _NULL).empty:
+        changes = file.array("queue_event_options", "delta")
+    pooled = not file.top.get("server_pool_size", _NULL).empty
+    counts, start = file.array("server_pool_size") if pooled else np.ones(m), file.start(n)
+    shapes: dict[str, Any] = {"mu": (rates, m, n), "lam_params": (lam, n), "h": (costs, n)}
+    shapes |= {"queue_event_options": (changes, 2 * n, n), "server_pool_size": (counts, m)}
+    for key, expected in shapes.items():
+        file.fits(key, *expected)
+    if (lam < 0).any():
+        file.fail("lam_params", f"expected rates of at least 0, got {lam.min()}")
+    reader.raise_faults()
+    enter, routes = file.moves(changes, n)
+    arrivals, names = (
+        (np.where(lam <= _NO_ARRIVALS, 0, lam) @ enter).tolist(),
+        [str(k + 1) for k in range(n)],
+    )
+
+    def by_name(row: Floats, present: Floats) -> dict[str, float]:
+        return {names[k]: float(row[k]) for k in np.flatnonzero(present)}
+
+    queues = [
+        Queue(names[k], arrivals[k], None, float(costs[k]), 0.0, by_name(row, row), _tidy(start[k]))
+        for k, row in enumerate(routes)
+    ]
+    servers = [
+        Server(f"server {s + 1}", by_name(rates[s], links[s]), _tidy(counts[s])) for s in range(m)
+    ]
+    try:
+        network = Network(queues, servers, name=name)
+    except NetworkError as error:
+        for _, message in error.faults:
+            reader.fault(Node(), message)
+    reader.raise_faults()
+    return network
+
+
+def _tidy(value: float) -> Any:
+    return int(value) if value.is_integer() else float(value)

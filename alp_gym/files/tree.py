@@ -1,0 +1,161 @@
+"""YAML, TOML and JSON as one kind of tree, whose leaves are the text that was written.
+
+No parser decides what a leaf means, so a queue named `no` or `1` keeps its name, and mappings keep
+their duplicate keys for the reader to report.
+"""
+
+import json
+import re
+import tomllib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+MAX_DEPTH = 20
+MAX_NODES = 500_000
+"""With every YAML alias written out."""
+_TOO_DEEP = f"it is nested more than {MAX_DEPTH} deep"
+
+
+@dataclass(frozen=True)
+class Node:
+    """A leaf's `text`, a list's `items`, or a mapping's `pairs`. Only YAML gives lines."""
+
+    text: str | None = None
+    items: list["Node"] | None = None
+    pairs: list[tuple["Node", "Node"]] | None = None
+    line: int | None = None
+    size: int = 1
+
+    @property
+    def empty(self) -> bool:
+        """Whether this is a null."""
+        return self.text is not None and self.text.strip().lower() in ("", "~", "null")
+
+    def __str__(self) -> str:
+        kind = "a list" if self.pairs is None else "a mapping"
+        return kind if self.text is None else "nothing" if not self.text else repr(self.text[:60])
+
+
+class _Pairs(list[tuple[str, Any]]):
+    """A JSON object with its duplicate keys."""
+
+
+def _from_plain(value: Any, depth: int = 0) -> Node:
+    if depth > MAX_DEPTH:
+        raise ValueError(_TOO_DEEP)
+    if isinstance(value, dict | _Pairs):
+        pairs = value.items() if isinstance(value, dict) else value
+        return Node(pairs=[(Node(key), _from_plain(entry, depth + 1)) for key, entry in pairs])
+    if isinstance(value, list):
+        return Node(items=[_from_plain(entry, depth + 1) for entry in value])
+    return Node(
+        "" if value is None else str(value).lower() if isinstance(value, bool) else str(value)
+    )
+
+
+def _merged(pairs: list[tuple[Node, Node]]) -> list[tuple[Node, Node]]:
+    """With each `<<` replaced by the entries that it brings and that are not yet there."""
+    own = [pair for pair in pairs if pair[0].text != "<<"]
+    for source in (s for key, value in pairs if key.text == "<<" for s in value.items or [value]):
+        if source.pairs is None:
+            raise ValueError(f"line {source.line}: << needs a mapping, got {source}")
+        present = {str(key.text).casefold() for key, _ in own}
+        own += [pair for pair in source.pairs if str(pair[0].text).casefold() not in present]
+    return own
+
+
+def _from_events(event: Any, events: Iterator[Any], anchors: dict[str, Node], depth: int) -> Node:
+    line = event.start_mark.line + 1
+    if isinstance(event, yaml.AliasEvent):
+        if event.anchor not in anchors:
+            raise ValueError(f"line {line}: the alias *{event.anchor} has no finished anchor")
+        return anchors[event.anchor]
+    if depth > MAX_DEPTH:
+        raise ValueError(f"line {line}: {_TOO_DEEP}")
+    if event.tag and not re.fullmatch(
+        r"tag:yaml.org,2002:(str|int|float|bool|null|map|seq)", event.tag
+    ):
+        raise ValueError(f"line {line}: the tag {event.tag} is not supported")
+    if isinstance(event, yaml.ScalarEvent):
+        node = Node(event.value, line=line)
+    else:
+        children, size = [], 1
+        while not isinstance(child := next(events), yaml.CollectionEndEvent):
+            children.append(_from_events(child, events, anchors, depth + 1))
+            if (size := size + children[-1].size) > MAX_NODES:
+                raise ValueError(f"line {line}: with its aliases it has over {MAX_NODES:,} values")
+        if isinstance(event, yaml.SequenceStartEvent):
+            node = Node(items=children, line=line, size=size)
+        else:
+            pairs = list(zip(children[::2], children[1::2], strict=True))
+            node = Node(pairs=_merged(pairs), line=line, size=size)
+    if event.anchor:
+        anchors[event.anchor] = node
+    return node
+
+
+def _from_yaml(text: str) -> Node:
+    if not re.search(r"^ +[^\s#]", text, re.MULTILINE):  # indented by tabs alone, so unambiguous
+        text = re.sub(r"^\t+", lambda tabs: "    " * len(tabs[0]), text, flags=re.MULTILINE)
+    text = "\n".join(line.rstrip() for line in text.split("\n"))
+    try:
+        events = yaml.parse(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader))
+        starts = (event for event in events if isinstance(event, yaml.NodeEvent))
+        documents = [_from_events(event, events, {}, 0) for event in starts]
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line if error.problem_mark else 0
+        tabs = (
+            " (indent with spaces, not tabs)"
+            if "\t" in "".join(text.split("\n")[line : line + 1])
+            else ""
+        )
+        raise ValueError(f"line {line + 1}: not valid YAML: {error.problem}{tabs}") from None
+    except yaml.YAMLError:
+        raise ValueError("this is not a text file") from None
+    if len(documents := [node for node in documents if not node.empty]) > 1:
+        raise ValueError(f"line {documents[1].line}: a second document begins; expected one")
+    return documents[0] if documents else Node("")
+
+
+def _from_toml(text: str) -> Node:
+    if re.search(rf"^[ \[]*([\w\"' -]+\.){{{MAX_DEPTH}}}", text, re.MULTILINE):
+        raise ValueError(_TOO_DEEP)
+    try:
+        return _from_plain(tomllib.loads(text, parse_float=str))
+    except tomllib.TOMLDecodeError as error:
+        twice = re.search("overwrite|twice|Duplicate", str(error))
+        hint = (
+            "a key is given twice" if twice else 'write numbers such as "9/140" or "0,5" in quotes'
+        )
+        raise ValueError(f"not valid TOML: {error}; {hint}") from None
+
+
+def _from_json(text: str) -> Node:
+    try:
+        as_text: dict[str, Any] = {f"parse_{kind}": str for kind in ("float", "int", "constant")}
+        return _from_plain(json.loads(text, object_pairs_hook=_Pairs, **as_text))
+    except json.JSONDecodeError as error:
+        comma = re.fullmatch(r"\d,\d", text[max(error.pos - 2, 0) : error.pos + 1])
+        hint = "; is that a decimal comma? Write a point" if comma else ""
+        raise ValueError(
+            f"line {error.lineno}, column {error.colno}: not valid JSON: {error.msg}{hint}"
+        ) from None
+
+
+def parse(path: Path, text: str) -> Node:
+    """The tree of a file. Where its ending names no syntax, its content does."""
+    readers = {".json": _from_json, ".toml": _from_toml, ".yaml": _from_yaml, ".yml": _from_yaml}
+    guess = ".toml" if re.search(r'^(\[\[?"?[a-zA-Z]|\w+ *=)', text, re.MULTILINE) else ".yaml"
+    reader = readers.get(
+        path.suffix.lower(), readers[".json" if text.lstrip()[:1] == "{" else guess]
+    )
+    try:
+        return reader(text)
+    except RecursionError:
+        raise ValueError(f"{path}: {_TOO_DEEP}") from None
+    except ValueError as error:
+        raise ValueError(f"{path}{',' if str(error).startswith('line') else ':'} {error}") from None

@@ -1,0 +1,128 @@
+"""Finds what is wrong with a `Model`, by trying it on corners and on random walks."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from alp_gym.models.protocol import UNBOUNDED, Model, check_states, draw_successors, start_of
+from alp_gym.support import checks
+from alp_gym.support.arrays import Array, Floats, Ints, draw_columns
+
+_TOLERANCE = 1e-6
+_MAX_ACTIONS = 100_000
+
+
+def _shaped(name: str, value: Any, shape: tuple[int | str, ...], kinds: str) -> Array:
+    """A method's answer, if it is an array of this shape. A name stands for any length."""
+    array = np.asarray(value)
+    fits = array.ndim == len(shape) and all(
+        isinstance(want, str) or want == got for want, got in zip(shape, array.shape, strict=True)
+    )
+    if not (isinstance(value, np.ndarray) and fits and array.dtype.kind in kinds):
+        holding = {"b": "booleans", "iu": "integers", "iuf": "numbers"}[kinds]
+        raise ValueError(
+            f"{name}: expected an array of {holding} of shape ({', '.join(map(str, shape))}), "
+            f"got {type(value).__name__} of {array.dtype} and shape {array.shape}"
+        )
+    return array
+
+
+def _require(valid: Array, states: Ints, actions: Ints, cause: str, values: Array) -> None:
+    if not valid.all():
+        i = valid.argmin()
+        raise ValueError(
+            f"state {states[i].tolist()}, action {actions[i]}: {cause} {values[i].tolist()}"
+        )
+
+
+def check_pairs(model: Model, states: Ints, actions: Ints) -> tuple[Floats, Ints, Floats]:
+    """The loss, successors and probabilities of some pairs, once they have passed the checks."""
+    n, d = states.shape
+    loss = _shaped("loss", model.loss(states, actions), (n,), "iuf")
+    _require(np.isfinite(loss), states, actions, "expected a finite loss, got", loss)
+    after, chances = model.successors(states, actions)
+    after = _shaped("successors, states", after, (n, "k", d), "iu")
+    chances = _shaped("successors, probabilities", chances, after.shape[:2], "iuf")
+    least, total = chances.min(axis=1), chances.sum(axis=1)
+    _require(least >= 0, states, actions, "expected probabilities from 0 to 1, got", least)
+    cause = "expected probabilities that sum to 1, got a sum of"
+    _require(np.abs(total - 1) <= _TOLERANCE, states, actions, cause, total)
+    inside = ((after >= 0) & (after <= np.asarray(model.bounds))).all(axis=2)
+    cause = f"expected successors, padding too, within the bounds {tuple(model.bounds)}, got"
+    _require(inside.all(axis=1), states, actions, cause, after[np.arange(n), inside.argmin(axis=1)])
+    return loss, after, chances
+
+
+def describe_pairs(model: Model, states: Ints, actions: Ints) -> tuple[Floats, Ints, Floats]:
+    """The same, unchecked for the project's own models. Sparse algebra trusts these indices."""
+    if type(model).__module__.startswith("alp_gym."):
+        return model.loss(states, actions), *model.successors(states, actions)
+    return check_pairs(model, states, actions)
+
+
+def _allowed(model: Model, states: Ints) -> Array:
+    allowed = _shaped("allowed", model.allowed(states), (len(states), model.n_actions), "b")
+    if not (some := allowed.any(axis=1)).all():
+        raise ValueError(f"state {states[some.argmin()].tolist()} has no allowed action")
+    return allowed
+
+
+def check_forwards(model: Model, count: int, rng: np.random.Generator) -> Ints:
+    """Check all but the predecessors, in about `count` states. Returns those states."""
+    bounds = [checks.whole(f"bounds[{k}]", b, 0, UNBOUNDED) for k, b in enumerate(model.bounds)]
+    checks.whole("n_actions", model.n_actions, 1, _MAX_ACTIONS)
+    check_states([model.start], bounds, "start")
+    top, shape = np.where(np.array(bounds) < UNBOUNDED, bounds, 100), (count // 12 + 1, len(bounds))
+    corners, anywhere = top * rng.integers(2, size=shape), rng.integers(top + 1, size=shape)
+    states = np.vstack([start_of(model).repeat(shape[0], axis=0), corners, anywhere])
+    seen = []
+    for _ in range(4):
+        seen.append(states.copy())
+        allowed = _allowed(model, states)
+        rows, actions = np.nonzero(allowed & (rng.random(allowed.shape) * model.n_actions < 32))
+        taken = draw_columns(allowed, rng)
+        check_pairs(model, np.vstack([states[rows], states]), np.append(actions, taken))
+        if not np.array_equal(states, seen[-1]):
+            raise ValueError("the model changed the array of states that it was given")
+        states = draw_successors(model, states, taken, rng)
+    return np.unique(np.vstack(seen), axis=0)
+
+
+def check_backwards(model: Any, states: Ints) -> None:
+    """Check that the predecessors of these states' successors agree with the successors."""
+    rows, actions = np.nonzero(model.allowed(states))
+    after, chances = model.successors(states[rows], actions)
+    targets = np.unique(np.vstack([states, after[chances > 0]]), axis=0)[
+        :: 1 + chances.shape[1] // 4
+    ]
+    before, taken, odds = model.predecessors(targets)
+    before = _shaped("predecessors, states", before, (len(targets), "k", states.shape[1]), "iu")
+    taken = _shaped("predecessors, actions", taken, before.shape[:2], "iu")
+    odds = _shaped("predecessors, probabilities", odds, before.shape[:2], "iuf")
+    for target, sources, acts, listed in zip(targets, before, taken, odds, strict=True):
+        claimed: Any = Counter()
+        for source, action, p in zip(sources.tolist(), acts.tolist(), listed, strict=True):
+            if p != 0:
+                claimed[*source, action] += p
+        for i in np.flatnonzero(((after == target).all(axis=2) & (chances > 0)).any(axis=1)):
+            claimed[*states[rows[i]].tolist(), int(actions[i])] += 0.0
+        if claimed:
+            _compare_inflow(
+                model, target, np.array(list(claimed)), np.array(list(claimed.values()))
+            )
+
+
+def _compare_inflow(model: Model, target: Ints, pairs: Ints, claimed: Floats) -> None:
+    name = f"predecessors of {target.tolist()}"
+    sources, actions = check_states(pairs[:, :-1], model.bounds, name), pairs[:, -1]
+    offered = (model.allowed(sources) & (actions[:, None] == np.arange(model.n_actions))).any(
+        axis=1
+    )
+    _require(offered, sources, actions, f"not allowed, yet among the {name} with chance", claimed)
+    after, chances = model.successors(sources, actions)
+    actual = (chances * (after == target).all(axis=2)).sum(axis=1)
+    cause = f"successors and predecessors disagree on the chance of {target.tolist()}:"
+    _require(
+        np.abs(actual - claimed) <= _TOLERANCE, sources, actions, cause, np.c_[actual, claimed]
+    )

@@ -1,0 +1,1 @@
+"""`ExactSolver`: the optimum, with bounds."""

@@ -1,0 +1,97 @@
+"""Which exact method suits a model, and what to do when it stalls."""
+
+import dataclasses
+import math
+from functools import cached_property
+
+import numpy as np
+
+from alp_gym.exact.chain import factoring_work
+from alp_gym.export import export_model
+from alp_gym.models.protocol import Model, count_states, require_finite
+from alp_gym.models.tabular import TabularModel
+from alp_gym.networks.model import NetworkModel
+from alp_gym.support.arrays import Floats
+from alp_gym.support.checks import require_memory
+from planners.exact.grid import GridOperator, padded_cells
+from planners.exact.matrix import MatrixOperator
+from planners.exact.policy_iteration import policy_iteration, uniform_mix
+from planners.exact.solution import Solution
+from planners.exact.value_iteration import DEPTH, value_iteration
+from planners.fitting import Clock
+
+_AFFORDABLE_LU = 3e11
+_EXPORTABLE_STATES = 2_000_000
+
+
+class Methods:
+    """Solves one model, for its own loss or for others."""
+
+    def __init__(
+        self,
+        model: Model,
+        discount: float | None,
+        tolerance: float,
+        limit: int | None,
+        clock: Clock,
+    ) -> None:
+        n_states = require_finite(model, "the exact solver")
+        if isinstance(model, NetworkModel):
+            require_memory(
+                f"the exact solver on {n_states:,.0f} states",
+                8 * (DEPTH + 14) * padded_cells(model),
+                "use DualALP, or smaller buffers",
+            )
+        self.model, self._discount, self._clock = model, discount or 1.0, clock
+        self._gap = tolerance * (1 if discount is None else 1 - discount)
+        self._limit = limit or math.inf
+
+    @cached_property
+    def table(self) -> TabularModel:
+        """The explicit model."""
+        return export_model(self.model)
+
+    @cached_property
+    def _lu_work(self) -> float:
+        return factoring_work(uniform_mix(self.table) @ self.table.transitions)
+
+    def on_grid(self, weights: Floats | None = None, start: Floats | float = 0.0) -> Solution:
+        """Minimise a weighted sum of a network's measures, with no matrix."""
+        assert isinstance(self.model, NetworkModel)
+        return self._iterate(GridOperator(self.model, self._discount, weights), start, self._gap)
+
+    def by_rows(self, loss: Floats, start: Floats | float = 0.0) -> Solution:
+        """Minimise a loss of each row of the explicit model."""
+        matrix = self.table.transitions
+        sparse_enough = matrix.nnz <= 8 * len(loss) or self.table.n_states <= 500
+        if sparse_enough and self._lu_work <= 1e7 + 100 * matrix.nnz:
+            return policy_iteration(self.table, loss, self._discount, self._limit)
+        gap = self._gap * min(1.0, np.abs(loss).max())
+        operator = MatrixOperator(self.table, self._discount, loss)
+        return self._rescue(self._iterate(operator, start, gap), loss)
+
+    def solve(self) -> Solution:
+        """Minimise the model's own loss."""
+        if not isinstance(self.model, NetworkModel):
+            return self.by_rows(np.asarray(self.table.loss))
+        solution = self.on_grid()
+        if self._stalled(solution) and count_states(self.model) <= _EXPORTABLE_STATES:
+            return self._rescue(solution, np.asarray(self.table.loss))
+        return solution
+
+    def _iterate(
+        self, operator: GridOperator | MatrixOperator, start: Floats | float, gap: float
+    ) -> Solution:
+        return value_iteration(operator, start, gap, lambda _: self._clock.allows(), self._limit)
+
+    def _stalled(self, solution: Solution) -> bool:
+        return not solution.converged and solution.iterations < self._limit and self._clock.allows()
+
+    def _rescue(self, solution: Solution, loss: Floats) -> Solution:
+        """Sweeps stall where parts of a model are separate, or nearly so."""
+        if not self._stalled(solution) or self._lu_work > _AFFORDABLE_LU:
+            return solution
+        rescued = policy_iteration(
+            self.table, loss, self._discount, self._limit - solution.iterations
+        )
+        return dataclasses.replace(rescued, iterations=solution.iterations + rescued.iterations)

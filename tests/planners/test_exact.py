@@ -1,0 +1,176 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.utils.env_checker import check_env
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import sparse
+
+from alp_gym import ModelEnv, TabularModel, evaluate, export_model
+from alp_gym.networks.model import NetworkModel
+from planners import ExactSolver
+from planners.exact.grid import GridOperator
+from tests.obvious import (
+    follow,
+    four_queues,
+    long_run_matrix,
+    networks,
+    optimal_gains,
+    optimal_values,
+)
+
+STAY, SWAP = np.eye(2), np.eye(2)[::-1]
+
+
+def solve(model, **settings):
+    return ExactSolver(**settings).fit(model).report
+
+
+@pytest.mark.parametrize(
+    ("buffers", "dynamics", "optimum"),
+    [
+        ((5, 4, 4, 5), "conserving", 4.720553),
+        ((9, 6, 6, 9), "conserving", 7.200758),
+        ((9, 6, 6, 9), "literal", 7.106891),
+        ((15, 10, 10, 15), "conserving", 10.446609),
+    ],
+)
+def test_optima_with_and_without_a_matrix(buffers, dynamics, optimum):
+    env = four_queues(buffers, dynamics=dynamics)
+    for model in (env, export_model(env)):
+        policy = ExactSolver().fit(model)
+        assert policy.report.converged
+        assert policy.report.average_loss == pytest.approx(optimum, abs=2e-6)
+        assert evaluate(env, policy, method="exact").average_loss == pytest.approx(
+            optimum, abs=2e-6
+        )
+
+
+def test_the_million_state_optimum():
+    report = solve(four_queues((38, 25, 25, 38)), tolerance=1e-3)
+    assert report.lower_bound - 5e-5 <= 16.8957 <= report.upper_bound + 5e-5
+    assert report.upper_bound - report.lower_bound <= 1.001e-3
+
+
+@settings(max_examples=60)
+@given(networks(), st.sampled_from([1.0, 0.9]))
+def test_the_stencil_is_the_matrix(network, discount):
+    table, operator = export_model(network), GridOperator(NetworkModel(network), discount)
+    values = np.random.default_rng(0).normal(size=table.n_states)
+    h, out = operator.lift(values), operator.lift(0.0)
+    operator.sweep(h, out)
+    by_action = (table.loss + discount * table.transitions @ values).reshape(table.n_states, -1)
+    swept = values + (operator.by_state(out).ravel() - values) / operator.relaxation
+    assert swept == pytest.approx(by_action.min(axis=1))
+    assert by_action[np.arange(len(values)), operator.actions(h)] == pytest.approx(swept)
+
+
+@st.composite
+def models(draw):
+    """With one successor a row, most are periodic and many are multichain."""
+    rng = np.random.default_rng(draw(st.integers(0, 10**6)))
+    n, actions, spread = draw(st.integers(1, 12)), draw(st.integers(1, 3)), draw(st.integers(1, 3))
+    matrices = np.zeros((actions, n, n))
+    for row in matrices.reshape(-1, n):
+        np.add.at(row, rng.integers(n, size=spread), rng.dirichlet(np.ones(spread)))
+    loss = rng.integers(-3, 4, (n, actions)) * 1.0
+    loss[:, 1:][rng.random((n, actions - 1)) < 0.3] = np.inf
+    return TabularModel.from_matrices(matrices, loss=loss)
+
+
+@settings(max_examples=150)
+@given(models())
+def test_random_models_agree_with_a_linear_program(model):
+    gains, policy = optimal_gains(model), ExactSolver(method="lp").fit(model)
+    report = policy.report
+    assert report.converged
+    assert np.broadcast_to(report.average_loss, gains.shape) == pytest.approx(gains, abs=1e-6)
+    assert report.occupancy @ model.loss == pytest.approx(gains.mean(), abs=1e-6)
+    chain, loss = follow(model, policy.probabilities(model.states))
+    assert long_run_matrix(chain) @ loss == pytest.approx(gains, abs=1e-6)
+    assert evaluate(model, policy, method="exact").average_loss == pytest.approx(gains[0], abs=1e-6)
+    values, report = optimal_values(model, 0.9), solve(model, discount=0.9, method="lp")
+    assert report.values == pytest.approx(values, abs=1e-6)
+    assert report.occupancy @ model.loss == pytest.approx(0.1 * values.mean(), abs=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:.*did not converge")
+@settings(max_examples=60)
+@given(models() | networks(), st.sampled_from([1, 2, 40, None]))
+def test_bounds_hold_whenever_it_stops(model, limit):
+    table = export_model(model)
+    for discount, truth in ((None, optimal_gains(table)), (0.9, optimal_values(table, 0.9))):
+        report = solve(model, discount=discount, max_iterations=limit)
+        assert np.all(report.lower_bound - 1e-7 <= truth)
+        assert np.all(truth <= report.upper_bound + 1e-7)
+
+
+def test_a_periodic_chain():
+    report = solve(TabularModel.from_matrices([SWAP], loss=[[0], [1]]))
+    assert (report.average_loss, report.converged) == (0.5, True)
+
+
+def test_absorbing_states_get_a_value_each():
+    assert solve(TabularModel.from_matrices([STAY], loss=[1, 3])).average_loss.tolist() == [1, 3]
+
+
+def test_a_network_with_separate_parts_gets_a_value_each():
+    report = solve(four_queues((1,) * 4, arrivals=(0, 0), services=(0, 0.5, 0.5, 0.5)))
+    assert report.average_loss == pytest.approx([0] * 8 + [1] * 8)
+
+
+def test_an_unavailable_action_is_never_chosen():
+    for keyword, sign in (("loss", 1), ("reward", -1)):
+        values = sign * np.array([[np.inf, 5], [np.inf, 7]])
+        model = TabularModel.from_matrices([0 * STAY, SWAP], **{keyword: values})
+        assert ExactSolver().fit(model).predict([0, 1])[0].tolist() == [1, 1]
+
+
+def test_equal_actions_end_policy_iteration():
+    report = solve(TabularModel.from_matrices([STAY, SWAP, SWAP], loss=np.full((2, 3), 0.1)))
+    assert report.converged
+    assert report.details["iterations"] <= 2
+
+
+def test_a_sparse_chain_with_a_million_states():
+    n, state = 10**6, np.arange(10**6)
+    down, up = (
+        sparse.csr_array((np.ones(n), (state, np.clip(state + d, 0, n - 1))), (n, n))
+        for d in (-1, 1)
+    )
+    slow, fast = 0.6 * down + 0.4 * up, 0.75 * down + 0.25 * up
+    report = solve(TabularModel.from_matrices([slow, fast], loss=state))
+    assert report.converged
+    assert report.average_loss == pytest.approx(0.5)  # geometric with ratio 1/3
+
+
+def test_nearly_separate_parts():
+    chain = np.kron(STAY, np.full((2, 2), 0.5))
+    chain[1, 1:3] += [-1e-12, 1e-12]
+    chain[3, [3, 0]] += [-3e-12, 3e-12]
+    model = TabularModel.from_matrices([chain], loss=[0, 0, 1, 1])
+    policy = ExactSolver(method="lp").fit(model)
+    assert policy.report.occupancy.min() >= 0
+    assert policy.report.average_loss == pytest.approx(0.25, abs=1e-3)
+    assert evaluate(model, policy, method="exact").average_loss == pytest.approx(0.25, abs=1e-9)
+
+
+def test_too_few_iterations_warn(small):
+    with pytest.warns(UserWarning, match="did not converge in 5 iterations"):
+        report = solve(small, max_iterations=5)
+    assert report.converged is False
+    assert report.lower_bound < 4.720553 < report.upper_bound
+
+
+@pytest.mark.parametrize(
+    ("name", "value"), [("FrozenLake-v1", -0.542026), ("CliffWalking-v1", 12.247898)]
+)
+def test_toy_text(name, value):
+    model = export_model(gym.make(name))
+    assert solve(model, discount=0.99).values[model.start] == pytest.approx(value, abs=1e-6)
+    check_env(ModelEnv(model), skip_render_check=True)
+
+
+def test_a_problem_too_large_is_refused():
+    with pytest.raises(ValueError, match="GB"):
+        solve(four_queues((380, 250, 250, 380)))
