@@ -7,6 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from planners.constraints import Constraint
     from planners.dual.planner import DualALP
     from planners.exact.planner import ExactSolver
     from planners.loading import load_policy
@@ -14,9 +15,12 @@ if TYPE_CHECKING:
     from planners.paper.subgradient import SubgradientALP
     from planners.primal import PrimalALP
     from planners.report import Report
+    from planners.reporting.handover import export_decisions
     from planners.sb3.planner import SB3Baseline
+    from planners.sweeps import sweep
 
 __all__ = [
+    "Constraint",
     "DualALP",
     "ExactSolver",
     "PrimalALP",
@@ -24,10 +28,13 @@ __all__ = [
     "SB3Baseline",
     "SampledALP",
     "SubgradientALP",
+    "export_decisions",
     "load_policy",
+    "sweep",
 ]
 
 _MODULES = {
+    "Constraint": "constraints",
     "DualALP": "dual.planner",
     "ExactSolver": "exact.planner",
     "PrimalALP": "primal",
@@ -35,7 +42,9 @@ _MODULES = {
     "SB3Baseline": "sb3.planner",
     "SampledALP": "paper.sampled",
     "SubgradientALP": "paper.subgradient",
+    "export_decisions": "reporting.handover",
     "load_policy": "loading",
+    "sweep": "sweeps",
 }
 
 

@@ -47,6 +47,9 @@ class Report:
         values: From the exact solver, for each state: the expected discounted loss, or without a
             discount the differential value.
         occupancy: From the exact dual program: how often each row of the explicit model occurs.
+        constraints: By name, each constraint's "bound", achieved "value" and "shadow_price": how
+            fast the loss would fall as the bound rose.
+        shadow_price: That of `max_drop`, or without it of the first constraint.
         details: Whatever else the planner's page lists.
     """
 
@@ -64,6 +67,8 @@ class Report:
     upper_bound: Any = None
     values: Floats | None = field(default=None, repr=False)
     occupancy: Floats | None = field(default=None, repr=False)
+    constraints: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    shadow_price: float | None = None
     details: Mapping[str, Any] = field(default_factory=dict, repr=False)
 
     @classmethod

@@ -10,15 +10,19 @@ from alp_gym import heuristics
 from alp_gym.envs.spaces import allowed_numbers
 from alp_gym.evaluation.actors import actor, check_policy
 from alp_gym.evaluation.batched import simulator_for
+from alp_gym.evaluation.chains import Chains
 from alp_gym.evaluation.estimate import Estimate
+from alp_gym.evaluation.exact import average_over
 from alp_gym.evaluation.results import Evaluation
 from alp_gym.models.protocol import Model
 from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
 from alp_gym.policies.score import ScorePolicy
 from alp_gym.support.arrays import Floats, Ints
+from planners.constraints import Limits
 from planners.fitting import Streams
 from planners.values.policy import Lookahead
+from planners.visits import count_visits
 
 
 class Exploring(Policy):
@@ -103,12 +107,30 @@ class Referee:
 
     def __call__(self, policy: Policy, steps: int = 2**21) -> Evaluation:
         """The policy's averages over `steps`, or a thirtieth as many if it is not compiled."""
+        return self.estimate(policy, steps).result(0.0)
+
+    def average(self, policy: Policy, limits: Limits, steps: int) -> Floats:
+        """The policy's averages of the constraints' costs."""
+        if not limits:
+            return np.zeros(0)
+        if limits.weights is not None:
+            return np.asarray(limits.weights @ self.estimate(policy, steps).batches.mean(axis=0))
+        simulator = simulator_for(self._model, policy, self._discount)
+        runs = Chains.begin(self._model, 64, np.random.default_rng(self._seed))
+        steps = steps if simulator.parallel else steps // 32
+        _, visits = count_visits(simulator, runs, steps, warm_up=steps // 512, stride=4)
+        weights = visits.shares[:, None] * policy.probabilities(visits.states)
+        rows, actions = np.nonzero(weights)
+        return average_over((visits.states[rows], actions, weights[rows, actions]), limits.costs)
+
+    def estimate(self, policy: Policy, steps: int) -> Estimate:
+        """The runs behind the averages."""
         simulator = simulator_for(self._model, policy, self._discount)
         budget = steps if simulator.parallel else max(steps // 32, 2**14)
         estimate = Estimate(self._model, simulator, self._seed, budget, self._executor)
         while estimate.can_extend:
             estimate.extend()
-        return estimate.result(0.0)
+        return estimate
 
 
 def ranked_rules(model: Model, referee: Referee) -> dict[str, tuple[Policy, float]]:
@@ -119,12 +141,19 @@ def ranked_rules(model: Model, referee: Referee) -> dict[str, tuple[Policy, floa
     return {name: (rule, loss) for loss, (name, rule) in sorted(by_loss.items())}
 
 
-def promising_rules(model: Model, referee: Referee) -> dict[str, Policy]:
+def promising_rules(model: Model, referee: Referee, limits: Limits) -> dict[str, Policy]:
     """The best simple policy, and then the stable fixed priorities.
 
-    Different priorities lead a search to different local optima.
+    Different priorities lead a search to different local optima. With constraints, the one simple
+    policy that comes closest to meeting them.
     """
     ranked = ranked_rules(model, referee)
+    if limits:
+        stable = {
+            n: rule for n, (rule, loss) in ranked.items() if loss < np.inf
+        } or simple_policies(model)
+        name = min(stable, key=lambda n: limits.excess(referee.average(stable[n], limits, 2**22)))
+        return {name: stable[name]}
     return {
         name: rule
         for place, (name, (rule, loss)) in enumerate(ranked.items())

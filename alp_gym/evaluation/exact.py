@@ -43,15 +43,20 @@ def _decider(model: Model, policy: Any) -> Callable[[Ints], Pairs]:
     return decide
 
 
-def exact_occupancy(model: Model, policy: Any, discount: float | None = None) -> Pairs:
-    """How often each pair occurs in the long run, or with a discount from `restart_states`."""
+def require_exact(model: Model) -> int:
+    """The number of states, if exact evaluation can afford them."""
     n_states = protocol.require_finite(model, "exact evaluation")
     require_memory(
         f"exact evaluation of {n_states:,.0f} states",
         n_states * (400 + 40 * protocol.typical_successors(model)),
         "evaluate by simulation",
     )
-    shape, size, decide = protocol.grid_shape(model), int(n_states), _decider(model, policy)
+    return int(n_states)
+
+
+def exact_occupancy(model: Model, policy: Any, discount: float | None = None) -> Pairs:
+    """How often each pair occurs in the long run, or with a discount from `restart_states`."""
+    shape, size, decide = protocol.grid_shape(model), require_exact(model), _decider(model, policy)
 
     def block(part: slice) -> tuple[Any, ...]:
         states = protocol.grid_states(shape, np.arange(part.start, part.stop))

@@ -24,6 +24,7 @@ class Evaluation:
         drop_share: The jobs dropped over the jobs that arrive. 0 for a model without queues.
         queue_lengths: The mean of each coordinate of the state.
         utilisation: For each server or pool, the share of its time that it is busy.
+        time_in_system: The mean time from a job's arrival until it leaves or is dropped.
         method: "simulation" or "exact".
         steps: The steps simulated, warm-up included.
         converged: Whether the requested precision was reached and the averages had settled.
@@ -35,7 +36,11 @@ class Evaluation:
     drop_share: float
     drop_half_width: float
     queue_lengths: tuple[float, ...]
+    queue_half_widths: tuple[float, ...]
     utilisation: tuple[float, ...]
+    utilisation_half_widths: tuple[float, ...]
+    time_in_system: float
+    time_half_width: float
     method: str
     steps: int = 0
     converged: bool = True
@@ -53,22 +58,31 @@ def half_width(batches: Floats) -> float:
 def summarise(model: Model, batches: Floats, **status: Any) -> Evaluation:
     """An evaluation from each batch's averages of the measures. One batch stands for exact."""
     loss, lengths, drops, busy = split_measures(model, batches)
-    share, utilisation = np.zeros(len(batches)), np.zeros(0)
+    share = time = np.zeros(len(batches))
     if (network := Domain.of(model).network) is not None:
-        share = drops.sum(axis=1) / (network.arrival_rate or 1.0)
-        utilisation = busy.mean(axis=0) / network.layout.pools["count"]
+        share, time = (
+            part.sum(axis=1) / (network.arrival_rate or math.inf) for part in (drops, lengths)
+        )
+        busy = busy / network.layout.pools["count"]
     result = Evaluation(
         float(loss.mean()),
         half_width(loss),
         float(share.mean()),
         half_width(share),
         tuple(lengths.mean(axis=0).tolist()),
-        tuple(utilisation.tolist()),
+        tuple(map(half_width, lengths.T)),
+        tuple(busy.mean(axis=0).tolist()),
+        tuple(map(half_width, busy.T)),
+        float(time.mean()),
+        half_width(time),
         **status,
     )
     if result.stable:
         return result
-    endless = (math.inf,) * len(model.bounds)
-    return dataclasses.replace(
-        result, average_loss=math.inf, half_width=math.inf, queue_lengths=endless
+    endless: dict[str, Any] = dict.fromkeys(
+        ("queue_lengths", "queue_half_widths"), (math.inf,) * len(model.bounds)
     )
+    endless |= dict.fromkeys(
+        ("average_loss", "half_width", "time_in_system", "time_half_width"), math.inf
+    )
+    return dataclasses.replace(result, **endless)

@@ -41,10 +41,8 @@ class _Native:
             if name and own != name:
                 self._read.fault(entry, f"{label}: it is also named {own!r}")
             found.append((name or own or f"entry {i + 1}", given))
-            self.nodes |= {
-                (part, i): entry,
-                **{(part, i, key): value for key, value in given.items()},
-            }
+            self.nodes[part, i] = entry
+            self.nodes |= {(part, i, key): value for key, value in given.items()}
             if "distribution" in given:
                 self._read.require_exponential(
                     given["distribution"], f"{label}, distribution", "", _SAME_MEAN

@@ -10,6 +10,7 @@ from alp_gym.files.reader import Reader, keyword, plain
 from alp_gym.files.tree import Node
 from alp_gym.networks.description import MAX_QUEUES, Network, NetworkError, Queue, Server
 from alp_gym.support.arrays import Floats
+from alp_gym.support.numerals import tidy
 
 MARKS = {"lam_type", "lam_params", "mu", "queue_event_options"}
 _KEYS = (
@@ -138,11 +139,11 @@ def read_qgym(root: Node, reader: Reader) -> Network:
         return {names[k]: float(row[k]) for k in np.flatnonzero(present)}
 
     queues = [
-        Queue(names[k], arrivals[k], None, float(costs[k]), 0.0, by_name(row, row), _tidy(start[k]))
+        Queue(names[k], arrivals[k], None, float(costs[k]), 0.0, by_name(row, row), tidy(start[k]))
         for k, row in enumerate(routes)
     ]
     servers = [
-        Server(f"server {s + 1}", by_name(rates[s], links[s]), _tidy(counts[s])) for s in range(m)
+        Server(f"server {s + 1}", by_name(rates[s], links[s]), tidy(counts[s])) for s in range(m)
     ]
     try:
         network = Network(queues, servers, name=name)
@@ -151,7 +152,3 @@ def read_qgym(root: Node, reader: Reader) -> Network:
             reader.fault(Node(), message)
     reader.raise_faults()
     return network
-
-
-def _tidy(value: float) -> Any:
-    return int(value) if value.is_integer() else float(value)

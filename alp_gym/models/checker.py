@@ -48,9 +48,11 @@ def check_pairs(model: Model, states: Ints, actions: Ints) -> tuple[Floats, Ints
     _require(least >= 0, states, actions, "expected probabilities from 0 to 1, got", least)
     cause = "expected probabilities that sum to 1, got a sum of"
     _require(np.abs(total - 1) <= _TOLERANCE, states, actions, cause, total)
-    inside = ((after >= 0) & (after <= np.asarray(model.bounds))).all(axis=2)
+    inside: Array = np.asarray(((after >= 0) & (after <= np.asarray(model.bounds))).all(axis=2))
     cause = f"expected successors, padding too, within the bounds {tuple(model.bounds)}, got"
-    _require(inside.all(axis=1), states, actions, cause, after[np.arange(n), inside.argmin(axis=1)])
+    _require(
+        np.all(inside, axis=1), states, actions, cause, after[np.arange(n), inside.argmin(axis=1)]
+    )
     return loss, after, chances
 
 

@@ -40,4 +40,6 @@ def from_toy_text(env: Any) -> TabularModel:
         (len(pairs), states[-1] + 1),
     )
     reward = np.bincount(rows, probabilities * rewards * goes_on, len(pairs))
-    return TabularModel.from_pairs(matrix, states, actions, reward=reward, start=starts.argmax())
+    return TabularModel.from_pairs(
+        matrix, states, actions, reward=reward, start=int(starts.argmax())
+    )

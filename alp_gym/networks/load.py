@@ -57,8 +57,9 @@ def require_stable(network: Network) -> None:
     """
     net, unbounded = lay_out(network), np.array([queue.buffer is None for queue in network.queues])
     if unbounded.any() and (loads := _loads(net, _throughput(net, unbounded))).max() >= 1 - 1e-9:
+        worst = network.servers[int(loads.argmax())]
         raise ValueError(
-            f"{network.name} is unstable: server {network.servers[loads.argmax()].name!r} has a "
+            f"{network.name} is unstable: server {worst.name!r} has a "
             f"load of {loads.max():.4g}, and with unbounded queues it must be below 1; add "
             "capacity, lower the arrival rates, or give the queues buffers"
         )

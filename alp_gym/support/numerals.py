@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from typing import Any
 
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
 _LONGEST = 200
@@ -57,3 +58,8 @@ def parse_numbers(text: str, length: int | None = None) -> list[float]:
     if length is not None and len(parts) != length:
         raise ValueError(f"expected {length} numbers, got {len(parts)} in {text!r}")
     return [parse_number(part) for part in parts]
+
+
+def tidy(value: float) -> Any:
+    """A whole number as an int, and any other as a float."""
+    return int(value) if value.is_integer() and abs(value) < 2**53 else float(value)

@@ -1,13 +1,14 @@
 """The planners that the command line can name."""
 
 import dataclasses
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import planners
 from alp_gym.support import checks
+from planners.sb3.planner import require_sb3
 
-DEFAULT = "dual"
 ENTRANTS: Mapping[str, tuple[str, str, Mapping[str, Any]]] = {
     "dual": ("dual ALP", "DualALP", {}),
     "subgradient": ("subgradient ALP", "SubgradientALP", {}),
@@ -28,4 +29,21 @@ def entrant(option: str, name: str, settings: Mapping[str, Any]) -> tuple[str, A
     label, kind, fixed = ENTRANTS[checks.one_of(option, by_class.get(word, word), ENTRANTS)]
     planner = getattr(planners, kind)
     known = {field.name for field in dataclasses.fields(planner)}
+    for key in ("max_drop", "checkpoint"):
+        if settings.get(key) is not None and key not in known:
+            raise ValueError(f"{label} cannot honour --{key.replace('_', '-')}")
+    if kind == "SB3Baseline":
+        require_sb3()
     return label, planner(**fixed, **{key: settings[key] for key in known & set(settings)})
+
+
+def chosen(picked: Sequence[str], every: bool, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The planners by label. `--all` leaves out, with a warning, those that cannot run."""
+    names = [name for words in picked for name in words.split(",")]
+    found = dict(entrant("--with", name, settings) for name in names or ALL[:1])
+    for name in ALL if every else ():
+        try:
+            found.update([entrant("--all", name, settings)])
+        except (ValueError, ImportError) as error:
+            warnings.warn(f"{name} is left out: {error}", stacklevel=1)
+    return found

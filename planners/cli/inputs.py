@@ -1,18 +1,31 @@
 """From the command line's words to models, policies and numbers."""
 
-import dataclasses
+import re
+import unicodedata
+import warnings
+import zipfile
 from collections.abc import Iterator
+from concurrent.futures import Executor
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from alp_gym import heuristics
-from alp_gym.models.protocol import Model
+from alp_gym import Network, Policy, TabularModel, load_network
+from alp_gym.envs.unwrap import as_network_model
+from alp_gym.evaluation.comparison import RESULT_FILES
+from alp_gym.evaluation.estimate import MIN_STEPS
+from alp_gym.models.protocol import Model, check_states
 from alp_gym.networks.catalogue import rybko_stolyar
 from alp_gym.networks.model import NetworkModel
-from alp_gym.policies.base import Policy
-from alp_gym.support import checks, numerals
+from alp_gym.policies.domain import Domain
+from alp_gym.support import checks, numerals, storage
+from alp_gym.support.arrays import Ints
+from planners.cli.options import Fitting, Judging, Problem
 from planners.loading import load_policy
+from planners.starts import simple_policies
+
+_DEFAULT = "rybko-stolyar"
 
 
 @contextmanager
@@ -23,56 +36,149 @@ def _blaming(option: str) -> Iterator[None]:
         raise ValueError(f"{option}: {error}") from None
 
 
-def _tidy(value: float) -> Any:
-    return int(value) if value.is_integer() and abs(value) < 2**53 else value
-
-
 def number(option: str, text: str | None) -> Any:
     """An option's number, or None where it was not given."""
     with _blaming(option):
-        return None if text is None else _tidy(numerals.parse_number(text))
+        return None if text is None else numerals.tidy(numerals.parse_number(text))
 
 
 def numbers(option: str, text: str, length: int | None = None) -> list[Any]:
     """An option's list of numbers."""
     with _blaming(option):
-        return [_tidy(value) for value in numerals.parse_numbers(text, length)]
+        return [numerals.tidy(value) for value in numerals.parse_numbers(text, length)]
 
 
-@dataclasses.dataclass(frozen=True)
-class Problem:
-    """The options that say which problem is meant."""
+def seed_of(text: str) -> int:
+    """The seed, with all of its digits."""
+    return checks.whole("--seed", int(text) if text.isdecimal() else number("--seed", text))
 
-    buffers: str | None = None
-    arrivals: str | None = None
-    services: str | None = None
-    dynamics: str | None = None
 
-    def model(self) -> Model:
-        """The problem."""
+def fit_settings(fitting: Fitting, seed: str, executor: Executor | None) -> dict[str, Any]:
+    """The planners' settings."""
+    return {
+        "seed": seed_of(seed),
+        "time_budget": number("--time-budget", fitting.time_budget),
+        "max_drop": number("--max-drop", fitting.max_drop),
+        "checkpoint": fitting.checkpoint,
+        "executor": executor,
+    }
+
+
+def judge_settings(judging: Judging, seed: str, executor: Executor | None) -> dict[str, Any]:
+    """The evaluation's settings, checked before a fit takes its time."""
+    steps = number("--max-steps", judging.max_steps)
+    return {
+        "seed": seed_of(seed),
+        "method": "exact" if judging.exact else "simulation",
+        "precision": checks.number("--precision", number("--precision", judging.precision), 0, 1),
+        "max_steps": None if steps is None else checks.whole("--max-steps", steps, MIN_STEPS),
+        "executor": executor,
+    }
+
+
+def check_outputs(results: str | None, page: str | None, model: Model) -> None:
+    """Refuse now what could not be written after the work."""
+    if results is not None:
+        checks.one_of("--output's ending", Path(results).suffix.lower(), RESULT_FILES)
+        storage.require_writable(results)
+    if page is not None:
+        as_network_model(model, "--report")
+        storage.require_writable(page)
+
+
+@contextmanager
+def cluster(address: str | None) -> Iterator[Executor | None]:
+    """An executor on the Dask cluster at this address, if one is given."""
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise ImportError("--scheduler needs the dask extra: pip install '.[dask]'") from error
+    connect: Any = Client
+    with connect(address, timeout=10, set_as_default=False) as client:
+        if not client.nthreads():
+            warnings.warn(f"the cluster at {address} has no workers yet; waiting", stacklevel=1)
+        yield client.get_executor(pure=False)
+
+
+def _source(problem: Problem) -> str:
+    if problem.source is not None and problem.network is not None:
+        raise ValueError(f"two networks were given: {problem.source} and {problem.network}")
+    return problem.source or problem.network or _DEFAULT
+
+
+def _is_default(source: str) -> bool:
+    return source.lower().replace("_", "-") == _DEFAULT and not Path(source).is_file()
+
+
+def network_of(problem: Problem) -> Network:
+    """The network, with the options' changes."""
+    source, lengths = _source(problem), {"buffers": 4, "arrivals": 2, "services": 4}
+    given = {name: text for name in lengths if (text := getattr(problem, name)) is not None}
+    if _is_default(source):
         settings: dict[str, Any] = {
-            name: numbers(f"--{name}", text, length)
-            for name, length in (("buffers", 4), ("arrivals", 2), ("services", 4))
-            if (text := getattr(self, name)) is not None
+            n: _each(f"--{n}", text, lengths[n]) for n, text in given.items()
         }
-        if self.dynamics is not None:
-            settings["dynamics"] = self.dynamics.strip().lower()
-        return NetworkModel(rybko_stolyar(**settings), numbered=True)
+        return rybko_stolyar(
+            **settings, dynamics=(problem.dynamics or "conserving").strip().lower()
+        )
+    if problem.dynamics or set(given) - {"buffers"}:
+        raise ValueError(f"--arrivals, --services and --dynamics apply only to {_DEFAULT}")
+    network = load_network(source, approximate=problem.approximate, encoding=problem.encoding)
+    if problem.buffers is None:
+        return network
+    buffers = _each("--buffers", problem.buffers, len(network.queues))
+    queues = [replace(q, buffer=b) for q, b in zip(network.queues, buffers, strict=True)]
+    return replace(network, queues=queues)
+
+
+def _each(option: str, text: str, length: int) -> list[Any]:
+    """A number for each queue. One buffer stands for all."""
+    single = option == "--buffers" and text.strip().isdecimal()
+    return numbers(option, text, 1) * length if single else numbers(option, text, length)
+
+
+def model_of(problem: Problem) -> Model:
+    """The problem: a network, or a stored explicit model."""
+    source = _source(problem)
+    if not (
+        source.lower().endswith(".npz") or (Path(source).is_file() and zipfile.is_zipfile(source))
+    ):
+        return NetworkModel(network_of(problem), numbered=_is_default(source))
+    if replace(problem, source=None, network=None) != Problem():
+        raise ValueError(f"{source} is an explicit model, which options cannot change")
+    return TabularModel.load(source)
 
 
 def policy_and_model(name: str, problem: Problem) -> tuple[Policy, Model]:
     """A saved policy, by default with the network that it was made for, or a standard rule."""
     if Path(name).exists():
         if problem != Problem():
-            return load_policy(name, model := problem.model()), model
+            return load_policy(name, model := model_of(problem)), model
         policy = load_policy(name)
         if policy.domain.network is None:
             raise ValueError(f"{name} was not made for a network, so name its model file too")
         return policy, policy.domain.network
-    model = problem.model()
-    rules = heuristics.standard_rules(model) if isinstance(model, NetworkModel) else {}
+    model = model_of(problem)
+    rules = simple_policies(model)
     for known, rule in rules.items():
-        if name.casefold() == known.casefold():
+        if name.casefold().replace("-", "") == known.casefold().replace("-", ""):
             return rule, model
     expected = f"a policy file or a rule ({', '.join(rules)})"
     raise ValueError(f"{checks.wrong('POLICY', name, expected)}{checks.suggestion(name, rules)}")
+
+
+def state_of(text: str, model: Model) -> Ints:
+    """A batch of one state, from its lengths in order or by name. Queues not named are empty."""
+    network = Domain.of(model).network
+    if "=" not in text or network is None:
+        return check_states([numbers("STATE", text, len(model.bounds))], model.bounds, "STATE")
+    lengths: dict[str, Any] = dict.fromkeys(queue.name for queue in network.network.queues)
+    for part in re.split(r"(?<=\d)\s*[,;](?=.*=)", unicodedata.normalize("NFC", text)):
+        name, _, length = part.rpartition("=")
+        if lengths[checks.one_of("STATE", name.strip(), lengths)] is not None:
+            raise ValueError(f"STATE: {name.strip()!r} is given twice")
+        lengths[name.strip()] = number("STATE", length)
+    return check_states([[length or 0 for length in lengths.values()]], model.bounds, "STATE")

@@ -7,7 +7,7 @@ from typing import Any
 
 import typer
 
-from planners.cli import commands
+from planners.cli import commands, options
 
 app = typer.Typer(
     help="Plan in queueing networks and other large Markov decision problems.",
@@ -17,7 +17,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in commands.ALL:
-    app.command()(command)
+    app.command()(options.flattened(command))
 
 
 def _say(label: str, message: object) -> None:

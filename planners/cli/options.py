@@ -1,30 +1,97 @@
-"""The options that commands share."""
+"""The options that commands share, in groups."""
 
-from pathlib import Path
-from typing import Annotated
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
-Buffers = Annotated[
-    str | None, Option(metavar="N,N,...", help="The most jobs in each queue.", show_default=False)
-]
-Arrivals = Annotated[
-    str | None, Option(metavar="P,P", help="Rybko-Stolyar: the arrival probabilities.")
-]
-Services = Annotated[
-    str | None, Option(metavar="P,P,P,P", help="Rybko-Stolyar: the service probabilities.")
-]
-Dynamics = Annotated[
-    str | None, Option(metavar="NAME", help="Rybko-Stolyar: conserving (default) or literal.")
-]
-Seed = Annotated[int, Option(min=0, help="The same seed gives the same result.")]
+
+def value(metavar: str, text: str, *names: str) -> Any:
+    """An option with a value. Numbers come as text, so that 8% and 9/140 are read as in files."""
+    return Option(*names, metavar=metavar, help=text, show_default=False)
+
+
+Seed = Annotated[str, value("N", "The same seed gives the same result.")]
 Json = Annotated[bool, Option("--json", help="Print JSON in place of a table.")]
-Exact = Annotated[bool, Option("--exact", help="Solve for true values in place of simulating.")]
-Precision = Annotated[
-    str,
-    Option(metavar="SHARE", help="Simulate until the 95% half-width is this share of the loss."),
+PolicyName = Annotated[str, Argument(metavar="POLICY", help="A saved policy, or a rule's name.")]
+Output = Annotated[str, Option("--output", "-o", metavar="FILE", help="Where to write it.")]
+Results = Annotated[
+    str | None, value("FILE", "Save the results as .json or .csv.", "--output", "-o")
 ]
-MaxSteps = Annotated[str | None, Option(metavar="N", help="Simulate at most this many steps.")]
-TimeBudget = Annotated[str | None, Option(metavar="SECONDS", help="How long each fit may take.")]
-Output = Annotated[Path, Option("--output", "-o", metavar="FILE", help="Where to write.")]
-PolicyFile = Annotated[str, Argument(metavar="POLICY", help="A saved policy, or a rule's name.")]
+Scheduler = Annotated[str | None, value("ADDRESS", "Simulate on this Dask cluster.")]
+_NETWORK = "A network file, a model file, or a name in the catalogue. By default rybko-stolyar."
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Which problem is meant."""
+
+    source: Annotated[
+        str | None, Argument(metavar="[NETWORK]", help=_NETWORK, show_default=False)
+    ] = None
+    network: Annotated[str | None, value("NETWORK", "The same, as an option.")] = None
+    buffers: Annotated[
+        str | None, value("N,N,...", "The most jobs in each queue, or in every one.")
+    ] = None
+    arrivals: Annotated[str | None, value("P,P", "rybko-stolyar: arrival probabilities.")] = None
+    services: Annotated[str | None, value("P,P,P,P", "rybko-stolyar: service probabilities.")] = (
+        None
+    )
+    dynamics: Annotated[str | None, value("NAME", "rybko-stolyar: conserving or literal.")] = None
+    approximate: Annotated[
+        bool, Option("--approximate", help="Treat all times as exponential.")
+    ] = False
+    encoding: Annotated[str | None, value("NAME", "The file's code page, such as cp1251.")] = None
+
+
+@dataclass(frozen=True)
+class Fitting:
+    """How to fit."""
+
+    time_budget: Annotated[str | None, value("SECONDS", "How long a dual or RL fit may take.")] = (
+        None
+    )
+    max_drop: Annotated[str | None, value("SHARE", "The largest share of jobs to drop.")] = None
+    checkpoint: Annotated[str | None, value("FILE", "Keep progress here, and resume from it.")] = (
+        None
+    )
+
+
+@dataclass(frozen=True)
+class Judging:
+    """How to evaluate."""
+
+    exact: Annotated[bool, Option("--exact", help="Solve for true values; do not simulate.")] = (
+        False
+    )
+    precision: Annotated[str, value("SHARE", "The 95% half-width to reach. 1% by default.")] = "1%"
+    max_steps: Annotated[str | None, value("N", "Simulate each policy at most this long.")] = None
+
+
+def flattened(command: Callable[..., None]) -> Callable[..., None]:
+    """The command with each group in its signature spread out into its options."""
+    own = inspect.signature(command).parameters
+    groups: dict[str, Any] = {
+        n: p.annotation for n, p in own.items() if dataclasses.is_dataclass(p.annotation)
+    }
+
+    @functools.wraps(command)
+    def spread(**given: Any) -> None:
+        for name, group in groups.items():
+            given[name] = group(**{f.name: given.pop(f.name) for f in dataclasses.fields(group)})
+        command(**given)
+
+    parameters = [
+        parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY)
+        for name, outer in own.items()
+        for parameter in (
+            inspect.signature(groups[name]).parameters.values() if name in groups else [outer]
+        )
+    ]
+    vars(spread)["__signature__"] = inspect.Signature(parameters)
+    spread.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return spread

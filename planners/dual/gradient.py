@@ -10,6 +10,7 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from concurrent.futures import Executor
+from typing import Any
 
 import numpy as np
 
@@ -17,16 +18,18 @@ from alp_gym.evaluation import chains
 from alp_gym.evaluation.chains import Chains
 from alp_gym.evaluation.compiled import CompiledSimulator
 from alp_gym.evaluation.kernels import LANES
+from alp_gym.evaluation.measures import split_measures
 from alp_gym.evaluation.results import half_width, summarise
 from alp_gym.networks.model import NetworkModel
-from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
 from alp_gym.policies.score import ScorePolicy
 from alp_gym.support.arrays import Floats, Ints
 from alp_gym.support.parallel import parallel_map
+from planners.constraints import Limits
 from planners.dual import paths
 from planners.dual.gradient_kernels import BOUNDED, CURVES
 from planners.dual.learner import Finalist, Position, Score
+from planners.dual.prices import next_prices
 from planners.dual.quadratic import QuadraticBasis, curves
 from planners.fitting import Streams
 from planners.report import scores_of
@@ -48,16 +51,37 @@ class GradientLearner:
 
     rounds = 60
 
-    def __init__(self, start: ScorePolicy, streams: Streams, executor: Executor | None) -> None:
-        self._start, self._streams, self._executor = start, streams, executor
+    def __init__(
+        self, start: ScorePolicy, streams: Streams, limits: Limits, executor: Executor | None
+    ) -> None:
+        self._start, self._streams, self._executor, self._limits = start, streams, executor, limits
         model = start.model
+        if limits and (limits.weights is None or split_measures(model, limits.weights)[3].any()):
+            raise ValueError(
+                "constraints: on a network this large, DualALP bounds only drops and queues"
+            )
         self._referee = Referee(model, streams, None, executor)
-        twin = dataclasses.replace(model.network, time="continuous", dynamics="conserving")
-        self._twin, self._net = Domain.of(NetworkModel(twin)), NetworkModel(twin).layout
+        twin = NetworkModel(
+            dataclasses.replace(model.network, time="continuous", dynamics="conserving")
+        )
+        self._twin, self._net = twin, twin.layout
         self.can_step = (
             model.layout.simple and len(model.bounds) <= MAX_QUEUES and model.arrival_rate > 0
         )
         self._may_idle = model.layout.idling and model.idling_can_help
+        self._weights = np.reshape(
+            np.asarray(limits.weights),
+            (len(limits), 1 + 2 * len(model.bounds) + len(twin.layout.pools)),
+        )
+
+    def _priced(self, prices: Floats) -> Domain:
+        """The network in continuous time, with the constraints' prices added to its costs."""
+        _, lengths, drops, _ = split_measures(self._twin, prices @ self._weights)
+        queues = [
+            dataclasses.replace(queue, cost=queue.cost + a, rejection_cost=queue.rejection_cost + b)
+            for queue, a, b in zip(self._twin.network.queues, lengths, drops, strict=True)
+        ]
+        return Domain.of(NetworkModel(dataclasses.replace(self._twin.network, queues=queues)))
 
     def begin(self) -> Position:
         """See `Learner`."""
@@ -72,6 +96,7 @@ class GradientLearner:
             "form": form,
             "system": 0.0,
             "gain": 0.0,
+            "prices": np.zeros(len(self._limits)),
             "horizon": 1.0,
         }
 
@@ -81,7 +106,7 @@ class GradientLearner:
         scale = min(1.0, _STEEPEST / np.median(rising)) if len(rising) else 1.0
         base = scale * (rule.base - rule.base.min()) + weights[0] + 3.0 * self._may_idle
         bends = BOUNDED @ weights[1:].reshape(-1, CURVES - 1, weights.shape[1])
-        changes = {"temperature": temperature, "may_idle": self._may_idle}
+        changes: dict[str, Any] = {"temperature": temperature, "may_idle": self._may_idle}
         return ScorePolicy(
             domain, rule._replace(base=base, slope=scale * rule.slope, bends=bends, **changes)
         )
@@ -89,12 +114,17 @@ class GradientLearner:
     def finalists(self, *positions: Position) -> list[Finalist]:
         """See `Learner`."""
         moved = [position for position in positions if position["weights"].any()]
-        return [Finalist(self._policy(self._start.domain, position, 0.0)) for position in moved]
+        return [
+            Finalist(
+                self._policy(self._start.domain, one, 1.0 * bool(self._limits)), 0.0, one["prices"]
+            )
+            for one in moved
+        ]
 
     def step(self, position: Position, number: int, size: float) -> tuple[Score, float, Position]:
         """See `Learner`."""
         policy, events = (
-            self._policy(self._twin, position, 1.0),
+            self._policy(self._priced(position["prices"]), position, 1.0),
             int(8192 * min(1 + number / 20, 8)),
         )
         jobs = [
@@ -106,13 +136,16 @@ class GradientLearner:
         )
         time, integral = np.concatenate(totals).reshape(LANES, -1, 2).sum(axis=1).T
         sums = np.concatenate(measures).reshape(LANES, _JOBS, -1).sum(axis=1)
-        raw = summarise(policy.model, sums / (time[:, None] * self._net.rate), method="simulation")
-        gain = float(integral.sum() / time.sum())
-        score = Score(gain, half_width(integral / time), raw.drop_share)
-        if raw.half_width < score.half_width:
-            score = Score(**scores_of(raw))
+        averages, prices = sums / (time[:, None] * self._net.rate), position["prices"]
+        raw = summarise(policy.model, averages, method="simulation")
+        batches = min(integral / time, averages[:, 0], key=half_width)
+        gain, values = float(batches @ time / time.sum()), self._weights @ averages.mean(axis=0)
+        loss, excess = gain - float(prices @ values), self._limits.excess(values)
+        score = Score(
+            loss, half_width(batches), raw.drop_share, values.tolist(), prices.tolist(), excess
+        )
         sample = np.concatenate(states)
-        efforts, basis = policy.efforts(sample), QuadraticBasis(self._net)
+        efforts, basis = policy.efforts(sample), QuadraticBasis(policy.model.layout)
         system, imbalance = basis.system(sample, efforts)
         system += _RETENTION * position["system"]
         weights = position["weights"]
@@ -126,7 +159,10 @@ class GradientLearner:
             "weights": weights,
             "form": basis.solve(system),
             "system": system,
-            "gain": score.average_loss,
+            "gain": gain,
+            "prices": next_prices(
+                self._limits, prices, score, 1 + 1 / (2 + number / 4), lambda _: values
+            ),
             "horizon": 1.5 * (1 + sum(raw.queue_lengths)) / policy.model.arrival_rate,
         }
         return score, imbalance, improved
@@ -152,7 +188,18 @@ class GradientLearner:
             else 0 * direction
         )
 
-    def validate(self, policies: Sequence[Policy], position: Position, number: int) -> list[Score]:
+    def validate(
+        self, finalists: Sequence[Finalist], position: Position, number: int
+    ) -> list[Score]:
         """See `Learner`."""
-        steps = 2**21 * int(np.clip(number, 8, 128))
-        return [Score(**scores_of(self._referee(policy, steps))) for policy in policies]
+        scores = []
+        for policy, _, prices in finalists:
+            estimate = self._referee.estimate(policy, 2**21 * int(np.clip(number, 8, 128)))
+            values = (self._weights @ estimate.batches.mean(axis=0)).tolist()
+            outcome = {
+                "values": values,
+                "prices": list(prices),
+                "excess": self._limits.excess(values),
+            }
+            scores.append(Score(**scores_of(estimate.result(0.0)), **outcome))
+        return scores

@@ -9,16 +9,27 @@ from alp_gym.policies.base import Policy
 
 @dataclass(frozen=True)
 class Score:
-    """A policy's simulated loss, with its 95% half-width and its drop share."""
+    """A policy's simulated loss, with its 95% half-width and its drop share.
+
+    With constraints it also has their averages, the prices that made the policy, and by what share
+    it passes its worst bound.
+    """
 
     average_loss: float
     half_width: float
     drop_share: float
+    values: Sequence[float] = ()
+    prices: Sequence[float] = ()
+    excess: float = 0.0
 
     @property
     def cautious(self) -> float:
-        """The top of the interval. Ranking by this keeps a lucky short run from winning."""
-        return self.average_loss + self.half_width
+        """The top of the interval, so that luck does not win, plus a charge for any excess."""
+        return (
+            self.average_loss
+            + self.half_width
+            + (self.excess and 3 * self.excess * abs(self.average_loss))
+        )
 
 
 class Finalist(NamedTuple):
@@ -26,6 +37,7 @@ class Finalist(NamedTuple):
 
     policy: Policy
     risk: float = 0.0
+    prices: Sequence[float] = ()
 
 
 Position = Mapping[str, Any]
@@ -48,5 +60,7 @@ class Learner(Protocol):
     def step(self, position: Position, number: int, size: float) -> tuple[Score, float, Position]:
         """Sample a policy. Returns its score, its flow imbalance, and the improved position."""
 
-    def validate(self, policies: Sequence[Policy], position: Position, number: int) -> list[Score]:
+    def validate(
+        self, finalists: Sequence[Finalist], position: Position, number: int
+    ) -> list[Score]:
         """Scores on common random numbers that no round has used, as long as round `number`."""

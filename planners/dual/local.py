@@ -1,5 +1,6 @@
 """Steps on the states that the policy visits, for any model with few joint actions."""
 
+import itertools
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -12,11 +13,14 @@ from alp_gym.models.protocol import UNBOUNDED, Model
 from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
 from alp_gym.policies.score import ScorePolicy
+from alp_gym.support.arrays import Floats
+from planners.constraints import Limits
 from planners.dual.critic import Critic
 from planners.dual.learner import Finalist, Position, Score
+from planners.dual.prices import next_prices
 from planners.dual.sample import Sample
 from planners.fitting import Streams
-from planners.starts import Exploring
+from planners.starts import Exploring, OutsidePolicy
 from planners.values.basis import Basis
 from planners.values.function import ValueFunction
 from planners.values.listed import ListedPolicy
@@ -40,7 +44,6 @@ _RISK = 0.01
 class LocalLearner:
     """A `Learner` whose test functions are hats, and an indicator for each visited state."""
 
-    rounds = 24
     can_step = True
 
     def __init__(
@@ -48,15 +51,17 @@ class LocalLearner:
         model: Model,
         start: Policy,
         streams: Streams,
+        limits: Limits,
         discount: float | None,
         executor: Executor | None,
     ) -> None:
         self._model, self._start, self._streams = model, start, streams
         self._discount, self._executor = discount, executor
-        self._domain = Domain.of(model)
+        self._domain, self._limits = Domain.of(model), limits
+        self.rounds = 36 if limits else 24
         self._compiled = simulator_for(model, start, discount).parallel
         conserving = self._domain.network is not None and not self._domain.network.idling_can_help
-        self._lookahead = Lookahead(0.0, discount or 1.0, conserving)
+        self._lookahead = Lookahead(0.0, discount or 1.0, conserving and not limits)
 
     def _steps(self, number: int) -> int:
         """Rounds grow: early steps are easy to see, and later ones need the rare states."""
@@ -88,25 +93,40 @@ class LocalLearner:
             if cost <= _BLUR_COST * abs(loss):
                 break
         basis = Basis.covering(extent, _HATS).to_record()
-        return {"basis": basis, "runs": vars(runs), "exploration": share}
+        return {
+            "basis": basis,
+            "runs": vars(runs),
+            "exploration": share,
+            "prices": np.zeros(len(self._limits)),
+        }
 
     def _policy(self, position: Position) -> Policy:
         if "actor" not in position:
             return Exploring(self._domain, self._start, position["exploration"])
-        elsewhere = self._start if position["cautious"] else self._actor(position)
-        return ListedPolicy(position["states"], position["table"], elsewhere)
+        actor = self._actor(position)
+        elsewhere = self._start if position["cautious"] else actor
+        return ListedPolicy(position["states"], position["table"], elsewhere, actor)
 
     def finalists(self, *positions: Position) -> list[Finalist]:
         """See `Learner`."""
         for position in (position for position in positions if "actor" in position):
+            if self._limits:  # meeting a bound takes the very policy that was sampled
+                return [
+                    Finalist(self._policy(one), 0.0, one["prices"])
+                    for one in positions
+                    if "actor" in one
+                ]
             states, table = (
                 position["states"],
                 Lookahead().decide(-position["table"]).astype(np.float32),
             )
             greedy = ListedPolicy(states, table, self._actor(position).greedy(states.max(axis=0)))
-            if not position["recurs"]:
+            if not position["recurs"] or isinstance(self._start, OutsidePolicy):  # which is no data
                 return [Finalist(greedy)]
-            return [Finalist(ListedPolicy(states, table, self._start)), Finalist(greedy, _RISK)]
+            return [
+                Finalist(ListedPolicy(states, table, self._start, greedy.advisor)),
+                Finalist(greedy, _RISK),
+            ]
         return []
 
     def step(self, position: Position, number: int, size: float) -> tuple[Score, float, Position]:
@@ -114,49 +134,84 @@ class LocalLearner:
         policy, first = self._policy(position), "actor" not in position
         runs, visits = self._visit(policy, Chains(**position["runs"]), self._steps(number))
         remembered = None if first else (position["states"], position["memory"])
-        sample = Sample(self._model, policy, visits, self._lookahead, remembered)
-        graph, earlier = sample.graph, self._values(position)
+        sample = Sample(self._model, policy, visits, self._lookahead, self._limits, remembered)
+        earlier = _functions(position, "values")
+        score = sample.score(earlier, position["prices"])
         critic = Critic(
             Basis.from_record(position["basis"]),
-            graph.states,
-            self._lookahead.discount * (sample.following @ graph.transitions),
+            sample.graph.states,
+            self._lookahead.discount * (sample.following @ sample.graph.transitions),
             sample.shares,
             np.sqrt(sample.memory),
             min(size**-6, 1e4),  # setbacks mostly come from hats that overfit
         )
-        values = mean = critic.values(sample.following @ graph.loss, earlier)
+        costs = (sample.following @ sample.costs).T
+        values = means = [critic.values(*pair) for pair in itertools.zip_longest(costs, earlier)]
         if not first:  # the mirror step: logits are a running mean of the action values
-            terms = [(1 - _STEP * size, self._actor(position).function), (_STEP * size, values)]
-            mean = ValueFunction.combine(terms)
-        lookahead = replace(self._lookahead, temperature=_TEMPERATURE * sample.spread(graph.loss))
-        guard = self._start if isinstance(self._start, ScorePolicy) else None
-        extent = [knots[-1] for knots in mean.basis.knots]
-        trusted = np.where(np.array(self._model.bounds) < UNBOUNDED, UNBOUNDED, extent)
-        actor = ValuePolicy(self._domain, mean, lookahead, guard, trusted)
+            pairs, step = zip(_functions(position, "means"), values, strict=True), _STEP * size
+            means = [ValueFunction.combine([(1 - step, old), (step, new)]) for old, new in pairs]
         improved = {
             "basis": position["basis"],
             "runs": vars(runs),
-            "values": values.to_record(),
-            "actor": actor.to_record(),
+            "values": [function.to_record() for function in values],
+            "means": [function.to_record() for function in means],
             "states": sample.inner,
             "memory": sample.memory,
-            "table": actor.decide(sample.inner, graph.by_state(graph.loss + sample.ahead(mean))),
             "recurs": sample.recurs,
-            "cautious": sample.recurs and number < _CAUTIOUS_ROUNDS,
+            "cautious": sample.recurs and (number < _CAUTIOUS_ROUNDS or len(self._limits) > 0),
+            **self._decide(sample, score, values, means, number),
         }
-        return sample.score(earlier), critic.flow_imbalance(), improved
+        return score, critic.flow_imbalance(), improved
 
-    def validate(self, policies: Sequence[Policy], position: Position, number: int) -> list[Score]:
+    def _decide(
+        self,
+        sample: Sample,
+        score: Score,
+        values: list[ValueFunction],
+        means: list[ValueFunction],
+        number: int,
+    ) -> Position:
+        """The next policy, at the least prices with which the linearised program is in bounds."""
+        graph = sample.graph
+        lookahead = replace(self._lookahead, temperature=_TEMPERATURE * sample.spread(graph.loss))
+        action_values = sample.costs + np.transpose([sample.ahead(function) for function in means])
+        effects = [
+            cost + sample.ahead(f) for cost, f in zip(sample.costs.T[1:], values[1:], strict=True)
+        ]
+
+        def predict(prices: Floats) -> Floats:
+            table = lookahead.decide(graph.by_state(action_values @ np.append(1, prices)))
+            return score.values + effects @ (
+                sample.shares @ (graph.following(table) - sample.following)
+            )
+
+        prices = next_prices(
+            self._limits, np.array(score.prices), score, 1 + 3 / (1 + number / 4), predict
+        )
+        weights, basis = np.append(1, prices), means[0].basis
+        trusted = np.where(
+            np.array(self._model.bounds) < UNBOUNDED, UNBOUNDED, [k[-1] for k in basis.knots]
+        )
+        guard = self._start if isinstance(self._start, ScorePolicy) else None
+        function = ValueFunction.combine(list(zip(weights, means, strict=True)))
+        actor = ValuePolicy(self._domain, function, lookahead, guard, trusted)
+        table = actor.decide(sample.inner, graph.by_state(action_values @ weights))
+        return {"actor": actor.to_record(), "table": table, "prices": prices}
+
+    def validate(
+        self, finalists: Sequence[Finalist], position: Position, number: int
+    ) -> list[Score]:
         """See `Learner`."""
-        scores = []
-        for policy in policies:
-            _, visits = self._visit(policy, self._new_runs("validation"), self._steps(number))
-            sample = Sample(self._model, policy, visits, self._lookahead)
-            scores.append(sample.score(self._values(position)))
+        scores, steps = [], self._steps(number) * (4 if self._limits else 1)
+        for policy, _, prices in finalists:
+            _, visits = self._visit(policy, self._new_runs("validation"), steps)
+            sample = Sample(self._model, policy, visits, self._lookahead, self._limits)
+            scores.append(sample.score(_functions(position, "values"), np.array(prices)))
         return scores
 
     def _actor(self, position: Position) -> ValuePolicy:
         return ValuePolicy.from_record(self._domain, position["actor"])
 
-    def _values(self, position: Position) -> ValueFunction | None:
-        return ValueFunction.from_record(position["values"]) if "values" in position else None
+
+def _functions(position: Position, key: str) -> list[ValueFunction]:
+    return [ValueFunction.from_record(record) for record in position.get(key, ())]

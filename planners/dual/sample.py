@@ -1,5 +1,7 @@
 """A round's data: one policy's visits, and the model around the states that matter."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from alp_gym.evaluation.results import half_width, summarise
@@ -8,6 +10,7 @@ from alp_gym.models.state_index import StateIndex
 from alp_gym.models.tabular import TabularModel
 from alp_gym.policies.base import Policy
 from alp_gym.support.arrays import Floats, Ints
+from planners.constraints import Limits
 from planners.dual.learner import Score
 from planners.values.function import ValueFunction
 from planners.values.neighbourhood import Neighbourhood
@@ -29,6 +32,7 @@ class Sample:
         shares: The policy's share of time in each.
         memory: The same summed over rounds, with older ones fading.
         following: The matrix that averages pairs into inner states under the policy.
+        costs: Each pair's loss, and then its cost for each constraint.
     """
 
     def __init__(
@@ -37,6 +41,7 @@ class Sample:
         policy: Policy,
         visits: Visits,
         lookahead: Lookahead,
+        limits: Limits,
         remembered: tuple[Ints, Floats] | None = None,
     ) -> None:
         self._model, self._visits, self._discount = model, visits, lookahead.discount
@@ -60,7 +65,9 @@ class Sample:
         probabilities = policy.probabilities(self.inner)
         allowed = lookahead.allowed(model, self.inner) | (probabilities > 0)
         self.graph = Neighbourhood(model, self.inner, allowed)
-        self.following = self.graph.following(probabilities)
+        self.following, self._limits = self.graph.following(probabilities), limits
+        pairs = self.inner[self.graph.pair_state], self.graph.pair_action
+        self.costs = np.column_stack([self.graph.loss, limits.costs(*pairs)])
 
     @property
     def recurs(self) -> bool:
@@ -77,13 +84,22 @@ class Sample:
         """Each pair's expected next value."""
         return np.asarray(self._discount * (self.graph.transitions @ values(self.graph.states)))
 
-    def score(self, values: ValueFunction | None) -> Score:
-        """The mean loss; with values from other runs as a control variate, if that is tighter."""
-        raw = summarise(self._model, self._visits.averages, method="simulation")
-        if values is not None:
-            residual = self.following @ (self.graph.loss + self.ahead(values)) - values(self.inner)
-            batches = self._counts @ residual / self._counts.sum(axis=1)
-            batches += (1 - self._discount) * values(restart_states(self._model)).mean()
-            if half_width(batches) < raw.half_width:
-                return Score(float(batches.mean()), half_width(batches), raw.drop_share)
-        return Score(raw.average_loss, raw.half_width, raw.drop_share)
+    def score(self, values: Sequence[ValueFunction], prices: Floats) -> Score:
+        """The policy's averages. Values from other runs are control variates, where that helps."""
+        raw, means = summarise(self._model, self._visits.averages, method="simulation"), []
+        for j, cost in enumerate(self.costs.T):
+            plain = self._batch_means(self.following @ cost) if j else self._visits.averages[:, 0]
+            estimates = [plain]
+            if values:
+                drift = self.following @ (cost + self.ahead(values[j])) - values[j](self.inner)
+                restart = (1 - self._discount) * values[j](restart_states(self._model)).mean()
+                estimates.append(self._batch_means(drift) + restart)
+            means.append(min(estimates, key=half_width))
+        loss, *costs = np.mean(means, axis=1).tolist()
+        share = costs[0] if self._limits.names[:1] == ["max_drop"] else raw.drop_share
+        return Score(
+            loss, half_width(means[0]), share, costs, prices.tolist(), self._limits.excess(costs)
+        )
+
+    def _batch_means(self, values: Floats) -> Floats:
+        return np.asarray(self._counts @ values / self._counts.sum(axis=1))

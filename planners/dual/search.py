@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from alp_gym.policies.base import Policy
+from planners.constraints import SLACK
 from planners.dual.learner import Finalist, Learner, Position, Score
 
 _SETBACK = 0.25
@@ -16,8 +17,8 @@ _STALL = 0.03
 class Search:
     """A learner, and all that it has found."""
 
-    def __init__(self, name: str, start: Policy, learner: Learner) -> None:
-        self.name, self.start, self.learner = name, start, learner
+    def __init__(self, start: Policy, learner: Learner) -> None:
+        self.start, self.learner = start, learner
         self.number, self.size = 0, 1.0
         self.position: Position = {}
         self.best: Position = {}
@@ -36,7 +37,7 @@ class Search:
         best = self.best_score
         if best is None or score.cautious < best.cautious:
             self.best, self.best_score = position, score
-        elif self.number >= _GRACE and _is_setback(score, best):
+        elif self.number >= _GRACE and not score.values and _is_setback(score, best):
             improved, self.size = self.best, self.size / 2
         self.position, self.number = improved, self.number + 1
         self.record.append((self.best_score or score).average_loss)
@@ -52,12 +53,15 @@ class Search:
         """The policy that validates best, its score, and the scores of the starts."""
         finalists, position = [*map(Finalist, starts)], self.position or self.learner.begin()
         finalists += self.learner.finalists(self.best, position) if self.best else []
-        scores = self.learner.validate([f.policy for f in finalists], position, self.number)
-        losses = [
-            score.average_loss + (f.risk and f.risk * abs(score.average_loss))
+        scores = self.learner.validate(finalists, position, self.number)
+        ranks = [
+            (
+                max(score.excess, SLACK),
+                score.average_loss + (f.risk and f.risk * abs(score.average_loss)),
+            )
             for f, score in zip(finalists, scores, strict=True)
         ]
-        winner = losses.index(min(losses))
+        winner = ranks.index(min(ranks))
         return finalists[winner].policy, scores[winner], scores[: len(starts)]
 
 

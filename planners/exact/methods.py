@@ -1,6 +1,5 @@
 """Which exact method suits a model, and what to do when it stalls."""
 
-import dataclasses
 import math
 from functools import cached_property
 
@@ -42,8 +41,9 @@ class Methods:
                 8 * (DEPTH + 14) * padded_cells(model),
                 "use DualALP, or smaller buffers",
             )
-        self.model, self._discount, self._clock = model, discount or 1.0, clock
+        self.model, self._discount, self.clock = model, discount or 1.0, clock
         self._gap = tolerance * (1 if discount is None else 1 - discount)
+        self.iterations = 0
         self._limit = limit or math.inf
 
     @cached_property
@@ -65,7 +65,7 @@ class Methods:
         matrix = self.table.transitions
         sparse_enough = matrix.nnz <= 8 * len(loss) or self.table.n_states <= 500
         if sparse_enough and self._lu_work <= 1e7 + 100 * matrix.nnz:
-            return policy_iteration(self.table, loss, self._discount, self._limit)
+            return self._counted(policy_iteration(self.table, loss, self._discount, self._limit))
         gap = self._gap * min(1.0, np.abs(loss).max())
         operator = MatrixOperator(self.table, self._discount, loss)
         return self._rescue(self._iterate(operator, start, gap), loss)
@@ -82,10 +82,14 @@ class Methods:
     def _iterate(
         self, operator: GridOperator | MatrixOperator, start: Floats | float, gap: float
     ) -> Solution:
-        return value_iteration(operator, start, gap, lambda _: self._clock.allows(), self._limit)
+        return self._counted(value_iteration(operator, start, gap, self.clock.allows, self._limit))
+
+    def _counted(self, solution: Solution) -> Solution:
+        self.iterations += solution.iterations
+        return solution
 
     def _stalled(self, solution: Solution) -> bool:
-        return not solution.converged and solution.iterations < self._limit and self._clock.allows()
+        return not solution.converged and solution.iterations < self._limit and self.clock.allows()
 
     def _rescue(self, solution: Solution, loss: Floats) -> Solution:
         """Sweeps stall where parts of a model are separate, or nearly so."""
@@ -94,4 +98,4 @@ class Methods:
         rescued = policy_iteration(
             self.table, loss, self._discount, self._limit - solution.iterations
         )
-        return dataclasses.replace(rescued, iterations=solution.iterations + rescued.iterations)
+        return self._counted(rescued)

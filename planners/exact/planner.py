@@ -12,6 +12,8 @@ from alp_gym.policies.domain import Domain
 from alp_gym.policies.table import TablePolicy
 from alp_gym.support import checks
 from alp_gym.support.parallel import single_threaded_blas
+from planners.constraints import Constrained, Limits
+from planners.exact.constrained import Mixer
 from planners.exact.dual_program import optimal_occupancy
 from planners.exact.methods import Methods
 from planners.fitting import Clock
@@ -19,27 +21,28 @@ from planners.report import Report
 
 
 @dataclass(frozen=True, kw_only=True)
-class ExactSolver:
+class ExactSolver(Constrained):
     """The optimal policy of a finite model, with bounds that hold whenever it stops.
 
+    It also takes `discount`, `max_drop` and `constraints`.
+
     Attributes:
-        discount: Minimise the discounted loss in place of the average loss.
         tolerance: Stop when the bounds are this close.
         max_iterations, time_budget: Stop earlier, with a warning and `report.converged` false.
         method: "auto", or "lp" to solve the dual linear program too, for `report.occupancy`.
     """
 
-    discount: float | None = None
     tolerance: float = 1e-6
     max_iterations: int | None = None
     time_budget: float | None = None
     method: str = "auto"
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         checks.positive("tolerance", self.tolerance)
         checks.one_of("method", self.method, ("auto", "lp"))
-        if self.discount is not None:
-            checks.fraction("discount", self.discount)
+        if self.method == "lp" and (self.max_drop is not None or self.constraints):
+            raise checks.wrong("method", self.method, "'auto' when there are constraints")
         if self.max_iterations is not None:
             checks.whole("max_iterations", self.max_iterations, 1)
         if self.time_budget is not None:
@@ -50,24 +53,25 @@ class ExactSolver:
         clock, model = Clock(self.time_budget), as_model(env)
         methods = Methods(model, self.discount, self.tolerance, self.max_iterations, clock)
         with single_threaded_blas():
-            solution = methods.solve()
-        found = solution.summary(self.discount)
-        if not solution.converged:
+            if limits := Limits(model, self):
+                policy, found = Mixer(methods, self.discount, self.tolerance).solve(limits)
+            else:
+                policy, found = self._unconstrained(methods)
+        if not found["converged"]:
             gap = np.max(found["upper_bound"] - found["lower_bound"])
             warnings.warn(
-                f"the exact solver did not converge in {solution.iterations:,} iterations; its "
+                f"the exact solver did not converge in {methods.iterations:,} iterations; its "
                 f"bounds hold, and are {gap:.3g} apart",
                 stacklevel=2,
             )
-        if self.method == "lp":
-            multichain = np.ndim(found.get("average_loss")) > 0
-            found["occupancy"] = optimal_occupancy(methods.table, self.discount, multichain)
-        policy = TablePolicy(Domain.of(model), solution.actions.astype(np.int32))
-        policy.report = Report(
-            "ExactSolver",
-            clock.seconds,
-            converged=bool(solution.converged),
-            details={"iterations": solution.iterations, "discount": self.discount},
-            **found,
-        )
+        details = {"iterations": methods.iterations, "discount": self.discount}
+        policy.report = Report("ExactSolver", clock.seconds, details=details, **found)
         return policy
+
+    def _unconstrained(self, methods: Methods) -> tuple[TablePolicy, dict[str, Any]]:
+        solution = methods.solve()
+        found = {"converged": bool(solution.converged), **solution.summary(self.discount)}
+        if self.method == "lp":
+            multichain = np.ndim(found.get("average_loss", 0.0)) > 0
+            found["occupancy"] = optimal_occupancy(methods.table, self.discount, multichain)
+        return TablePolicy(Domain.of(methods.model), solution.actions.astype(np.int32)), found

@@ -29,7 +29,7 @@ def value_iteration(
     operator: GridOperator | MatrixOperator,
     start: Floats | float,
     gap: float,
-    may_continue: Callable[[int], bool],
+    may_continue: Callable[[], bool],
     max_sweeps: float,
 ) -> Solution:
     """Sweep until Th − h spans at most `gap`, the limit is reached, or progress has stopped."""
@@ -55,12 +55,7 @@ def value_iteration(
             stretch, waited, h = 2 * stretch, 0, best
             mixer.restart()
             operator.sweep(h, image)
-        if (
-            converged
-            or sweeps >= max_sweeps
-            or stretch > _LONGEST_STRETCH
-            or not may_continue(sweeps)
-        ):
+        if converged or sweeps >= max_sweeps or stretch > _LONGEST_STRETCH or not may_continue():
             values = operator.by_state(best).ravel()
             return Solution(operator.actions(best), values, low, high, sweeps, converged)
         for _ in range(int(min(stretch, max_sweeps - sweeps)) - 1):

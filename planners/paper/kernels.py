@@ -65,6 +65,7 @@ class Cost(NamedTuple):
     penalty: float
     sides: Floats
     limits: Floats
+    passed: Floats  # counts the steps at which each limit was passed
 
 
 @kernel
@@ -81,6 +82,7 @@ def subgradient(
         for j in range(len(out)):
             value += cost.sides[i, j] * theta[j]
         if value > cost.limits[i]:
+            cost.passed[i] += 1
             for j in range(len(out)):
                 out[j] += cost.penalty * cost.sides[i, j]
 

@@ -58,8 +58,6 @@ class Program:
         discount: float | None,
         rng: np.random.Generator,
     ) -> None:
-        if not hasattr(model, "predecessors"):
-            raise TypeError(f"env: this planner needs {type(model).__name__}.predecessors(states)")
         if not 1 <= features.size <= MAX_FEATURES:
             raise checks.wrong("features", features.size, f"from 1 to {MAX_FEATURES:,} of them")
         self.model, self.size, self._discount, self._rng = model, features.size, discount, rng

@@ -3,6 +3,7 @@
 minimise ℓᵀμ  such that  1ᵀμ = 1,  μ(x, a) ≥ v₁(x, a),  |(P − B)ᵀμ|(x) ≤ v₂(x).
 """
 
+import contextlib
 import math
 from dataclasses import dataclass
 from typing import Any, Self
@@ -12,10 +13,9 @@ from scipy import sparse
 
 from alp_gym.policies.base import Policy
 from alp_gym.support import checks, lp
-from alp_gym.support.arrays import Floats
 from alp_gym.support.parallel import single_threaded_blas
 from planners import features as library
-from planners.paper.program import Program, Rows
+from planners.paper.program import Rows
 from planners.paper.setup import Fit, Settings
 
 MAX_SAMPLES = 2_000_000
@@ -73,11 +73,17 @@ class SampledALP(Settings):
             failures = []
             for tolerance in ladder if self.validate is True else ladder[-1:]:
                 try:
-                    fit.offer(self._solve(fit.program, pairs, flows, tolerance))
+                    solution = self._solve(fit, pairs, flows, tolerance)
+                    fit.offer(solution.point, solution.prices[: len(fit.limits)])
                 except (lp.InfeasibleError, lp.UnboundedError, lp.SolverError) as error:
                     failures.append(error)
                 except KeyboardInterrupt:
                     return fit.finish(interrupted=True, samples=sizes)
+            if not fit.iterates and fit.limits and isinstance(failures[-1], lp.InfeasibleError):
+                with contextlib.suppress(*_ADVICE):  # the closest that it comes, for the error
+                    fit.offer(
+                        self._solve(fit, pairs, flows, ladder[0], True).point, 0 * fit.limits.bounds
+                    )
             if not fit.iterates:
                 raise ValueError(_ADVICE[type(failures[-1])]) from failures[-1]
             return fit.finish(samples=sizes)
@@ -95,17 +101,24 @@ class SampledALP(Settings):
             )
         return [math.ceil(size)] * 2
 
-    def _solve(self, program: Program, pairs: Rows, flows: Rows, tolerance: Any) -> Floats:
-        matrix = sparse.vstack([-pairs.matrix, flows.matrix, -flows.matrix])
-        limits = [pairs.offset - self.v1, tolerance - flows.offset, tolerance + flows.offset]
+    def _solve(
+        self, fit: Fit, pairs: Rows, flows: Rows, tolerance: Any, closest: bool = False
+    ) -> lp.Solution:
+        """Minimise the loss within the side constraints, or with `closest` minimise their costs."""
+        program = fit.program
+        sides = np.reshape([side.slope for side in fit.sides], (-1, program.size))
+        room = fit.limits.bounds - [side.offset for side in fit.sides] + 1e12 * closest
+        objective = sides.T @ (1 / fit.limits.scales) if closest else program.loss.slope
+        matrix = sparse.vstack(
+            [sparse.csr_array(sides), -pairs.matrix, flows.matrix, -flows.matrix]
+        )
+        limits = [room, pairs.offset - self.v1, tolerance - flows.offset, tolerance + flows.offset]
         at_most = matrix, np.concatenate(limits)
         equal = program.mass.slope[None], np.array([1 - program.mass.offset])
         if self.radius is not None:
-            return lp.minimise_in_ball(
-                program.loss.slope, at_most, equal, self.box, self.radius
-            ).point
+            return lp.minimise_in_ball(objective, at_most, equal, self.box, self.radius)
         bounds = (None, None) if self.box is None else (-self.box, self.box)
-        return lp.minimise(program.loss.slope, at_most, equal, bounds).point
+        return lp.minimise(objective, at_most, equal, bounds)
 
 
 def _distinct(rows: Rows) -> Rows:
@@ -116,7 +129,7 @@ def _distinct(rows: Rows) -> Rows:
     return Rows(*(part[first] for part in rows))
 
 
-_ADVICE: dict[type, str] = {
+_ADVICE: dict[type[Exception], str] = {
     lp.InfeasibleError: "no θ meets the sampled constraints; raise v2, lower v1, widen box or "
     "radius, or add a policy's occupancy to the features",
     lp.UnboundedError: "the sampled program is unbounded; set box or radius, or raise samples",

@@ -2,8 +2,8 @@
 
 import copy
 import logging
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,8 @@ from alp_gym.policies.score import ScorePolicy
 from alp_gym.support import checks
 from alp_gym.support.arrays import Floats, Seed
 from planners import features as library
-from planners.features.base import Features
+from planners.constraints import SLACK, Constrained, Limits
+from planners.features.base import Features, Joined
 from planners.fitting import Clock, Streams
 from planners.paper.program import Program
 from planners.report import Report, Round, scores_of
@@ -27,12 +28,13 @@ from planners.values.policy import standalone
 logger = logging.getLogger(__name__)
 _INDICATOR_PAIRS = 1_000
 _HELD_OUT = 4_000
+_STEPS = 2**23
 _BLUR = 0.25
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
-    """The settings of both algorithms.
+class Settings(Constrained):
+    """The settings of both algorithms, beside `discount`, `max_drop` and `constraints`.
 
     Attributes:
         seed: The same seed gives the same policy.
@@ -45,7 +47,6 @@ class Settings:
             it; that policy also decides in states without mass. If false, return the paper's
             answer, with a uniform choice in those states. "report" returns that too, and simulates
             the iterates for the history only.
-        discount: Use the discounted flow constraint.
     """
 
     seed: Seed = 0
@@ -54,9 +55,9 @@ class Settings:
     sampling: str = "features"
     radius: float | None = None
     validate: bool | str = True
-    discount: float | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         checks.generator(self.seed)
         if self.validate not in (True, False, "report"):
             raise checks.wrong("validate", self.validate, "True, False or 'report'")
@@ -67,8 +68,15 @@ class Settings:
             raise checks.wrong("features", self.features, "Features, or a function that makes them")
         if self.radius is not None:
             checks.positive("radius", self.radius)
-        if self.discount is not None:
-            checks.fraction("discount", self.discount)
+
+
+class _Offer(NamedTuple):
+    """A candidate, with its evaluation and its constraints' averages and prices."""
+
+    policy: Policy
+    result: Evaluation | None
+    values: Floats
+    prices: Floats
 
 
 class Fit:
@@ -78,91 +86,107 @@ class Fit:
         self.clock, self.streams = Clock(), Streams(settings.seed)
         self._name, self._settings = type(settings).__name__, settings
         self.model = model = Domain.of(as_model(env)).require_model()
-        self._referee = Referee(model, self.streams, settings.discount)
-        self._name_of_start, self._fallback = None, None
+        if not hasattr(model, "predecessors"):
+            raise TypeError(f"env: {self._name} needs {type(model).__name__}.predecessors(states)")
+        self.limits, self._referee = (
+            Limits(model, settings),
+            Referee(model, self.streams, settings.discount),
+        )
+        self._chooses = settings.validate is True
         features, base = settings.features, settings.base and as_policy(model, settings.base)
-        if settings.validate is True or features is None:
-            ranked = ranked_rules(model, self._referee)
-            name, (rule, _) = next(iter(ranked.items()))
-            if settings.validate is True:
-                self._name_of_start, self._fallback = name, rule
+        rules = ranked_rules(model, self._referee) if self._chooses or features is None else {}
         if features is None:
-            features, default_base = self._default_features(rule)
+            features, default_base = self._default_features([rule for rule, _ in rules.values()])
             base = base or default_base
         elif not isinstance(features, Features):
             features = features(model)
         rng = self.streams("sums")
         self.program = Program(
-            model, features, base and self._occupancy(base), settings.discount, rng
+            model, features, self._occupancy(base) if base else None, settings.discount, rng
         )
+        self.sides = [
+            self.program.total(lambda *pairs, j=j: self.limits.costs(*pairs)[:, j])
+            for j in range(len(self.limits))
+        ]
         self._pairs = self.program.pair_rows(5 * _HELD_OUT, "features", rng)
         self._flows = self.program.flow_rows(_HELD_OUT, "features", rng)
         self._history: list[Round] = []
         self.iterates: list[Floats] = []
-        self._first = self._referee(self._fallback, 2**23) if self._fallback else None
-        self._best: tuple[Policy | None, Evaluation | None] = self._fallback, self._first
+        self._start = next(iter(rules)) if self._chooses else None
+        self._fallback = rules[self._start][0] if self._start else None
+        self._offers = (
+            [self._judge(self._fallback, 0 * self.limits.bounds)] if self._fallback else []
+        )
 
-    def _occupancy(self, policy: Policy, exact: bool | None = None) -> Any:
+    def _occupancy(self, policy: Policy) -> Any:
         seed, discount = self.streams("occupancy"), self._settings.discount
-        return library.occupancy(self.model, policy, exact=exact, discount=discount, seed=seed)
+        return library.occupancy(self.model, policy, discount=discount, seed=seed)
 
-    def _default_features(self, rule: Policy) -> tuple[Features, Policy | None]:
+    def _default_features(self, rules: list[Policy]) -> tuple[Features, Policy | None]:
         """Φ, and the policy for μ₀."""
-        model = self.model
+        model, best = self.model, rules[0]
         if count_states(model) * model.n_actions <= _INDICATOR_PAIRS:
             return library.indicators(model), None
-        if isinstance(rule, ScorePolicy):
-            tuned = tune(rule, self.streams, self.clock)
-            rule = min(rule, tuned, key=lambda policy: self._referee(policy, 2**23).average_loss)
-        blurred = self._occupancy(Exploring(Domain.of(model), rule, _BLUR))
-        return blurred + library.hat_products(model, blurred), rule
+        if isinstance(best, ScorePolicy):
+            rules = [*rules, tune(best, self.streams, self.clock)]
+            best = min(best, rules[-1], key=lambda rule: self._referee(rule, _STEPS).average_loss)
+        if self.limits and len(rules) > 1:  # mixtures of stationary features keep their promises
+            return Joined([self._occupancy(rule) for rule in rules]), None
+        blurred = self._occupancy(Exploring(Domain.of(model), best, _BLUR))
+        return blurred + library.hat_products(model, blurred), best
 
     def violations(self, theta: Floats) -> tuple[float, float]:
         """V₁, the negative mass, and V₂, the flow imbalance, estimated on held-out samples."""
         negative = np.maximum(-self._pairs.estimate(theta), 0).mean()
         return float(negative), float(np.abs(self._flows.estimate(theta)).mean())
 
-    def offer(self, theta: Floats) -> None:
-        """Note an iterate in the history, and keep it if it is the best or the last."""
-        policy, scores = self.program.policy(theta, self._fallback), {}
-        result = self._referee(policy, 2**23) if self._settings.validate else None
-        if (
-            self._first is None
-            or self._best[1] is None
-            or (result and result.average_loss < self._best[1].average_loss)
-        ):
-            self._best = policy, result
-        if result is not None:
-            scores = scores_of(result)
-        negative, imbalance = self.violations(theta)
-        objective = self.program.loss(theta)
-        self._history.append(
-            Round(
-                self.clock.seconds,
-                **scores,
-                flow_imbalance=imbalance,
-                negative_mass=negative,
-                objective=objective,
-            )
+    def _judge(self, policy: Policy, prices: Floats) -> _Offer:
+        result = self._referee(policy, _STEPS) if self._settings.validate else None
+        return _Offer(
+            policy, result, self._referee.average(policy, self.limits, 4 * _STEPS), prices
+        )
+
+    def offer(self, theta: Floats, prices: Floats) -> None:
+        """Note an iterate, and the multipliers of the constraints."""
+        self._offers.append(
+            offer := self._judge(self.program.policy(theta, self._fallback), prices)
         )
         self.iterates.append(theta)
+        (negative, imbalance), objective = self.violations(theta), self.program.loss(theta)
+        line = Round(
+            self.clock.seconds,
+            flow_imbalance=imbalance,
+            negative_mass=negative,
+            objective=objective,
+        )
+        self._history.append(replace(line, **scores_of(offer.result)) if offer.result else line)
         logger.info(
             "%s, round %d: objective %.5g, violations %.3g",
             *(self._name, len(self._history), objective, negative + imbalance),
         )
 
+    def _rank(self, offer: _Offer) -> tuple[float, float]:
+        loss = offer.result.average_loss if offer.result else 0.0
+        return max(self.limits.excess(offer.values), SLACK), loss
+
     def finish(self, interrupted: bool = False, **details: Any) -> Policy:
         """The chosen policy, with its report."""
-        chosen, result = self._best
-        if chosen is None:
+        if not self._offers:
             raise KeyboardInterrupt
-        policy = copy.copy(standalone(chosen))
+        chosen, first = (
+            min(self._offers, key=self._rank) if self._chooses else self._offers[-1],
+            self._offers[0].result,
+        )
+        if self._chooses and not interrupted and self.limits.excess(chosen.values) > SLACK:
+            raise self.limits.refusal(chosen.values, proven=False)
+        policy = copy.copy(standalone(chosen.policy))
         policy.report = Report(
             self._name,
             self.clock.seconds,
-            **(scores_of(result) if result else {}),
-            start=self._name_of_start,
-            start_loss=self._first.average_loss if self._first else None,
+            **(scores_of(chosen.result) if chosen.result else {}),
+            **self.limits.outcome(chosen.values, chosen.prices),
+            start=self._start,
+            start_loss=first.average_loss if first and self._start else None,
             history=tuple(self._history),
             interrupted=interrupted,
             details={"features": self.program.size, "iterates": np.array(self.iterates), **details},

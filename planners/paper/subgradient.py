@@ -25,7 +25,7 @@ from planners.paper.setup import Fit, Settings
 MAX_STEPS = 10**9
 _POOL = 25_000
 _REPORTS = 10
-_NEAR, _FAR = 1e-4, 0.03
+_NEAR, _FAR = 1e-4, 0.01
 """The default length of the first step, with a μ₀ to stay near and without one."""
 _UNLIMITED = 1e100
 
@@ -49,7 +49,7 @@ class SubgradientALP(Settings):
     steps: int = 20_000
     batch: int = 200
     step_size: float | None = None
-    halve_every: int | None = 4_000
+    halve_every: int | None = 3_000
     scale_loss: bool = True
     reuse: int = 40
     epsilon: float | None = None
@@ -117,7 +117,7 @@ class SubgradientALP(Settings):
 
     def _descend(self, fit: Fit, run: int) -> dict[str, float]:
         """One run of the method. Returns its schedule."""
-        rng, cost, region = fit.streams("descent", run), self._cost(fit), self._region(fit)
+        rng, (cost, unit), region = fit.streams("descent", run), self._cost(fit), self._region(fit)
         streams, iterates = new_streams(rng, 1, 1), np.zeros((3, fit.program.size))
         kernels.project(region, iterates[0])
         per_pool = max(1, max(_POOL, self.batch) * self.reuse // self.batch)
@@ -135,14 +135,23 @@ class SubgradientALP(Settings):
             sizes = size * 0.5 ** (np.arange(done, stop) // (self.halve_every or MAX_STEPS))
             kernels.descend(cost, region, pairs, flows, self.batch, sizes, iterates, streams)
             if (done := stop) in reports:
-                fit.offer(iterates[1] / done)
+                fit.offer(
+                    iterates[1] / done, unit * cost.penalty * cost.passed / done / fit.limits.scales
+                )
         return {"steps": self.steps, "penalty": self.penalty, "step_size": size or 0.0}
 
-    def _cost(self, fit: Fit) -> kernels.Cost:
-        loss, mass = fit.program.loss.slope, fit.program.mass.slope
+    def _cost(self, fit: Fit) -> tuple[kernels.Cost, float]:
+        """The cost, whose side constraints are in units of their bounds, and the loss's unit."""
+        loss, mass, limits, unit = fit.program.loss.slope, fit.program.mass.slope, fit.limits, 1.0
         if self.scale_loss:
-            loss = loss / (np.abs(loss[mass != 0] / mass[mass != 0]).max(initial=0.0) or 1.0)
-        return kernels.Cost(loss, float(self.penalty), np.zeros((0, len(loss))), np.zeros(0))
+            unit = float(np.abs(loss[mass != 0] / mass[mass != 0]).max(initial=0.0)) or 1.0
+        sides = (
+            np.reshape([side.slope for side in fit.sides], (-1, len(loss))) / limits.scales[:, None]
+        )
+        room = (limits.bounds - [side.offset for side in fit.sides]) / limits.scales
+        return kernels.Cost(
+            loss / unit, float(self.penalty), sides, room, np.zeros(len(room))
+        ), unit
 
     def _region(self, fit: Fit) -> kernels.Region:
         mass, radius = fit.program.mass, self.radius or _UNLIMITED

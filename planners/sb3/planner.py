@@ -1,6 +1,7 @@
 """`SB3Baseline`."""
 
 import copy
+import importlib
 import logging
 import math
 from collections.abc import Iterator, Mapping
@@ -36,6 +37,16 @@ _CHECKS = 5
 _MAX_LABELS = 5_000
 
 
+def require_sb3() -> None:
+    """Say how to install the extra, if it is missing."""
+    try:
+        importlib.import_module("planners.sb3.training")
+    except ImportError as error:
+        raise ImportError(
+            "SB3Baseline needs the extra alp-gym[sb3]; in a clone, run: pip install '.[sb3]'"
+        ) from error
+
+
 @dataclass(frozen=True, kw_only=True)
 class SB3Baseline:
     """A Stable-Baselines3 agent, of which the checkpoint that simulates best is returned.
@@ -69,13 +80,9 @@ class SB3Baseline:
 
     def fit(self, env: Any) -> Policy:
         """Train in an environment, a network or a model. Ctrl-C returns the best policy so far."""
-        try:
-            from planners.sb3 import adapter, training
-        except ImportError as error:
-            raise ImportError(
-                "SB3Baseline needs the sb3 extra; in a clone of alp-gym, run: pip install '.[sb3]' "
-                "(the requirement is alp-gym[sb3])"
-            ) from error
+        require_sb3()
+        from planners.sb3 import adapter, training
+
         domain, streams = Domain.of(as_model(env)), Streams(self.seed)
         model, clock = domain.require_model(), Clock()
         if self.algorithm == "dqn" and domain.network and not domain.network.numbered:

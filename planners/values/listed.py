@@ -12,18 +12,23 @@ from alp_gym.support.arrays import Floats, Ints
 
 
 class ListedPolicy(Policy):
-    """A row of probabilities for each of some distinct states, and another policy elsewhere."""
+    """A row of probabilities for each of some distinct states, and another policy elsewhere.
+
+    The `advisor` only says how much worse other actions are. By default it is that other policy.
+    """
 
     kind = "listed"
 
-    def __init__(self, states: Ints, table: Floats, elsewhere: Policy) -> None:
+    def __init__(
+        self, states: Ints, table: Floats, elsewhere: Policy, advisor: Policy | None = None
+    ) -> None:
         super().__init__(elsewhere.domain)
         if states.shape[1:] != (len(self.domain.bounds),):
             raise ValueError("the listed states do not fit the model")
         self._index = StateIndex.of(states)
         if table.shape != (self._index.size, self.domain.n_actions):
             raise ValueError("the listed decisions do not fit the states")
-        self._table, self.elsewhere = table, elsewhere
+        self._table, self.elsewhere, self.advisor = table, elsewhere, advisor or elsewhere
 
     def usual_states(self) -> Ints:
         """The listed states."""
@@ -38,9 +43,18 @@ class ListedPolicy(Policy):
 
     def _fields(self) -> dict[str, Any]:
         states = self._index.rows[: self._index.size]
-        return {"states": states, "table": self._table, "elsewhere": self.elsewhere.to_record()}
+        advisor = None if self.advisor is self.elsewhere else self.advisor.to_record()
+        return {
+            "states": states,
+            "table": self._table,
+            "elsewhere": self.elsewhere.to_record(),
+            "advisor": advisor,
+        }
 
     @classmethod
     def from_record(cls, domain: Domain, record: Mapping[str, Any]) -> Self:
         """The inverse of `to_record`."""
-        return cls(record["states"], record["table"], cls.restore(domain, record["elsewhere"]))
+        others = (
+            record[key] and cls.restore(domain, record[key]) for key in ("elsewhere", "advisor")
+        )
+        return cls(record["states"], record["table"], *others)

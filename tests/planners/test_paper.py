@@ -83,7 +83,10 @@ def test_the_stochastic_subgradient_is_unbiased(sampling):
     pools = [
         as_pool(draw(400_000, sampling, rng)) for draw in (program.pair_rows, program.flow_rows)
     ]
-    cost, mean = kernels.Cost(loss @ matrix, 2.0, np.zeros((0, phi.size)), np.zeros(0)), 0 * theta
+    cost, mean = (
+        kernels.Cost(loss @ matrix, 2.0, np.zeros((0, phi.size)), np.zeros(0), np.zeros(0)),
+        0 * theta,
+    )
     kernels.subgradient(cost, *pools, 2_000_000, theta, new_streams(rng, 1, 1), mean)
     assert np.linalg.norm(mean - loss @ matrix - 2 * penalty) < 0.03 * np.linalg.norm(2 * penalty)
 

@@ -1,0 +1,95 @@
+"""`frontier`."""
+
+import dataclasses
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import alp_gym
+from alp_gym.envs.unwrap import as_network_model
+from alp_gym.models.protocol import UNBOUNDED, Model, count_states
+from alp_gym.policies.base import Policy
+from alp_gym.support import checks, storage
+from alp_gym.support.parallel import single_threaded_blas
+from planners import plots
+from planners.cli import comparing, entrants, terminal
+from planners.constraints import Constrained, Limits
+from planners.exact.constrained import Mixer
+from planners.exact.methods import Methods
+from planners.exact.planner import ExactSolver
+from planners.fitting import Clock
+from planners.starts import simple_policies
+
+_SHARES = (0.75, 0.5, 0.25)
+_TOLERANCE = 5e-3
+
+
+def _fitter(model: Model, planner: Any) -> Callable[[float | None], Policy]:
+    """From a cap to a policy. The exact solver reuses its policies from cap to cap."""
+    if not isinstance(planner, ExactSolver):
+        return lambda cap: dataclasses.replace(planner, max_drop=cap).fit(model)
+    mixer = Mixer(Methods(model, None, _TOLERANCE, None, Clock()), None, _TOLERANCE)
+    return lambda cap: mixer.solve(
+        Limits(model, Constrained(max_drop=1.0 if cap is None else cap))
+    )[0]
+
+
+def _capped(
+    fit: Callable[[float | None], Policy], label: str, caps: Sequence[float]
+) -> Iterator[tuple[float, Policy]]:
+    for cap in sorted(caps, reverse=True):
+        try:
+            yield cap, fit(cap)
+        except ValueError as error:
+            warnings.warn(f"{label}: {error}", stacklevel=1)
+            return
+
+
+def frontier(
+    model: Model,
+    picked: Sequence[str],
+    caps: Sequence[float],
+    fits: Mapping[str, Any],
+    judge: Mapping[str, Any],
+    output: str,
+    as_json: bool,
+) -> None:
+    """See `commands.frontier`."""
+    ending = checks.one_of(
+        "--output's ending", Path(output).suffix.lower(), (".png", ".svg", ".pdf")
+    )
+    storage.require_writable(output)
+    caps = [checks.number("--caps", cap, 0, 1) for cap in caps]
+    if min(as_network_model(model, "a frontier").bounds) >= UNBOUNDED:
+        raise ValueError(
+            "this network has no buffers, so it drops nothing; give it some with --buffers"
+        )
+    small = count_states(model) <= comparing.AFFORDABLE_CONSTRAINED_STATES
+    planners = entrants.chosen(
+        picked or ["exact"] * small + ["dual"], False, {**fits, "max_drop": 1.0}
+    )
+    policies, curves = simple_policies(model), {label: [label] for label in planners}
+    rules = list(policies)
+    with terminal.progress(), single_threaded_blas():
+        for label, planner in planners.items():
+            fit = _fitter(model, planner)
+            policies[label] = fit(None)
+            if not caps:
+                drops = alp_gym.evaluate(model, policies[label], **judge).drop_share
+                caps = [float(f"{share * drops:.3g}") for share in _SHARES]
+            for cap, policy in _capped(fit, label, caps):
+                curves[label].append(f"{label}, cap {100 * cap:g}%")
+                policies[curves[label][-1]] = policy
+    results = comparing.judge(model, policies, judge).results
+    lines = {label: [results[name] for name in names] for label, names in curves.items()}
+    with storage.atomic_write(output) as file:
+        plots.frontier(lines, {name: results[name] for name in rules}).savefig(
+            file, format=ending[1:], dpi=130
+        )
+    if as_json:
+        sys.stdout.write(results.to_json())
+    else:
+        terminal.print_table(results.table())
+        terminal.print_lines(f"Saved {output}.")

@@ -1,0 +1,155 @@
+"""Bounds on long-run averages other than the loss. They are linear in the occupancy."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from alp_gym.envs.unwrap import as_network_model
+from alp_gym.evaluation.measures import expected_measures, split_measures
+from alp_gym.models.protocol import Model
+from alp_gym.support import checks
+from alp_gym.support.arrays import Floats, Ints
+
+SLACK = 0.01
+"""By how much of itself an approximate planner's estimate may pass a bound."""
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """The long-run average of a cost must be at most `bound`.
+
+    Attributes:
+        name: What the report calls it.
+        cost: A function from states `(n, d)` and action numbers `(n,)` to costs `(n,)`.
+    """
+
+    name: str
+    cost: Callable[[Ints, Ints], Floats] | tuple[str, str]
+    bound: float
+
+    def __post_init__(self) -> None:
+        checks.number(f"the bound on {self.name}", self.bound)
+        if not (callable(self.cost) or isinstance(self.cost, tuple)):
+            raise checks.wrong("cost", self.cost, "a function of states and actions")
+
+    @classmethod
+    def queue(cls, name: str, bound: float) -> "Constraint":
+        """A bound on the mean length of a network's queue."""
+        return cls(f"mean {name}", ("queue", name), bound)
+
+    @classmethod
+    def utilisation(cls, name: str, bound: float) -> "Constraint":
+        """A bound on the share of its time that a server or a pool is busy."""
+        return cls(f"utilisation of {name}", ("server", name), bound)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Constrained:
+    """The settings of a planner that takes constraints.
+
+    Attributes:
+        max_drop: The largest share of arriving jobs that may be dropped.
+        constraints: Other bounds.
+        discount: Minimise the discounted loss in place of the average loss. Constraints then
+            bound discounted sums times `1 - discount`.
+    """
+
+    max_drop: float | None = None
+    constraints: Sequence[Constraint] = ()
+    discount: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.max_drop is not None:
+            checks.number("max_drop", self.max_drop, 0, 1)
+        if self.discount is not None:
+            checks.fraction("discount", self.discount)
+        given: Any = self.constraints
+        if not isinstance(given, Sequence) or not all(isinstance(c, Constraint) for c in given):
+            raise checks.wrong("constraints", given, "a list of Constraint objects")
+
+
+def _weights(model: Model, kind: str, name: str) -> Floats:
+    """The weights of the measures that make up a named cost."""
+    network = as_network_model(model, "a bound on drops, a queue or a server")
+    queues, servers = network.network.queues, network.network.servers
+    weights = np.zeros(1 + 2 * len(queues) + len(servers))
+    _, lengths, drops, busy = split_measures(model, weights)
+    if kind == "drops":
+        drops[:] = 1 / (network.arrival_rate or 1.0)
+        return weights
+    names = [part.name for part in (queues if kind == "queue" else servers)]
+    i = names.index(checks.one_of(kind, name, names))
+    (lengths if kind == "queue" else busy)[i] = 1 if kind == "queue" else 1 / servers[i].count
+    return weights
+
+
+class Limits:
+    """A planner's constraints on one model. `max_drop` comes first.
+
+    Attributes:
+        weights: For each constraint the weights of the measures; None if any is a function.
+    """
+
+    def __init__(self, model: Model, settings: Constrained) -> None:
+        self._model, self._all = model, list(settings.constraints)
+        if settings.max_drop is not None:
+            self._all.insert(0, Constraint("max_drop", ("drops", ""), settings.max_drop))
+        self.names = [constraint.name for constraint in self._all]
+        if len(set(self.names)) < len(self.names):
+            raise checks.wrong("constraints", self.names, "different names")
+        self.bounds = np.array([constraint.bound for constraint in self._all], float)
+        self.scales = np.where(self.bounds != 0, np.abs(self.bounds), 1e-4)
+        self._costs: list[Any] = [
+            c.cost if callable(c.cost) else _weights(model, *c.cost) for c in self._all
+        ]
+        self.weights = None if any(map(callable, self._costs)) else np.array(self._costs)
+
+    def __len__(self) -> int:
+        return len(self._all)
+
+    def costs(self, states: Ints, actions: Ints) -> Floats:
+        """`(n, constraints)`: each pair's costs."""
+        costs = np.empty((len(states), len(self)))
+        for j, cost in enumerate(self._costs):
+            if not callable(cost):
+                costs[:, j] = expected_measures(self._model, states, actions) @ cost
+            elif (
+                np.shape(values := cost(states, actions)) == (len(states),)
+                and np.isfinite(values).all()
+            ):
+                costs[:, j] = values
+            else:
+                raise checks.wrong(f"the cost of {self.names[j]}", values, "a finite number a pair")
+        return costs
+
+    def with_loss(self, states: Ints, actions: Ints) -> Floats:
+        """The loss, and then the costs."""
+        return np.column_stack([self._model.loss(states, actions), self.costs(states, actions)])
+
+    def excess(self, values: Sequence[float] | Floats) -> float:
+        """The most by which these averages pass their bounds, as a share of the bound."""
+        return float(np.max((values - self.bounds) / self.scales, initial=0.0))
+
+    def refusal(self, lowest: Sequence[float] | Floats, proven: bool) -> ValueError:
+        """The error for bounds that cannot be met, with the closest averages."""
+        reached = " and ".join(f"{value:.6g}" for value in lowest)
+        missed = [f"{n} = {b:g}" for n, b in zip(self.names, self.bounds, strict=True)]
+        which = (
+            "the lowest that can be met is" if proven else "the lowest that this planner found is"
+        )
+        if len(self) > 1:
+            which = f"the closest that {'any policy comes' if proven else 'this planner came'} is"
+        return ValueError(f"cannot meet {' and '.join(missed)}: {which} {reached}")
+
+    def outcome(
+        self, values: Sequence[float] | Floats, prices: Sequence[float] | Floats
+    ) -> dict[str, Any]:
+        """The fields of a report."""
+        rows = zip(self.names, self.bounds, values, prices, strict=False)
+        found = {
+            n: {"bound": float(b), "value": float(v), "shadow_price": float(p)}
+            for n, b, v, p in rows
+        }
+        return {"constraints": found, "shadow_price": float(prices[0]) if found else None}

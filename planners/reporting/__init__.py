@@ -1,0 +1,1 @@
+"""Explaining a policy to people: plots, the page, and hand-over."""
