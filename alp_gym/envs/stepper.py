@@ -20,6 +20,7 @@ class Stepper:
         self.lanes = new_lanes(model.layout, copies)
         self.states = np.zeros((copies, len(model.bounds)), np.int64)
         self.totals = np.zeros((2, copies))
+        self._numbered = list(model.actions.choices[:, None]) if model.numbered else []
         self.place(np.array(model.start), self.lanes.streams[0])
 
     def place(self, states: Ints, streams: Array) -> None:
@@ -40,7 +41,12 @@ class Stepper:
 
     def step_one(self, action: Any) -> tuple[float, int]:
         """Step a single copy. Returns the loss and the jobs dropped."""
-        self.step([action])
+        if type(action) in (int, np.int64) and 0 <= action < len(self._numbered):  # checks are slow
+            step_lanes(
+                self.model.layout, self.lanes, self._numbered[action], self.states, self.totals
+            )
+        else:
+            self.step([action])
         return self.totals.item(0), int(self.totals.item(1))
 
     def masks(self) -> Bools:

@@ -107,6 +107,8 @@ def _from_yaml(text: str) -> Node:
         starts = (event for event in events if isinstance(event, yaml.NodeEvent))
         documents = [_from_events(event, events, {}, 0) for event in starts]
     except yaml.MarkedYAMLError as error:
+        if "nesting" in str(error.problem):
+            raise ValueError(_TOO_DEEP) from None
         line = error.problem_mark.line if error.problem_mark else 0
         tabs = (
             " (indent with spaces, not tabs)"

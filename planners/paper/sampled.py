@@ -3,10 +3,11 @@
 minimise ℓᵀμ  such that  1ᵀμ = 1,  μ(x, a) ≥ v₁(x, a),  |(P − B)ᵀμ|(x) ≤ v₂(x).
 """
 
-import contextlib
 import math
+from collections.abc import Iterator
+from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -19,7 +20,17 @@ from planners.paper.program import Rows
 from planners.paper.setup import Fit, Settings
 
 MAX_SAMPLES = 2_000_000
-LADDER = (0.0, 0.001, 0.003, 0.01, 0.03)
+_LADDER = (0.0, 0.001, 0.003, 0.01, 0.03)
+
+
+class _Sampled(NamedTuple):
+    """A program small enough to send to a worker."""
+
+    objective: Floats
+    at_most: lp.Constraints
+    equal: lp.Constraints
+    box: float | None
+    radius: float | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +44,8 @@ class SampledALP(Settings):
         v2: How far from balance a state's flow may be. By default several tolerances are tried,
             each in proportion to the state's sampling probability.
         box: M, the limit on each entry of θ.
+        repeats: How many samples to draw and solve, for validation to choose among.
+        executor: Where to solve them, if not here.
     """
 
     samples: tuple[int, int] = (8_000, 2_000)
@@ -41,11 +54,14 @@ class SampledALP(Settings):
     v1: float = 0.0
     v2: float | None = None
     box: float | None = 3.0
+    repeats: int = 1
+    executor: Executor | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         for size in checks.several("samples", self.samples, 2, "sample sizes"):
             checks.whole("samples", size, 1, MAX_SAMPLES)
+        checks.whole("repeats", self.repeats, 1, 1000)
         checks.fraction("delta", self.delta)
         checks.number("v1", self.v1, -1, 0)
         if self.epsilon is not None:
@@ -66,26 +82,25 @@ class SampledALP(Settings):
         """Plan in an environment, a network or a model. Ctrl-C returns the best policy so far."""
         with single_threaded_blas():
             fit = Fit(self, env)
-            sizes, rng = self._sizes(fit.program.size), fit.streams("constraints")
-            pairs = _distinct(fit.program.pair_rows(sizes[0], self.sampling, rng))
-            flows = _distinct(fit.program.flow_rows(sizes[1], self.sampling, rng))
-            ladder = [share * flows.density for share in LADDER] if self.v2 is None else [self.v2]
-            failures = []
-            for tolerance in ladder if self.validate is True else ladder[-1:]:
-                try:
-                    solution = self._solve(fit, pairs, flows, tolerance)
-                    fit.offer(solution.point, solution.prices[: len(fit.limits)])
-                except (lp.InfeasibleError, lp.UnboundedError, lp.SolverError) as error:
-                    failures.append(error)
-                except KeyboardInterrupt:
-                    return fit.finish(interrupted=True, samples=sizes)
-            if not fit.iterates and fit.limits and isinstance(failures[-1], lp.InfeasibleError):
-                with contextlib.suppress(*_ADVICE):  # the closest that it comes, for the error
-                    fit.offer(
-                        self._solve(fit, pairs, flows, ladder[0], True).point, 0 * fit.limits.bounds
-                    )
-            if not fit.iterates:
-                raise ValueError(_ADVICE[type(failures[-1])]) from failures[-1]
+            sizes, failure = self._sizes(fit.program.size), None
+            programs = [one for i in range(self.repeats) for one in self._programs(fit, sizes, i)]
+            try:
+                for answer in (self.executor.map if self.executor else map)(_solve, programs):
+                    if isinstance(answer, lp.Solution):
+                        fit.offer(answer.point, answer.prices[: len(fit.limits)])
+                    else:
+                        failure = answer
+            except KeyboardInterrupt:
+                return fit.finish(interrupted=True, samples=sizes)
+            if failure and not fit.iterates:
+                closest = (
+                    _solve(_closest(programs[0], fit))
+                    if fit.limits and self.validate is True
+                    else None
+                )
+                if not isinstance(closest, lp.Solution):
+                    raise ValueError(_ADVICE[type(failure)]) from failure
+                fit.offer(closest.point, 0 * fit.limits.bounds)
             return fit.finish(samples=sizes)
 
     def _sizes(self, features: int) -> list[int]:
@@ -101,24 +116,38 @@ class SampledALP(Settings):
             )
         return [math.ceil(size)] * 2
 
-    def _solve(
-        self, fit: Fit, pairs: Rows, flows: Rows, tolerance: Any, closest: bool = False
-    ) -> lp.Solution:
-        """Minimise the loss within the side constraints, or with `closest` minimise their costs."""
-        program = fit.program
-        sides = np.reshape([side.slope for side in fit.sides], (-1, program.size))
-        room = fit.limits.bounds - [side.offset for side in fit.sides] + 1e12 * closest
-        objective = sides.T @ (1 / fit.limits.scales) if closest else program.loss.slope
-        matrix = sparse.vstack(
-            [sparse.csr_array(sides), -pairs.matrix, flows.matrix, -flows.matrix]
-        )
-        limits = [room, pairs.offset - self.v1, tolerance - flows.offset, tolerance + flows.offset]
-        at_most = matrix, np.concatenate(limits)
+    def _programs(self, fit: Fit, sizes: list[int], repeat: int) -> Iterator[_Sampled]:
+        """One sample's programs. Side constraints are their first rows."""
+        program, rng = fit.program, fit.streams("constraints", repeat)
+        pairs = _distinct(program.pair_rows(sizes[0], self.sampling, rng))
+        flows = _distinct(program.flow_rows(sizes[1], self.sampling, rng))
+        sides = sparse.csr_array(np.reshape([side.slope for side in fit.sides], (-1, program.size)))
+        room = fit.limits.bounds - [side.offset for side in fit.sides]
+        matrix = sparse.vstack([sides, -pairs.matrix, flows.matrix, -flows.matrix], format="csr")
         equal = program.mass.slope[None], np.array([1 - program.mass.offset])
-        if self.radius is not None:
-            return lp.minimise_in_ball(objective, at_most, equal, self.box, self.radius)
-        bounds = (None, None) if self.box is None else (-self.box, self.box)
-        return lp.minimise(objective, at_most, equal, bounds)
+        ladder = [share * flows.density for share in _LADDER] if self.v2 is None else [self.v2]
+        for slack in ladder if self.validate is True and flows.matrix.nnz else ladder[-1:]:
+            limits = np.concatenate(
+                [room, pairs.offset - self.v1, slack - flows.offset, slack + flows.offset]
+            )
+            yield _Sampled(program.loss.slope, (matrix, limits), equal, self.box, self.radius)
+
+
+def _solve(program: _Sampled) -> lp.Solution | ValueError:
+    try:
+        if program.radius is not None:
+            return lp.minimise_in_ball(*program[:4], program.radius)
+        return lp.minimise(*program[:3], (program.box and -program.box, program.box))
+    except (lp.InfeasibleError, lp.UnboundedError, lp.SolverError) as error:
+        return error
+
+
+def _closest(program: _Sampled, fit: Fit) -> _Sampled:
+    """The program that minimises the constraints' costs, in place of bounding them."""
+    (matrix, limits), m = program.at_most, len(fit.limits)
+    return program._replace(
+        objective=(1 / fit.limits.scales) @ matrix[:m], at_most=(matrix[m:], limits[m:])
+    )
 
 
 def _distinct(rows: Rows) -> Rows:

@@ -25,8 +25,9 @@ from planners.paper.setup import Fit, Settings
 MAX_STEPS = 10**9
 _POOL = 25_000
 _REPORTS = 10
-_NEAR, _FAR = 1e-4, 0.01
-"""The default length of the first step, with a μ₀ to stay near and without one."""
+_NEAR, _FAR, _FREE = 1e-4, 0.03, 0.3
+"""The default length of the first step: with a μ₀ to stay near, without one, and with features that
+all balance flow, whose subgradients have little noise."""
 _UNLIMITED = 1e100
 
 
@@ -49,7 +50,7 @@ class SubgradientALP(Settings):
     steps: int = 20_000
     batch: int = 200
     step_size: float | None = None
-    halve_every: int | None = 3_000
+    halve_every: int | None = 4_000
     scale_loss: bool = True
     reuse: int = 40
     epsilon: float | None = None
@@ -130,7 +131,7 @@ class SubgradientALP(Settings):
                 kernels.subgradient(
                     cost, pairs, flows, self.batch, iterates[0], streams, iterates[2]
                 )
-                reach = _NEAR if fit.program.mass.offset else _FAR
+                reach = _NEAR if fit.program.mass.offset else _FAR if len(flows.entries) else _FREE
                 size = reach / (float(np.linalg.norm(iterates[2])) + cost.penalty)
             sizes = size * 0.5 ** (np.arange(done, stop) // (self.halve_every or MAX_STEPS))
             kernels.descend(cost, region, pairs, flows, self.batch, sizes, iterates, streams)

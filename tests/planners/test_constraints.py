@@ -53,7 +53,7 @@ def test_several_kinds_of_constraint_match_one_linear_program():
     [
         (DualALP(max_drop=0.11, rounds=16), 1.03),
         (SampledALP(max_drop=0.11), 1.3),
-        (SubgradientALP(max_drop=0.11), 1.3),
+        (SubgradientALP(max_drop=0.11, steps=6000, halve_every=1000), 1.3),
     ],
 )
 def test_approximate_planners_meet_the_cap(small, planner, gap):

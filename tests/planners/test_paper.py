@@ -112,7 +112,7 @@ def test_projection_agrees_with_a_general_solver(seed, radius):
         (SampledALP(v2=0, validate=False), 1e-6),
         (SampledALP(v2=0, radius=2, box=None, validate=False), 1e-4),
         (SampledALP(epsilon=0.2, v2=0, sampling="uniform", validate=False), 1e-6),
-        (SubgradientALP(validate=False), 0.02),
+        (SubgradientALP(validate=False, penalty=4, steps=100_000, halve_every=20_000), 0.01),
     ],
 )
 def test_one_feature_a_pair_approaches_the_optimum(planner, tolerance):

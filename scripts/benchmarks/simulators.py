@@ -1,0 +1,92 @@
+"""Simulators and environments."""
+
+import gymnasium as gym
+import numpy as np
+
+import alp_gym
+from alp_gym import Network, Queue, Server
+from alp_gym.heuristics import LBFS, Priority
+from benchmarks import Buffers, Timed, network
+from planners import DualALP
+
+ARRIVAL, FAST, SLOW = 0.6, 2.0, 1.0
+EVENTS = 5 * ARRIVAL
+"""In a unit of time, the medium criss-cross network has two arrivals and three completions."""
+
+
+def priority(time: float) -> Timed:
+    """The criss-cross network with class 3 first. The unit of work is an event."""
+    line = Network(
+        [Queue("1", ARRIVAL, next={"2": 1.0}), Queue("2"), Queue("3", ARRIVAL)],
+        [Server("a", {"1": FAST, "3": FAST}), Server("b", {"2": SLOW})],
+    )
+    ticks = 2 * ARRIVAL + FAST + SLOW
+
+    def simulate() -> tuple[float, float]:
+        rule = Priority(line, ["3", "2", "1"])
+        result = alp_gym.evaluate(line, rule, precision=0, max_steps=int(time * ticks))
+        return result.average_loss, result.steps / ticks * EVENTS
+
+    return simulate
+
+
+def ciw(time: float) -> Timed:
+    """The same, with preemption."""
+    import ciw as peer
+
+    draw = peer.dists.Exponential
+    line = peer.create_network(
+        arrival_distributions={name: [draw(ARRIVAL), None] for name in "13"},
+        service_distributions={name: [draw(FAST), draw(SLOW)] for name in "13"},
+        routing={"1": [[0.0, 1.0], [0.0, 0.0]], "3": [[0.0, 0.0], [0.0, 0.0]]},
+        number_of_servers=[1, 1],
+        priority_classes=({"1": 1, "3": 0}, ["resample", False]),
+    )
+
+    def simulate() -> tuple[float, float]:
+        peer.seed(0)
+        run = peer.Simulation(line)
+        run.simulate_until_max_time(time)
+        stays = (r.exit_date - r.arrival_date for r in run.get_all_records(only=["service"]))
+        return sum(stays) / time, time * EVENTS
+
+    return simulate
+
+
+def slots(buffers: Buffers, steps: int, fitted: bool) -> Timed:
+    """The four-queue network under LBFS or a fitted policy."""
+    env = network(buffers)
+    policy = DualALP(rounds=8, start=LBFS(env)).fit(env) if fitted else LBFS(env)
+
+    def simulate() -> tuple[float, float]:
+        result = alp_gym.evaluate(env, policy, precision=0, max_steps=steps)
+        return result.average_loss, result.steps
+
+    return simulate
+
+
+def steps(name: str, count: int) -> Timed:
+    """`env.step` through `gym.make`."""
+    env = gym.make(name)
+    env.reset(seed=0)
+
+    def play() -> tuple[float, float]:
+        for i in range(count):
+            if any(env.step(i & 1)[2:4]):
+                env.reset()
+        return 0, count
+
+    return play
+
+
+def vector(mode: str, copies: int, count: int) -> Timed:
+    """Many environments under random actions. The answer is the loss of the first 20 steps."""
+    envs = gym.make_vec("RybkoStolyar-v0", copies, vectorization_mode=mode)
+    actions = np.random.default_rng(0).integers(4, size=(20, copies))
+
+    def play() -> tuple[float, float]:
+        envs.reset(seed=0)
+        rewards = [envs.step(actions[i % 20])[1] for i in range(count)]
+        return -float(np.mean(rewards[:20])), count * copies
+
+    return play

@@ -1,0 +1,195 @@
+import json
+import re
+from dataclasses import asdict
+from importlib import resources
+from pathlib import Path
+
+import jsonschema
+import numpy as np
+import pytest
+import yaml
+
+from alp_gym import Network, Queue, Server, load_network
+from alp_gym.files import native
+from alp_gym.networks.catalogue import CATALOGUE
+from alp_gym.support.numerals import parse_numbers
+
+TEXT = (Path(__file__).parents[1] / "data" / "network-v1.yaml").read_text(encoding="utf-8")
+EXPECTED = Network(
+    [Queue("Étuve", 0.08, 10, next={"finish": 0.75}), Queue("finish", 0, 4, 2, 5)],
+    [Server("oven", {"Étuve": 0.5, "finish": 0.25}, 2)],
+    name="atelier",
+)
+TOML = """
+name = "atelier"
+[queues."Étuve"]
+arrival = 8e-2
+buffer = 10
+next = {finish = "3/4"}
+[queues.finish]
+cost = 2
+rejection_cost = 5
+buffer = 4
+[[servers]]
+name = "oven"
+serves = {"Étuve" = 0.5, finish = 0.25}
+count = 2
+"""
+JSON = json.dumps(yaml.safe_load(TEXT), ensure_ascii=False, indent=1)
+QGYM = """
+name: pair
+lam_type: constant
+lam_params: {val: [0.3, .000001]}
+network: [[1, 0], [1, 1]]
+mu: null
+h: [1, 2]
+server_pool_size: [1, 3]
+init_queues: [0, 1]
+queue_event_options: [[1, 0], [0, 0], [-1, 1], [0, -1]]
+"""
+
+
+@pytest.fixture
+def load(tmp_path):
+    def write_and_load(content, name="n.yaml", **options):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return load_network(tmp_path / name, **options)
+
+    return write_and_load
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-16-le"])
+@pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
+def test_syntaxes_encodings_and_line_ends(load, encoding, line_end):
+    for text, name in ((TEXT, "n.YML"), (TOML, "n.toml"), (JSON, "n.json"), (TOML, "n.txt")):
+        assert load(text.replace("\n", line_end).encode(encoding), name) == EXPECTED
+
+
+def test_code_pages(load):
+    with pytest.warns(UserWarning, match="line 5: not UTF-8, so read as Windows-1252.*Étuve"):
+        assert load(TEXT.encode("cp1252")) == EXPECTED
+    russian = TEXT.replace("Étuve", "Печь").encode("cp1251")
+    with pytest.raises(ValueError, match=r"line 5: .*code page is unknown.*--encoding"):
+        load(russian)
+    assert load(russian, encoding="cp1251").queues[0].name == "Печь"
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        *(("0.08", form) for form in ("8e-2", '"0.08"', "2/25", "8%", "8 %", "0,08", "“0.08”")),
+        ("buffer: 10", "BUFFER: 010"),
+        ("buffer: 10", "Buffer: 1e1"),
+        ("rejection_cost", "Rejection Cost"),
+        ("continuous", "Continuous"),
+        ("name: Étuve", "name: E\u0301tuve "),
+        ("    cost", "\u00a0   cost"),
+        ("{finish: 0.75}", "{<<: &route {finish: 0.75}}"),
+    ],
+)
+def test_other_spellings(load, old, new):
+    assert load(TEXT.replace(old, new)) == EXPECTED
+
+
+@pytest.mark.parametrize("name", ["no", "on", "1", "01", "1.50", "null", "検査"])
+def test_a_name_stays_as_written(load, name):
+    network = load(TEXT.replace("{finish: 0.75}", "finish").replace("finish", name))
+    assert (network.queues[1].name, network.queues[0].next) == (name, {name: 1})
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("finish: 0.75", "finish: 0,75", "line 8: .*in 0,75 the comma could be"),
+        ("buffer: 10", "buffer: 1,000", "line 7: .*ambiguous: write 1000 or 1.000"),
+        ("cost: 2", "cost: 2\n    Cost: 3", "line 11: .*duplicate key 'Cost'"),
+        ("arrival", "arival", r"line 6: .*unknown key 'arival' \(did you mean 'arrival'"),
+        ("{finish: 0.75}", "finsh", "line 8: .*no queue 'finsh' .did you mean 'finish'"),
+        ("{finish: 0.75}", "{finish: 0.75, Étuve: 0.5}", "line 8: .*sum to 1.25"),
+        (", finish: 0.25", "", "line 9: queue 'finish': no server serves it"),
+        ("cost: 2", "next: finish", "line 9: queue 'finish': its jobs can never leave"),
+        ("0.08", "", "line 6: .*expected a number, got nothing"),
+        ("buffer: 4", "buffer: 4.5", "line 12: .*whole number"),
+        ("count: 2", "distribution: erlang", "line 16: .*'erlang' is not an exponential"),
+        ("version: 1", "version: 2", "line 1: this is version 2.*upgrade"),
+        ("atelier", "!!python/name:os.system", "line 2: the tag"),
+        ("time: continuous", "time: [continuous", "line .*not valid YAML"),
+    ],
+)
+def test_a_fault_has_its_file_line_and_cause(load, old, new, message):
+    with pytest.raises(ValueError, match=f"n.yaml, {message}"):
+        load(TEXT.replace(old, new))
+
+
+def test_all_faults_come_at_once(load):
+    with pytest.raises(ValueError, match="arival") as caught:
+        load(
+            TEXT.replace("arrival", "arival").replace("0.75", "1.5").replace("count: 2", "count: x")
+        )
+    assert re.findall(r"line (\d+)", str(caught.value)) == ["6", "8", "16"]
+
+
+def test_duplicate_keys_in_json_and_toml(load):
+    with pytest.raises(ValueError, match=r"n\.json: queues, entry 2: duplicate key 'cost'"):
+        load(JSON.replace('"cost": 2', '"cost": 2, "cost": 3'), "n.json")
+    with pytest.raises(ValueError, match=r"line 9.*given twice"):
+        load(TOML.replace("cost = 2", "cost = 2\ncost = 3"), "n.toml")
+
+
+def test_limits(load):
+    doubling = "a0: &a0 [1, 1]\n" + "".join(
+        f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" for i in range(40)
+    )
+    many = json.dumps({"queues": [{"name": str(k)} for k in range(1001)], "servers": []})
+    for text, name, message in [
+        (TEXT + "#" * 2_000_000, "n.yaml", "at most 2,000,000 bytes"),
+        *(("[" * 5000 + "]" * 5000, name, "more than 20 deep") for name in ("n.yaml", "n.json")),
+        ("a = " + "[" * 5000 + "]" * 5000, "n.toml", "more than 20 deep"),
+        (doubling, "n.yaml", "over 500,000 values"),
+        (many, "n.json", "queues: expected at most 1,000"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            load(text, name)
+
+
+def test_the_schema_describes_the_reader(load):
+    schema = json.loads(
+        resources.files("alp_gym.files").joinpath("network.schema.json").read_text()
+    )
+    parts = schema, schema["$defs"]["queue"], schema["$defs"]["server"]
+    keys = native.NETWORK_KEYS, native.QUEUE_KEYS, native.SERVER_KEYS
+    assert [set(part["properties"]) for part in parts] == list(map(set, keys))
+    for text in [JSON, *(json.dumps(asdict(make())) for make in CATALOGUE.values())]:
+        jsonschema.validate(json.loads(text), schema)
+        assert load(text, "n.json") in [EXPECTED, *map(load_network, CATALOGUE)]
+
+
+def test_qgym(load, tmp_path):
+    with pytest.raises(ValueError, match=r"line 6: mu: .*env_data/pair/pair_mu\.npy"):
+        load(QGYM)
+    (tmp_path / "env_data" / "pair").mkdir(parents=True)
+    np.save(tmp_path / "env_data" / "pair" / "pair_mu.npy", np.float32([[0.1, 0], [0.2, 0.7]]))
+    expected = Network(
+        [Queue("1", 0.3, next={"2": 1}), Queue("2", cost=2, start=1)],
+        [Server("server 1", {"1": 0.1}), Server("server 2", {"1": 0.2, "2": 0.7}, 3)],
+        name="pair",
+    )
+    assert load(QGYM) == expected
+    with pytest.raises(ValueError, match="line 3: lam_type: 'hyper' is not an exponential"):
+        load(QGYM.replace("constant", "hyper"))
+    with pytest.warns(UserWarning, match="lam_type is 'hyper'; using Poisson"):
+        assert load(QGYM.replace("constant", "hyper"), approximate=True) == expected
+    with pytest.raises(
+        ValueError, match="init_queues: expected an entry for each of 2 queues, got 3"
+    ):
+        load(QGYM.replace("[0, 1]", "[0, 1, 0]"))
+
+
+@pytest.mark.parametrize("text", ["0.08,0.5", "(8e-2, 1/2)", "8% 50 %", "0,08; 0,5", "0,08, 0,5"])
+def test_lists_on_the_command_line(text):
+    assert parse_numbers(text, 2) == [0.08, 0.5]
+
+
+def test_a_decimal_comma_that_could_be_a_list():
+    with pytest.raises(ValueError, match="ambiguous"):
+        parse_numbers("0,08", 2)
