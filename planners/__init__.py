@@ -7,14 +7,14 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from planners.constraints import Constraint
+    from planners.common.constraints import Constraint
+    from planners.common.report import Report
     from planners.dual.planner import DualALP
     from planners.exact.planner import ExactSolver
     from planners.loading import load_policy
     from planners.paper.sampled import SampledALP
     from planners.paper.subgradient import SubgradientALP
     from planners.primal import PrimalALP
-    from planners.report import Report
     from planners.reporting.handover import export_decisions
     from planners.sb3.planner import SB3Baseline
     from planners.sweeps import sweep
@@ -34,11 +34,11 @@ __all__ = [
 ]
 
 _MODULES = {
-    "Constraint": "constraints",
+    "Constraint": "common.constraints",
     "DualALP": "dual.planner",
     "ExactSolver": "exact.planner",
     "PrimalALP": "primal",
-    "Report": "report",
+    "Report": "common.report",
     "SB3Baseline": "sb3.planner",
     "SampledALP": "paper.sampled",
     "SubgradientALP": "paper.subgradient",

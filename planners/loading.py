@@ -7,12 +7,12 @@ from alp_gym.envs.unwrap import as_model
 from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain, MissingModelError
 from alp_gym.support import storage
-from planners.report import Report
+from planners.common.report import Report
 
 _POLICY_MODULES = (
     "planners.paper.policy",
     "planners.sb3.policy",
-    "planners.starts",
+    "planners.common.starts",
     "planners.values.listed",
     "planners.values.policy",
 )

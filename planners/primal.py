@@ -28,14 +28,14 @@ from alp_gym.policies.score import ScorePolicy
 from alp_gym.support import checks, lp
 from alp_gym.support.arrays import Floats, Ints, Seed
 from alp_gym.support.parallel import single_threaded_blas
-from planners.fitting import Clock, Streams
-from planners.report import Report, scores_of
-from planners.starts import Exploring, Referee, as_policy, ranked_rules
+from planners.common.fitting import Clock, Streams
+from planners.common.report import Report, scores_of
+from planners.common.starts import Exploring, Referee, as_policy, ranked_rules
+from planners.common.visits import count_visits
 from planners.values.basis import Basis
 from planners.values.function import ValueFunction
 from planners.values.neighbourhood import Neighbourhood
 from planners.values.policy import Lookahead, ValuePolicy, standalone
-from planners.visits import count_visits
 
 MAX_CONSTRAINTS = 500_000
 _AVERAGE_DISCOUNT = 0.999

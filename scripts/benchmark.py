@@ -68,7 +68,8 @@ def race(title: str, sides: list[Side], tolerance: float | None, quick: bool) ->
             row, peak = apart(_measure, side, threads=side.threads)
             rows.append(row)
             print(
-                f"  {side.name}: {row[1]:.3g} s a unit, {row[1] / rows[0][1]:.3g} times ours, {peak:.0f} MB",
+                f"  {side.name}: {row[1]:.3g} s a unit, "
+                f"{row[1] / rows[0][1]:.3g} times ours, {peak:.0f} MB",
                 flush=True,
             )
         if tolerance is not None and not abs(rows[-1][0] - rows[0][0]) <= tolerance:
@@ -137,8 +138,9 @@ def traced(folder: Path, buffers: tuple[int, ...], kind: str, **settings: Any) -
         path.write_text(json.dumps({**found, "peak": peak}))
     found = json.loads(path.read_text())
     print(
-        f"  {kind} on {buffers} {settings or ''}: {found['average_loss']:.2f} ± {found['half_width']:.2f}, "
-        f"drop share {found['drop_share']:.1%}, {found['seconds']:.0f} s, {found['peak']:.0f} MB",
+        f"  {kind} on {buffers} {settings or ''}: {found['average_loss']:.2f} ± "
+        f"{found['half_width']:.2f}, drop share {found['drop_share']:.1%}, "
+        f"{found['seconds']:.0f} s, {found['peak']:.0f} MB",
         flush=True,
     )
     return found

@@ -12,14 +12,13 @@ import alp_gym
 from planners import SB3Baseline
 
 TRIALS = [
-    ("ppo", {}),
-    ("ppo", {"gamma": 0.9995}),
     ("ppo", {"gae_lambda": 0.9}),
-    ("ppo", {"learning_rate": 3e-4}),
-    ("masked-ppo", {}),
+    ("ppo", {"gae_lambda": 0.98}),
+    ("ppo", {"gae_lambda": 0.98, "gamma": 0.9995}),
+    ("ppo", {"gae_lambda": 0.98, "learning_rate": 3e-4}),
+    ("masked-ppo", {"gae_lambda": 0.98}),
     ("dqn", {}),
 ]
-
 SECONDS = 25
 
 

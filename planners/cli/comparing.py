@@ -19,9 +19,9 @@ from alp_gym.policies.domain import Domain
 from alp_gym.support import storage, text
 from planners.bound import NoBoundError, lower_bound
 from planners.cli import terminal
+from planners.common.starts import simple_policies
 from planners.exact.planner import ExactSolver
 from planners.reporting import summary
-from planners.starts import simple_policies
 
 logger = logging.getLogger(__name__)
 AFFORDABLE_STATES = 1_500_000
@@ -140,7 +140,7 @@ def present(contest: Contest, output: str | None, as_json: bool) -> None:
 
 def write_page(contest: Contest, path: str, command: str) -> None:
     """Write the report on the best fitted policy."""
-    from planners.reporting.page import render_page
+    from planners.page import render_page
 
     model, name = as_network_model(contest.model, "--report"), contest.words["name"]
     words = {**contest.words, "command": command}

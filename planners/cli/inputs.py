@@ -22,8 +22,8 @@ from alp_gym.policies.domain import Domain
 from alp_gym.support import checks, numerals, storage
 from alp_gym.support.arrays import Ints
 from planners.cli.options import Fitting, Judging, Problem
+from planners.common.starts import simple_policies
 from planners.loading import load_policy
-from planners.starts import simple_policies
 
 _DEFAULT = "rybko-stolyar"
 

@@ -15,12 +15,12 @@ from alp_gym.support import checks, storage
 from alp_gym.support.parallel import single_threaded_blas
 from planners import plots
 from planners.cli import comparing, entrants, terminal
-from planners.constraints import Constrained, Limits
+from planners.common.constraints import Constrained, Limits
+from planners.common.fitting import Clock
+from planners.common.starts import simple_policies
 from planners.exact.constrained import Mixer
 from planners.exact.methods import Methods
 from planners.exact.planner import ExactSolver
-from planners.fitting import Clock
-from planners.starts import simple_policies
 
 _SHARES = (0.75, 0.5, 0.25)
 _TOLERANCE = 5e-3

@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from alp_gym.support import storage
+from planners.common.report import Round
 from planners.dual.learner import Score
 from planners.dual.search import Search
-from planners.report import Round
 
 _KEPT = ("number", "size", "position", "best", "record")
 _OVERHEAD = 0.05

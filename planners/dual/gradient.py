@@ -25,15 +25,15 @@ from alp_gym.policies.domain import Domain
 from alp_gym.policies.score import ScorePolicy
 from alp_gym.support.arrays import Floats, Ints
 from alp_gym.support.parallel import parallel_map
-from planners.constraints import Limits
+from planners.common.constraints import Limits
+from planners.common.fitting import Streams
+from planners.common.report import scores_of
+from planners.common.starts import Referee
 from planners.dual import paths
 from planners.dual.gradient_kernels import BOUNDED, CURVES
 from planners.dual.learner import Finalist, Position, Score
 from planners.dual.prices import next_prices
 from planners.dual.quadratic import QuadraticBasis, curves
-from planners.fitting import Streams
-from planners.report import scores_of
-from planners.starts import Referee
 
 MAX_QUEUES = 64
 _JOBS = 4

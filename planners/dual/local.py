@@ -14,18 +14,18 @@ from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
 from alp_gym.policies.score import ScorePolicy
 from alp_gym.support.arrays import Floats
-from planners.constraints import Limits
+from planners.common.constraints import Limits
+from planners.common.fitting import Streams
+from planners.common.starts import Exploring, OutsidePolicy
+from planners.common.visits import Visits, count_visits
 from planners.dual.critic import Critic
 from planners.dual.learner import Finalist, Position, Score
 from planners.dual.prices import next_prices
 from planners.dual.sample import Sample
-from planners.fitting import Streams
-from planners.starts import Exploring, OutsidePolicy
 from planners.values.basis import Basis
 from planners.values.function import ValueFunction
 from planners.values.listed import ListedPolicy
 from planners.values.policy import Lookahead, ValuePolicy
-from planners.visits import Visits, count_visits
 
 _HATS = 1296
 _EXPLORATION = (0.25, 0.1, 0.04)

@@ -20,16 +20,16 @@ from alp_gym.support import checks
 from alp_gym.support.arrays import Seed
 from alp_gym.support.parallel import single_threaded_blas
 from alp_gym.support.storage import PathLike
-from planners.constraints import SLACK, Constrained, Limits
+from planners.common.constraints import SLACK, Constrained, Limits
+from planners.common.fitting import Clock, Streams
+from planners.common.report import Report, Round, scores_of
+from planners.common.starts import Referee, as_policy, promising_rules, simple_policies
+from planners.common.tuning import tune
 from planners.dual.checkpoint import Checkpoint
 from planners.dual.gradient import GradientLearner
 from planners.dual.learner import Score
 from planners.dual.local import LocalLearner
 from planners.dual.search import Search
-from planners.fitting import Clock, Streams
-from planners.report import Report, Round, scores_of
-from planners.starts import Referee, as_policy, promising_rules, simple_policies
-from planners.tuning import tune
 from planners.values.policy import standalone
 
 logger = logging.getLogger(__name__)

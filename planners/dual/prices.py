@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from alp_gym.support.arrays import Floats
-from planners.constraints import Limits
+from planners.common.constraints import Limits
 from planners.dual.learner import Score
 
 _FLOOR, _CEILING = 0.01, 1e3

@@ -10,12 +10,12 @@ from alp_gym.models.state_index import StateIndex
 from alp_gym.models.tabular import TabularModel
 from alp_gym.policies.base import Policy
 from alp_gym.support.arrays import Floats, Ints
-from planners.constraints import Limits
+from planners.common.constraints import Limits
+from planners.common.visits import Visits, most
 from planners.dual.learner import Score
 from planners.values.function import ValueFunction
 from planners.values.neighbourhood import Neighbourhood
 from planners.values.policy import Lookahead
-from planners.visits import Visits, most
 
 _MAX_TRANSITIONS = 8e6
 """Bounds the memory of a round: the least visited states past this join the frontier."""

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from alp_gym.policies.base import Policy
-from planners.constraints import SLACK
+from planners.common.constraints import SLACK
 from planners.dual.learner import Finalist, Learner, Position, Score
 
 _SETBACK = 0.25

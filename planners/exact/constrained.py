@@ -19,7 +19,7 @@ from alp_gym.policies.table import TablePolicy
 from alp_gym.support import lp
 from alp_gym.support.arrays import Floats, Ints
 from alp_gym.support.checks import require_memory
-from planners.constraints import Limits
+from planners.common.constraints import Limits
 from planners.exact.methods import Methods
 
 logger = logging.getLogger(__name__)

@@ -12,12 +12,12 @@ from alp_gym.models.tabular import TabularModel
 from alp_gym.networks.model import NetworkModel
 from alp_gym.support.arrays import Floats
 from alp_gym.support.checks import require_memory
+from planners.common.fitting import Clock
 from planners.exact.grid import GridOperator, padded_cells
 from planners.exact.matrix import MatrixOperator
 from planners.exact.policy_iteration import policy_iteration, uniform_mix
 from planners.exact.solution import Solution
 from planners.exact.value_iteration import DEPTH, value_iteration
-from planners.fitting import Clock
 
 _AFFORDABLE_LU = 3e11
 _EXPORTABLE_STATES = 2_000_000

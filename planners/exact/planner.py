@@ -12,12 +12,12 @@ from alp_gym.policies.domain import Domain
 from alp_gym.policies.table import TablePolicy
 from alp_gym.support import checks
 from alp_gym.support.parallel import single_threaded_blas
-from planners.constraints import Constrained, Limits
+from planners.common.constraints import Constrained, Limits
+from planners.common.fitting import Clock
+from planners.common.report import Report
 from planners.exact.constrained import Mixer
 from planners.exact.dual_program import optimal_occupancy
 from planners.exact.methods import Methods
-from planners.fitting import Clock
-from planners.report import Report
 
 
 @dataclass(frozen=True, kw_only=True)

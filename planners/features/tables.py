@@ -16,11 +16,11 @@ from alp_gym.models.protocol import Model, as_ints, count_states
 from alp_gym.models.state_index import StateIndex
 from alp_gym.support import checks
 from alp_gym.support.arrays import Floats, Ints, Seed, chunks
+from planners.common.fitting import Streams
+from planners.common.starts import as_policy
+from planners.common.visits import count_visits, most
 from planners.features.base import MAX_FEATURES, Distributions, PairFunction
-from planners.fitting import Streams
-from planners.starts import as_policy
 from planners.values.basis import Basis
-from planners.visits import count_visits, most
 
 EXACT_STATES = 1_500_000
 _TILTED_STATES = 60_000

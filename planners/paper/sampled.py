@@ -14,6 +14,7 @@ from scipy import sparse
 
 from alp_gym.policies.base import Policy
 from alp_gym.support import checks, lp
+from alp_gym.support.arrays import Floats
 from alp_gym.support.parallel import single_threaded_blas
 from planners import features as library
 from planners.paper.program import Rows

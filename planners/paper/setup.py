@@ -16,13 +16,13 @@ from alp_gym.policies.score import ScorePolicy
 from alp_gym.support import checks
 from alp_gym.support.arrays import Floats, Seed
 from planners import features as library
-from planners.constraints import SLACK, Constrained, Limits
+from planners.common.constraints import SLACK, Constrained, Limits
+from planners.common.fitting import Clock, Streams
+from planners.common.report import Report, Round, scores_of
+from planners.common.starts import Exploring, Referee, as_policy, ranked_rules
+from planners.common.tuning import tune
 from planners.features.base import Features, Joined
-from planners.fitting import Clock, Streams
 from planners.paper.program import Program
-from planners.report import Report, Round, scores_of
-from planners.starts import Exploring, Referee, as_policy, ranked_rules
-from planners.tuning import tune
 from planners.values.policy import standalone
 
 logger = logging.getLogger(__name__)

@@ -20,10 +20,10 @@ from alp_gym.policies.domain import Domain
 from alp_gym.support import checks
 from alp_gym.support.arrays import Seed
 from alp_gym.support.parallel import single_threaded_blas
-from planners.fitting import Clock, Streams
-from planners.report import Report, Round, scores_of
+from planners.common.fitting import Clock, Streams
+from planners.common.report import Report, Round, scores_of
+from planners.common.starts import Referee, ranked_rules
 from planners.sb3.policy import Encoding, NeuralPolicy
-from planners.starts import Referee, ranked_rules
 from planners.values.policy import standalone
 
 if TYPE_CHECKING:

@@ -18,7 +18,7 @@ _PPO = {
     "n_steps": 256,
     "batch_size": 2048,
     "n_epochs": 3,
-    "gae_lambda": 0.98,
+    "gae_lambda": 0.9,
     "learning_rate": 1e-3,
 }
 _DQN = {

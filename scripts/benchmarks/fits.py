@@ -18,7 +18,7 @@ def fit(buffers: Buffers, kind: str, settings: dict[str, Any]) -> Timed:
 
 
 def trace(buffers: Buffers, kind: str, settings: dict[str, Any], steps: int) -> dict[str, Any]:
-    """A fit's time, its policy's loss on fresh runs, and its rounds as (seconds, loss, half-width)."""
+    """A fit's time, its loss on fresh runs, and its rounds as (seconds, loss, half-width)."""
     env = network(buffers)
     rule = {"LBFS": LBFS, "LONGER": Longer}.get(kind)
     policy = rule(env) if rule else getattr(planners, kind)(**settings).fit(env)

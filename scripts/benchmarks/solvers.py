@@ -87,8 +87,8 @@ def storm(buffers: Buffers, discount: float | None) -> Timed:
     with tempfile.TemporaryDirectory() as folder:
         prefix = Path(folder) / "model"
         alp_gym.export_model(network(buffers)).save_explicit(prefix, "storm")
-        model = stormpy.build_sparse_model_from_explicit(
-            f"{prefix}.tra", f"{prefix}.lab", "", f"{prefix}.trew"
+        model = stormpy.build_model_from_explicit(
+            f"{prefix}.tra", f"{prefix}.lab", transition_rewards=f"{prefix}.trew"
         )
     model.reduce_to_state_based_rewards()
     query = stormpy.parse_properties("Rmin=? [LRA]")[0]

@@ -19,10 +19,10 @@ from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
 from alp_gym.policies.score import ScorePolicy
 from alp_gym.support.arrays import Floats, Ints
-from planners.constraints import Limits
-from planners.fitting import Streams
+from planners.common.constraints import Limits
+from planners.common.fitting import Streams
+from planners.common.visits import count_visits
 from planners.values.policy import Lookahead
-from planners.visits import count_visits
 
 
 class Exploring(Policy):

@@ -18,7 +18,7 @@ from alp_gym.networks.scoring import linear_scores
 from alp_gym.policies.score import ScorePolicy
 from alp_gym.support.arrays import Floats
 from alp_gym.support.parallel import parallel_map
-from planners.fitting import Clock, Streams
+from planners.common.fitting import Clock, Streams
 
 logger = logging.getLogger(__name__)
 _GENERATIONS = 16

@@ -1,0 +1,1 @@
+"""What the planners share: reports, constraints, starts, and simulation during a fit."""

@@ -1,0 +1,79 @@
+"""The files in `data` were written by the first version of each format. Never replace them."""
+
+import json
+import shutil
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from alp_gym import Comparison, TabularModel, evaluate, export_model
+from alp_gym.heuristics import LBFS
+from alp_gym.support import storage
+from planners import DualALP, load_policy
+from tests.obvious import four_queues
+
+DATA = Path(__file__).parent / "data"
+RESULTS = Comparison.load(DATA / "results-v1.json")
+
+
+@pytest.fixture
+def tiny():
+    return four_queues((2, 1, 1, 2))
+
+
+@pytest.mark.parametrize("kind", RESULTS)
+def test_first_version_policies_act_as_they_did(tiny, kind):
+    policy = load_policy(DATA / f"policy-v1-{kind}.npz")
+    result = evaluate(tiny, policy, method="exact")
+    assert result.queue_lengths == pytest.approx(RESULTS[kind].queue_lengths, rel=1e-5)
+    assert (policy.report and policy.report.seconds) == RESULTS.fit_seconds.get(kind)
+
+
+def test_first_version_model(tiny):
+    stored = TabularModel.load(DATA / "model-v1.npz")
+    assert stored.transitions.toarray() == pytest.approx(export_model(tiny).transitions.toarray())
+    assert stored.source.network == tiny.unwrapped.model.network
+
+
+def test_first_version_checkpoint(tiny, tmp_path):
+    path = shutil.copy(DATA / "checkpoint-v1.npz", tmp_path)
+    history = DualALP(rounds=3, start=LBFS(tiny), checkpoint=path).fit(tiny).report.history
+    assert history[:2] == load_policy(DATA / "policy-v1-listed.npz").report.history
+    assert len(history) == 3
+
+
+@pytest.mark.parametrize(
+    ("load", "name"), [(load_policy, "policy-v1-listed.npz"), (TabularModel.load, "model-v1.npz")]
+)
+def test_files_that_cannot_be_read_say_why(load, name, tmp_path):
+    path, arrays = tmp_path / "file.npz", dict(np.load(DATA / name))
+    header = json.loads(arrays["header"].tobytes())
+
+    def refused(message, **changes):
+        if changes:
+            np.savez(path, **arrays | changes)
+        with pytest.raises(ValueError, match=f"file.npz: .*{message}"):
+            load(path)
+
+    def with_header(**changes):
+        return np.frombuffer(json.dumps(header | changes).encode(), np.uint8)
+
+    path.write_bytes((DATA / name).read_bytes()[:-100])
+    refused("cut short")
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("policy.pth", "")
+    refused("another program")
+    refused("version 2.*upgrade", header=with_header(version=2))
+    refused("of format 'alp-gym other'", header=with_header(format="alp-gym other"))
+    refused("damaged", array0=np.array([print], object))
+    refused("damaged", array1=arrays["array1"][:-1])
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path):
+    (path := tmp_path / "kept").write_text("old")
+    with pytest.raises(KeyboardInterrupt), storage.atomic_write(path) as file:
+        file.write(b"new")
+        raise KeyboardInterrupt
+    assert [(p.name, p.read_text()) for p in tmp_path.iterdir()] == [("kept", "old")]

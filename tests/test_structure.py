@@ -1,0 +1,86 @@
+import ast
+import inspect
+from pathlib import Path
+
+import gymnasium as gym
+import typer
+
+import alp_gym
+import planners
+from planners import features, plots
+from planners.cli.main import app
+
+ROOT = Path(__file__).parents[1]
+LAYERS = [
+    "alp_gym.support",
+    "alp_gym.models.protocol",
+    "alp_gym.models.state_index alp_gym.models.rows alp_gym.exact",
+    "alp_gym.networks",
+    "alp_gym.files alp_gym.models",
+    "alp_gym.envs alp_gym.policies",
+    "alp_gym.heuristics alp_gym.export alp_gym.evaluation",
+    "alp_gym",
+    "planners.values",
+    "planners.common",
+    "planners.features",
+    "planners.dual planners.paper planners.exact planners.sb3 planners.primal planners.bound",
+    "planners.loading planners.sweeps planners.reporting",
+    "planners.plots",
+    "planners.page",
+    "planners",
+    "planners.cli",
+]
+"""A module may import from its own part, and from the layers before its own."""
+RANKS = {part: rank for rank, layer in enumerate(LAYERS) for part in layer.split()}
+
+
+def part_of(module):
+    return max(
+        (part for part in RANKS if f"{module}.".startswith(f"{part}.")), key=len, default=None
+    )
+
+
+def test_imports_go_one_way():
+    wrong = []
+    for path in [*ROOT.glob("alp_gym/**/*.py"), *ROOT.glob("planners/**/*.py")]:
+        own = part_of(".".join(path.relative_to(ROOT).with_suffix("").parts))
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                parts = {part_of(prefix + alias.name) for alias in node.names} - {own, None}
+                wrong += [(path.name, part) for part in parts if RANKS[part] >= RANKS[own]]
+    assert not wrong
+
+
+def signature(function):
+    own = inspect.signature(function)
+    bare = [p.replace(annotation=p.empty) for p in own.parameters.values() if p.name != "self"]
+    return str(own.replace(parameters=bare, return_annotation=own.empty))
+
+
+def public_surface():
+    """Every name, signature, command, flag and environment ID, a line each."""
+    hidden = {"act", "restore", "usual_states", "to_record", "from_record", "rows", "columns"}
+    for module in (alp_gym, alp_gym.heuristics, planners, features, plots):
+        for name in module.__all__:
+            if not callable(value := getattr(module, name)):
+                continue
+            yield f"{module.__name__}.{name}{signature(value)}"
+            for member in vars(value) if isinstance(value, type) else ():
+                exposed = member not in hidden or value is features.Features
+                if member[0] != "_" and exposed and callable(getattr(value, member)):
+                    yield f"{module.__name__}.{name}.{member}{signature(getattr(value, member))}"
+    for name, command in typer.main.get_command(app).commands.items():
+        yield from (
+            f"alp-gym {name} {flag}" for p in command.params for flag in p.opts + p.secondary_opts
+        )
+    for name, spec in gym.registry.items():
+        if str(spec.entry_point).startswith("alp_gym"):
+            yield f"{name}{signature(gym.envs.registration.load_env_creator(spec.entry_point))}"
+
+
+def test_the_public_surface_is_the_pinned_one():
+    """Lines may be added to the file, and optional arguments to a line. Nothing may be lost."""
+    assert (
+        list(public_surface()) == (ROOT / "tests/data/public-surface.txt").read_text().splitlines()
+    )
