@@ -29,8 +29,9 @@ from alp_gym.support import checks, lp
 from alp_gym.support.arrays import Floats, Ints, Seed
 from alp_gym.support.parallel import single_threaded_blas
 from planners.common.fitting import Clock, Streams
+from planners.common.referee import Referee
 from planners.common.report import Report, scores_of
-from planners.common.starts import Exploring, Referee, as_policy, ranked_rules
+from planners.common.starts import Exploring, as_policy, ranked_rules
 from planners.common.visits import count_visits
 from planners.values.basis import Basis
 from planners.values.function import ValueFunction

@@ -1,4 +1,4 @@
-"""From the paper's method to DualALP on the paper's network, one change at a time."""
+"""From the paper's method to DualALP one change at a time, on 30,976 states."""
 
 from typing import Any
 
@@ -36,11 +36,11 @@ def steps(env: Any) -> dict[str, Any]:
 
 if __name__ == "__main__":
     for dynamics in ("conserving", "literal"):
-        env = gym.make("RybkoStolyar-v0", dynamics=dynamics)
+        env = gym.make("RybkoStolyar-v0", buffers=(15, 10, 10, 15), dynamics=dynamics)
         for name, planner in steps(env).items():
-            result = alp_gym.evaluate(env, planner.fit(env), max_steps=2**24)
+            result = alp_gym.evaluate(env, planner.fit(env), method="exact")
             print(
-                f"{dynamics}, {name}: {result.average_loss:.2f} ± {result.half_width:.2f}, "
+                f"{dynamics}, {name}: {result.average_loss:.2f}, "
                 f"drop share {result.drop_share:.1%}",
                 flush=True,
             )

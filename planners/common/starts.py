@@ -1,7 +1,6 @@
 """The policy that a fit starts from."""
 
 from collections.abc import Mapping
-from concurrent.futures import Executor
 from typing import Any, Self
 
 import numpy as np
@@ -9,19 +8,13 @@ import numpy as np
 from alp_gym import heuristics
 from alp_gym.envs.spaces import allowed_numbers
 from alp_gym.evaluation.actors import actor, check_policy
-from alp_gym.evaluation.batched import simulator_for
-from alp_gym.evaluation.chains import Chains
-from alp_gym.evaluation.estimate import Estimate
-from alp_gym.evaluation.exact import average_over
-from alp_gym.evaluation.results import Evaluation
 from alp_gym.models.protocol import Model
 from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
 from alp_gym.policies.score import ScorePolicy
 from alp_gym.support.arrays import Floats, Ints
 from planners.common.constraints import Limits
-from planners.common.fitting import Streams
-from planners.common.visits import count_visits
+from planners.common.referee import Referee
 from planners.values.policy import Lookahead
 
 
@@ -90,47 +83,6 @@ def simple_policies(model: Model) -> dict[str, Policy]:
     if domain.network is None:
         return {"uniform": Exploring(domain)}
     return dict(heuristics.standard_rules(domain.network))
-
-
-class Referee:
-    """Evaluates policies on common random numbers that belong to one fit."""
-
-    def __init__(
-        self,
-        model: Model,
-        streams: Streams,
-        discount: float | None = None,
-        executor: Executor | None = None,
-    ) -> None:
-        self._model, self._discount, self._executor = model, discount, executor
-        self._seed = int(streams("referee").integers(2**63))
-
-    def __call__(self, policy: Policy, steps: int = 2**21) -> Evaluation:
-        """The policy's averages over `steps`, or a thirtieth as many if it is not compiled."""
-        return self.estimate(policy, steps).result(0.0)
-
-    def average(self, policy: Policy, limits: Limits, steps: int) -> Floats:
-        """The policy's averages of the constraints' costs."""
-        if not limits:
-            return np.zeros(0)
-        if limits.weights is not None:
-            return np.asarray(limits.weights @ self.estimate(policy, steps).batches.mean(axis=0))
-        simulator = simulator_for(self._model, policy, self._discount)
-        runs = Chains.begin(self._model, 64, np.random.default_rng(self._seed))
-        steps = steps if simulator.parallel else steps // 32
-        _, visits = count_visits(simulator, runs, steps, warm_up=steps // 512, stride=4)
-        weights = visits.shares[:, None] * policy.probabilities(visits.states)
-        rows, actions = np.nonzero(weights)
-        return average_over((visits.states[rows], actions, weights[rows, actions]), limits.costs)
-
-    def estimate(self, policy: Policy, steps: int) -> Estimate:
-        """The runs behind the averages."""
-        simulator = simulator_for(self._model, policy, self._discount)
-        budget = steps if simulator.parallel else max(steps // 32, 2**14)
-        estimate = Estimate(self._model, simulator, self._seed, budget, self._executor)
-        while estimate.can_extend:
-            estimate.extend()
-        return estimate
 
 
 def ranked_rules(model: Model, referee: Referee) -> dict[str, tuple[Policy, float]]:

@@ -27,8 +27,8 @@ from alp_gym.support.arrays import Floats, Ints
 from alp_gym.support.parallel import parallel_map
 from planners.common.constraints import Limits
 from planners.common.fitting import Streams
+from planners.common.referee import Referee
 from planners.common.report import scores_of
-from planners.common.starts import Referee
 from planners.dual import paths
 from planners.dual.gradient_kernels import BOUNDED, CURVES
 from planners.dual.learner import Finalist, Position, Score

@@ -139,6 +139,7 @@ def logit_gradients(
     later = 0.0
     for t in range(len(path) - 2, -1, -1):
         time = out[t, 0]
+        here = time * (out[t, 2] - gain) + later
         for pool in net.pools:
             usual_change = usual_rate = finished = 0.0
             for a in range(pool.first, pool.last):
@@ -148,10 +149,10 @@ def logit_gradients(
                 finished += path[t + 1, k] < path[t, k]
             for a in range(pool.first, pool.last):
                 k, share = net.activities[a].queue, effort[t, a]
-                surprise = (path[t + 1, k] < path[t, k]) - share * finished
-                surprise -= time * share * (terms[t, 1, a] - usual_rate)
-                slopes[t, a] = time * share * (terms[t, 0, a] - usual_change) + surprise * later
-        later = time * (out[t, 2] - gain) + later / (1 + time / horizon)
+                faster = time * share * (terms[t, 1, a] - usual_rate)
+                slopes[t, a] = time * share * (terms[t, 0, a] - usual_change) - faster * here
+                slopes[t, a] += ((path[t + 1, k] < path[t, k]) - share * finished) * later
+        later = here / (1 + time / horizon)
 
 
 @vector_kernel

@@ -22,8 +22,9 @@ from alp_gym.support.parallel import single_threaded_blas
 from alp_gym.support.storage import PathLike
 from planners.common.constraints import SLACK, Constrained, Limits
 from planners.common.fitting import Clock, Streams
+from planners.common.referee import Referee
 from planners.common.report import Report, Round, scores_of
-from planners.common.starts import Referee, as_policy, promising_rules, simple_policies
+from planners.common.starts import as_policy, promising_rules, simple_policies
 from planners.common.tuning import tune
 from planners.dual.checkpoint import Checkpoint
 from planners.dual.gradient import GradientLearner

@@ -51,7 +51,7 @@ def value_iteration(
             milestone, waited = width, 0
             logger.debug("sweep %d: between %.8g and %.8g", sweeps, low, high)
         converged, waited = width <= max(gap, 1e-10 * abs(high)), waited + 1
-        if waited > _PATIENCE:
+        if waited > _PATIENCE or spread > 1e6 * width:
             stretch, waited, h = 2 * stretch, 0, best
             mixer.restart()
             operator.sweep(h, image)

@@ -18,8 +18,9 @@ from alp_gym.support.arrays import Floats, Seed
 from planners import features as library
 from planners.common.constraints import SLACK, Constrained, Limits
 from planners.common.fitting import Clock, Streams
+from planners.common.referee import Referee
 from planners.common.report import Report, Round, scores_of
-from planners.common.starts import Exploring, Referee, as_policy, ranked_rules
+from planners.common.starts import Exploring, as_policy, ranked_rules
 from planners.common.tuning import tune
 from planners.features.base import Features, Joined
 from planners.paper.program import Program

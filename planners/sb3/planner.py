@@ -21,8 +21,9 @@ from alp_gym.support import checks
 from alp_gym.support.arrays import Seed
 from alp_gym.support.parallel import single_threaded_blas
 from planners.common.fitting import Clock, Streams
+from planners.common.referee import Referee
 from planners.common.report import Report, Round, scores_of
-from planners.common.starts import Referee, ranked_rules
+from planners.common.starts import ranked_rules
 from planners.sb3.policy import Encoding, NeuralPolicy
 from planners.values.policy import standalone
 

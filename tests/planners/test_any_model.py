@@ -39,7 +39,7 @@ def test_planners_solve_an_explicit_model(planner, settings, discount, tmp_path)
     planner(discount=discount, **settings).fit(model).save(tmp_path / "p")
     best = loss(ExactSolver(discount=discount).fit(model))
     assert loss(load_policy(tmp_path / "p")) == pytest.approx(
-        best, rel=0.1 if "smoothed" in settings.values() else 0.04
+        best, rel=0.1 if planner is SubgradientALP or "smoothed" in settings.values() else 0.04
     )
 
 

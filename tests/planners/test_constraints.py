@@ -51,16 +51,16 @@ def test_several_kinds_of_constraint_match_one_linear_program():
 @pytest.mark.parametrize(
     ("planner", "gap"),
     [
-        (DualALP(max_drop=0.11, rounds=16), 1.03),
-        (SampledALP(max_drop=0.11), 1.3),
-        (SubgradientALP(max_drop=0.11, steps=6000, halve_every=1000), 1.3),
+        (DualALP(max_drop=0.115, rounds=16), 1.03),
+        (SampledALP(max_drop=0.115), 1.3),
+        (SubgradientALP(max_drop=0.115, steps=6000, halve_every=1000), 1.3),
     ],
 )
 def test_approximate_planners_meet_the_cap(small, planner, gap):
     policy = planner.fit(small)
     result = evaluate(small, policy, method="exact")
-    assert result.drop_share <= 1.02 * 0.11
-    assert result.average_loss <= gap * ExactSolver(max_drop=0.11).fit(small).report.average_loss
+    assert result.drop_share <= 1.02 * 0.115
+    assert result.average_loss <= gap * ExactSolver(max_drop=0.115).fit(small).report.average_loss
     assert policy.report.shadow_price > 0
 
 

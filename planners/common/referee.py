@@ -1,0 +1,77 @@
+"""Evaluation during a fit."""
+
+from concurrent.futures import Executor
+from functools import partial
+
+import numpy as np
+
+from alp_gym.evaluation.batched import simulator_for
+from alp_gym.evaluation.chains import Chains
+from alp_gym.evaluation.estimate import Estimate
+from alp_gym.evaluation.exact import Pairs, average_over, exact_occupancy
+from alp_gym.evaluation.measures import expected_measures
+from alp_gym.evaluation.results import Evaluation, summarise
+from alp_gym.models.protocol import Model
+from alp_gym.models.tabular import TabularModel
+from alp_gym.policies.base import Policy
+from alp_gym.support.arrays import Floats
+from planners.common.constraints import Limits
+from planners.common.fitting import Streams
+from planners.common.visits import count_visits
+
+_EXACT_STATES = 5_000
+
+
+class Referee:
+    """Evaluates policies on common random numbers that belong to one fit.
+
+    A small explicit model is quicker to evaluate exactly.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        streams: Streams,
+        discount: float | None = None,
+        executor: Executor | None = None,
+    ) -> None:
+        self._model, self._discount, self._executor = model, discount, executor
+        self._exact = isinstance(model, TabularModel) and model.n_states <= _EXACT_STATES
+        self._seed = int(streams("referee").integers(2**63))
+
+    def __call__(self, policy: Policy, steps: int = 2**21) -> Evaluation:
+        """The policy's averages over `steps`, or a thirtieth as many if it is not compiled."""
+        if self._exact:
+            measures = average_over(
+                self._occupancy(policy), partial(expected_measures, self._model)
+            )
+            return summarise(self._model, measures[None], method="exact")
+        return self.estimate(policy, steps).result(0.0)
+
+    def _occupancy(self, policy: Policy) -> Pairs:
+        return exact_occupancy(self._model, policy, self._discount)
+
+    def average(self, policy: Policy, limits: Limits, steps: int) -> Floats:
+        """The policy's averages of the constraints' costs."""
+        if not limits:
+            return np.zeros(0)
+        if self._exact:
+            return average_over(self._occupancy(policy), limits.costs)
+        if limits.weights is not None:
+            return np.asarray(limits.weights @ self.estimate(policy, steps).batches.mean(axis=0))
+        simulator = simulator_for(self._model, policy, self._discount)
+        runs = Chains.begin(self._model, 64, np.random.default_rng(self._seed))
+        steps = steps if simulator.parallel else steps // 32
+        _, visits = count_visits(simulator, runs, steps, warm_up=steps // 512, stride=4)
+        weights = visits.shares[:, None] * policy.probabilities(visits.states)
+        rows, actions = np.nonzero(weights)
+        return average_over((visits.states[rows], actions, weights[rows, actions]), limits.costs)
+
+    def estimate(self, policy: Policy, steps: int) -> Estimate:
+        """The runs behind the averages."""
+        simulator = simulator_for(self._model, policy, self._discount)
+        budget = steps if simulator.parallel else max(steps // 32, 2**14)
+        estimate = Estimate(self._model, simulator, self._seed, budget, self._executor)
+        while estimate.can_extend:
+            estimate.extend()
+        return estimate
