@@ -32,10 +32,12 @@ p { max-width: 46rem }
 figure { margin: 0; flex: 0 1 23rem } svg { width: 100%; height: auto }
 .table { overflow-x: auto; margin-bottom: 1rem }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; overflow-wrap: normal }
-th, td { padding: .3rem .6rem; text-align: right; border-bottom: 1px solid #ddd }
-th:first-child { text-align: left }
+th, td { padding: .3rem .6rem; text-align: right; white-space: nowrap;
+  border-bottom: 1px solid #ddd }
+thead th, th:first-child { white-space: normal } th:first-child { text-align: left }
 pre { white-space: pre-wrap; background: #f3f3f3; padding: .7rem }
-@media (max-width: 30rem) { h1 { font-size: 1.2rem } th, td { padding: .2rem; font-size: .8rem } }
+@media (max-width: 30rem) { h1 { font-size: 1.2rem }
+  th, td { padding: .2rem .3rem; font-size: .8rem } }
 </style>"""
 
 

@@ -91,7 +91,7 @@ def learning_curve(policy: Policy) -> Figure:
             markersize=11,
             label="returned",
         )
-        axes.legend(frameon=False)
+        figure.legend(loc="outside lower center", ncols=3, frameon=False, columnspacing=0.6)
     axes.set(xlabel="seconds of fitting", ylabel="average loss", xlim=(0, None))
     return figure
 

@@ -150,15 +150,15 @@ class DualALP(Constrained):
     def _rounds(self, searches: list[Search], clock: Clock) -> Iterator[Round]:
         """Each search takes rounds until it stalls, and then the leader takes the rest."""
         last = self.rounds or (math.inf if self.time_budget else searches[0].learner.rounds)
-        took = 0.0
-        while searches[0].learner.can_step and clock.allows(5 * took):  # leaves time to validate
+        took = 0.0  # five times that is left for validation
+        while searches[0].learner.can_step and (not searches[0].number or clock.allows(5 * took)):
             rising = [search for search in searches if search.rising and search.number < last]
             search = min(rising, key=lambda s: s.number) if rising else _leader(searches)
             if search.number >= last:
                 return
             began = clock.seconds
             score, imbalance = search.step()
-            took = clock.seconds - began
+            took = clock.seconds - began if search.number > 1 else 0.0  # the first also sets up
             yield Round(clock.seconds, **scores_of(score), flow_imbalance=imbalance)
 
 

@@ -55,8 +55,12 @@ def verdict(results: Comparison, rules: list[str], name: str) -> str:
     own = results[name]
     if not own.stable:
         return f"Under {name} the queues grow without end."
-    sentence = f"{name} has an average loss of {with_error(own.average_loss, own.half_width)}"
-    sentence += f" and drops {own.drop_share:.1%} of jobs" * bool(results.queues)
+    sentence = (
+        f"The {name} policy has an average loss of {with_error(own.average_loss, own.half_width)}"
+    )
+    sentence += f" and drops {own.drop_share:.1%} of jobs" * any(
+        r.drop_share for r in results.values()
+    )
     rival = min(rules, key=lambda rule: results[rule].average_loss)
     gain, error = results.difference(rival, name)
     if not results[rival].stable:
