@@ -42,7 +42,8 @@ def evaluate(
         method: "simulation", or "exact" to solve for the stationary distribution.
         precision: Simulate until the 95% half-width is this share of the loss.
         max_steps: Stop before exceeding this many steps: by default 2**29 for the compiled
-            simulator, and 2**20 for outside policies and models.
+            simulator (2**27 with pools or shared queues), and 2**20 for outside policies
+            and models.
         executor: Where to run the compiled simulator, if not on this machine's cores.
     """
     options = seed, method, precision, max_steps, executor

@@ -123,10 +123,10 @@ class CompiledSimulator:
     """A `Simulator` that leaves compiled code only to ask a policy about new states."""
 
     parallel = True
-    budget = 2**29
 
     def __init__(self, model: NetworkModel, policy: Policy) -> None:
         self.model, self.policy = model, policy
+        self.budget = 2**29 if model.layout.simple else 2**27  # sharing out servers is slower
         self._caches: dict[int, _Cache] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -64,7 +64,7 @@ def tune(
 ) -> ScorePolicy:
     """A tuned version of the rule, in at most a quarter of the clock's budget."""
     rng, parameters = streams("tuning"), _parameters(rule)
-    steps = _STEPS * (1 if rule.model.layout.discrete else 4)
+    steps = _STEPS * (4 if rule.model.layout.simple and not rule.model.layout.discrete else 1)
     runs = _trial((rule, Chains.begin(rule.model, LANES, rng), steps))[1]
     for generation in range(_GENERATIONS):
         if not clock.allows(share=0.25):

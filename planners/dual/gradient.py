@@ -194,7 +194,9 @@ class GradientLearner:
         """See `Learner`."""
         scores = []
         for policy, _, prices in finalists:
-            estimate = self._referee.estimate(policy, 2**21 * int(np.clip(number, 8, 128)))
+            estimate = self._referee.estimate(
+                policy, 2**21 * (int(np.clip(number, 8, 128)) if self.can_step else 32)
+            )
             values = (self._weights @ estimate.batches.mean(axis=0)).tolist()
             outcome = {
                 "values": values,
