@@ -30,6 +30,8 @@ def _marked(data: bytes) -> str | None:
 
 def _from_code_page(path: Path, data: bytes, line: int) -> str:
     """Accents among Latin letters are read as Western European. Anything else is not guessed."""
+    if re.search(rb"[\xc2-\xc5][\x80-\xbf]|[\xe2-\xe9][\x80-\xbf]{2}", data):
+        raise ValueError(f"{path}, line {line}: a byte is not UTF-8, though others are; {_ADVICE}")
     text = data.decode("cp1252", "replace")
     words = re.findall(r"\w*[^\x00-\xbf]\w*", re.sub("[\u2013-\u2122]", " ", text))
     foreign = [w for w in words if re.search(r"[^\x00-\x7f]{3}|^[^\x00-\x7f]{2}", w)]

@@ -106,7 +106,7 @@ def read_native(root: Node, reader: Reader) -> Network:
         key: keyword(top[key].text) for key in ("time", "dynamics", "idling") if key in top
     }
     options["idling"] = _TRUTH.get(options.get("idling", "true"), options.get("idling"))
-    options["name"] = reader.name(top["name"], "name") if "name" in top else reader.path.stem
+    options["name"] = plain(top.get("name", Node()).text or "") or reader.path.stem
     names = {name for name, _ in queues}
     try:
         network = Network(

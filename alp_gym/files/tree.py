@@ -150,6 +150,8 @@ def _from_json(text: str) -> Node:
 
 def parse(path: Path, text: str) -> Node:
     """The tree of a file. Where its ending names no syntax, its content does."""
+    if not text.strip():
+        raise ValueError(f"{path}: the file is empty")
     readers = {".json": _from_json, ".toml": _from_toml, ".yaml": _from_yaml, ".yml": _from_yaml}
     guess = ".toml" if re.search(r'^(\[\[?"?[a-zA-Z]|\w+ *=)', text, re.MULTILINE) else ".yaml"
     reader = readers.get(

@@ -56,6 +56,13 @@ class Domain:
         if self.network is None or other.network is None:
             return
         mine, theirs = self.network.layout, other.network.layout
+        names = [
+            [queue.name for queue in one.network.queues] for one in (self.network, other.network)
+        ]
+        if names[0] != names[1] and set(names[0]) == set(names[1]):
+            raise ValueError(
+                "the policy was made for a network that lists its queues in another order"
+            )
         links = ["queue", "pool"]
         if mine.activities[links].tolist() != theirs.activities[links].tolist():
             raise ValueError("the policy was made for a network whose servers serve other queues")

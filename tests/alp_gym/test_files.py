@@ -68,6 +68,8 @@ def test_syntaxes_encodings_and_line_ends(load, encoding, line_end):
 def test_code_pages(load):
     with pytest.warns(UserWarning, match="line 5: not UTF-8, so read as Windows-1252.*Étuve"):
         assert load(TEXT.encode("cp1252")) == EXPECTED
+    with pytest.raises(ValueError, match="line 1: a byte is not UTF-8, though others are"):
+        load(b"# \xe9\n" + TEXT.encode())
     russian = TEXT.replace("Étuve", "Печь").encode("cp1251")
     with pytest.raises(ValueError, match=r"line 5: .*code page is unknown.*--encoding"):
         load(russian)

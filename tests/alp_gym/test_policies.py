@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import alp_gym
+from alp_gym import Network, Queue, Server
 from alp_gym.heuristics import LBFS, Longer
 from tests.obvious import four_queues
 
@@ -37,3 +38,9 @@ def test_a_foreign_environment_is_refused_or_flagged(fitted):
         alp_gym.evaluate(four_queues((9, 6, 6, 9)), fitted)
     with pytest.warns(UserWarning, match="other rates"):
         alp_gym.evaluate(four_queues(arrivals=(0.05, 0.05)), fitted)
+
+
+def test_queues_in_another_order_are_refused():
+    queues, servers = [Queue("a", 0.1), Queue("b", 0.1)], [Server("s", {"a": 1, "b": 1})]
+    with pytest.raises(ValueError, match="another order"):
+        alp_gym.evaluate(Network(queues[::-1], servers), LBFS(Network(queues, servers)))
