@@ -99,7 +99,7 @@ def races(size: tuple[int, ...]) -> dict[str, tuple[list[Side], float | None]]:
         "events": (
             [
                 Side("ours", sim.priority, (2e7,), (1e5,), 1),
-                Side("Ciw", sim.ciw, (5e4,), (1e4,), 1),
+                Side("Ciw", sim.ciw, (5e4,), (4e4,), 1),
             ],
             0.4,
         ),

@@ -8,7 +8,7 @@ import numpy as np
 from alp_gym.evaluation import kernels
 from alp_gym.evaluation.chains import Chains
 from alp_gym.evaluation.measures import network_measures
-from alp_gym.models.protocol import as_ints
+from alp_gym.models.protocol import as_ints, count_states, grid_numbers, grid_shape
 from alp_gym.models.state_index import StateIndex
 from alp_gym.networks import scoring
 from alp_gym.networks.events import new_lanes
@@ -21,6 +21,7 @@ from alp_gym.support.arrays import Floats, Ints, by_lane, chunks
 MAX_CACHED_QUEUES = 6
 """With more queues, states seldom recur and a cache is of no use."""
 _TILE_STATES = 100
+_RECENT = 2**19
 _CACHE_BYTES = 60e6
 
 
@@ -33,17 +34,29 @@ class _Cache:
         self._side = int(_TILE_STATES ** (1 / n))
         self._tile = np.indices((self._side,) * n).reshape(n, -1).T
         self._width = model.n_actions if model.layout.discrete else len(model.layout.activities)
+        numbered = count_states(model) < 2.0 ** (62 - kernels.ROW_BITS)
+        self._strides = (
+            1.0 * grid_numbers(grid_shape(model), np.eye(n)) if numbered else np.zeros(0)
+        )
         self._clear()
         self._add(policy.usual_states())
 
     def _clear(self) -> None:
         self._index = StateIndex(len(self._model.bounds))
+        self._recent = np.full(_RECENT, -1)
         self._table = np.empty((0, self._width), np.float32)
 
     @property
     def decisions(self) -> kernels.Decisions:
         allocations = self._model.actions.allocations
-        return kernels.Decisions(self._index.slots, self._index.rows, self._table, allocations)
+        return kernels.Decisions(
+            self._index.slots,
+            self._index.rows,
+            self._table,
+            allocations,
+            self._strides,
+            self._recent,
+        )
 
     def add_around(self, states: Ints) -> None:
         if self._table.nbytes + self._index.rows.nbytes > _CACHE_BYTES:
@@ -162,4 +175,6 @@ _NO_DECISIONS = kernels.Decisions(
     np.zeros((0, 0), np.int32),
     np.zeros((0, 0), np.float32),
     np.zeros((0, 0), np.int64),
+    np.zeros(0),
+    np.zeros(0, np.int64),
 )

@@ -17,6 +17,7 @@ from alp_gym.support.arrays import Array, Floats, Ints
 from alp_gym.support.compiled import inner, kernel, uniform
 
 LANES = 32
+ROW_BITS = 23
 _TAG = 2047
 _PATIENCE = 10_000
 """The steps that waiting lanes may miss before it pays to return to Python for their states."""
@@ -27,12 +28,16 @@ class Decisions(NamedTuple):
 
     In discrete time the row holds the cumulative probabilities of the rows of `allocations`.
     In continuous time it holds the efforts. Without `slots`, the rule of scores decides.
+    On a grid, `strides` number the states, and `recent` holds numbers and rows packed together,
+    which is quicker to read than the index.
     """
 
     slots: Array
     rows: Ints
     table: Floats
     allocations: Ints
+    strides: Floats
+    recent: Ints
 
 
 class Tally(NamedTuple):
@@ -50,11 +55,23 @@ class Tally(NamedTuple):
 @inner
 def _look_up(cache: Decisions, run: Lanes, tally: Tally, discrete: bool) -> int:
     """Fill `run.busy` from the cache. Returns how many lanes now wait for it."""
-    for k in range(len(run.state)):
-        for i in range(len(run.live)):
+    keys, rows = run.level[0], run.level[1]
+    for i in range(len(keys)):
+        keys[i] = 0.0
+    for k in range(len(cache.strides)):
+        stride = cache.strides[k]
+        for i in range(len(keys)):
+            keys[i] += stride * run.state[k, i]
+    for i in range(len(keys)):
+        key = int(keys[i])
+        slot = np.uint64(key & (len(cache.recent) - 1))
+        if len(cache.strides) and cache.recent[slot] >> ROW_BITS == key:
+            rows[i] = cache.recent[slot] & (2**ROW_BITS - 1)
+            continue
+        for k in range(len(run.state)):
             tally.states[i, k] = run.state[k, i]
-    for i in range(len(run.live)):
-        run.level[1, i] = cache.slots[locate(cache.slots, cache.rows, tally.states, i)]
+        rows[i] = row = cache.slots[locate(cache.slots, cache.rows, tally.states, i)]
+        cache.recent[slot] = key << ROW_BITS | row  # a row of -1 leaves it vacant
     waiting = 0
     for i in range(len(run.live)):
         waiting += run.level[1, i] < 0

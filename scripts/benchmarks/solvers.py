@@ -92,7 +92,7 @@ def storm(buffers: Buffers, discount: float | None) -> Timed:
         )
     model.reduce_to_state_based_rewards()
     query = stormpy.parse_properties("Rmin=? [LRA]")[0]
-    return lambda: (stormpy.model_checking(model, query).at(0), 1)
+    return lambda: (float(stormpy.model_checking(model, query)[0]), 1)
 
 
 def sweep(buffers: Buffers, copy: bool) -> Timed:
