@@ -96,19 +96,16 @@ def ranked_rules(model: Model, referee: Referee) -> dict[str, tuple[Policy, floa
 def promising_rules(model: Model, referee: Referee, limits: Limits) -> dict[str, Policy]:
     """The best simple policy, and then the stable fixed priorities.
 
-    Different priorities lead a search to different local optima. With constraints, the one simple
-    policy that comes closest to meeting them.
+    Different priorities lead a search to different local optima. With constraints, the best policy
+    is the one that comes closest to meeting them.
     """
     ranked = ranked_rules(model, referee)
-    if limits:
-        stable = {
-            n: rule for n, (rule, loss) in ranked.items() if loss < np.inf
-        } or simple_policies(model)
-        name = min(stable, key=lambda n: limits.excess(referee.average(stable[n], limits, 2**22)))
-        return {name: stable[name]}
-    return {
-        name: rule
-        for place, (name, (rule, loss)) in enumerate(ranked.items())
-        if place == 0
-        or (isinstance(rule, ScorePolicy) and not len(rule.rule.slope) and loss < np.inf)
+    stable = {name: rule for name, (rule, loss) in ranked.items() if loss < np.inf}
+    options = stable or {name: rule for name, (rule, _) in ranked.items()}
+    best = min(
+        options, key=lambda name: limits.excess(referee.average(options[name], limits, 2**22))
+    )
+    fixed = {
+        n: r for n, r in stable.items() if isinstance(r, ScorePolicy) and not len(r.rule.slope)
     }
+    return {best: options[best], **fixed}

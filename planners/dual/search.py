@@ -11,7 +11,7 @@ _SETBACK = 0.25
 _GRACE = 5
 """Rounds in which exploration may cost more than that."""
 _STALL = 0.03
-"""A search that gained less than this share in three rounds gets no more, unless it leads."""
+"""A search that gained less than this share in a few rounds gets no more, unless it leads."""
 
 
 class Search:
@@ -28,7 +28,12 @@ class Search:
     @property
     def rising(self) -> bool:
         """Whether the search is still making real progress."""
-        return self.number < 4 or self.record[-4] - self.record[-1] > _STALL * abs(self.record[-1])
+        window = (
+            6 if self.best_score and self.best_score.values else 3
+        )  # prices need time to settle
+        if self.number <= window:
+            return True
+        return self.record[-1 - window] - self.record[-1] > _STALL * abs(self.record[-1])
 
     def step(self) -> tuple[Score, float]:
         """Take a round. Returns the score and the flow imbalance of the policy that it sampled."""
@@ -40,7 +45,8 @@ class Search:
         elif self.number >= _GRACE and not score.values and _is_setback(score, best):
             improved, self.size = self.best, self.size / 2
         self.position, self.number = improved, self.number + 1
-        self.record.append((self.best_score or score).average_loss)
+        leading = self.best_score or score
+        self.record.append(leading.cautious if leading.values else leading.average_loss)
         return score, imbalance
 
     def best_so_far(self) -> tuple[Policy, Score | None]:
