@@ -121,6 +121,13 @@ def races(size: tuple[int, ...]) -> dict[str, tuple[list[Side], float | None]]:
             ],
             0.3,
         ),
+        "subgradient": (
+            [
+                Side(f"buffers × {n}", fits.descent, ([n * b for b in PAPER], 200), (TINY, 1))
+                for n in (1, 10)
+            ],
+            None,
+        ),
         "simulation-cores": (both(sim.slots, (PAPER, 2**28, False), (TINY, 2**16, False)), 0),
         "fitting-cores": (
             both(fits.fit, (PAPER, "DualALP", {}), (TINY, "DualALP", {"rounds": 1})),

@@ -100,6 +100,8 @@ def subgradient_figure(scale: Scale, data: dict[tuple[Any, ...], Any]) -> Figure
         draw_rules(row[2], data[dynamics, "rules", 0, 0])
         for axes, title in zip(row, ("objective", "violations", "policy's loss"), strict=True):
             axes.set(title=f"{dynamics}: {title}", xlabel="step")
+        row[0].set_yscale("symlog", linthresh=50, linscale=3)
+        row[0].set_yticks([-1e4, -100, 0, 20, 40], ["-10,000", "-100", "0", "20", "40"])
         row[1].set_yscale("log")
     figure.legend(*row[2].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     return figure

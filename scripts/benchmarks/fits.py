@@ -9,12 +9,24 @@ import alp_gym
 import planners
 from alp_gym.heuristics import LBFS, Longer
 from benchmarks import Buffers, Timed, network
+from planners import features
 
 
 def fit(buffers: Buffers, kind: str, settings: dict[str, Any]) -> Timed:
     """A fit. The answer is its own estimate of its loss."""
     env = network(buffers)
     return lambda: (getattr(planners, kind)(**settings).fit(env).report.average_loss, 1)
+
+
+def descent(buffers: Buffers, steps: int) -> Timed:
+    """Subgradient steps on the paper's flat features, with every sampled row used once."""
+    env = network(buffers)
+    flat = features.bands(env, [(low, low + 4) for low in range(1, 50, 5)])
+    flat += features.boxes(env, [(0, 10), (11, 20), (21, 25)])
+    planner = planners.SubgradientALP.paper(
+        features=flat, steps=steps, sampling="features", reuse=1
+    )
+    return lambda: (planner.fit(env).report.seconds, steps)
 
 
 def trace(buffers: Buffers, kind: str, settings: dict[str, Any], steps: int) -> dict[str, Any]:
