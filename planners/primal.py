@@ -78,7 +78,7 @@ class PrimalALP:
     def fit(self, env: Any) -> Policy:
         """Plan in an environment, a network or a model."""
         clock, streams, domain = Clock(), Streams(self.seed), Domain.of(as_model(env))
-        model, gamma = domain.require_model(), self.discount or _AVERAGE_DISCOUNT
+        model, gamma = domain.require_listable(), self.discount or _AVERAGE_DISCOUNT
         referee = Referee(model, streams, self.discount)
         with single_threaded_blas():
             if self.start is None:

@@ -48,6 +48,12 @@ class Domain:
             )
         return self.model
 
+    def require_listable(self) -> Model:
+        """The model, for a job that lists its actions."""
+        if self.network:
+            self.network.actions.require_listable()
+        return self.require_model()
+
     def check(self, model: Model) -> None:
         """Refuse a model of another shape, and warn of a network with other numbers."""
         other = Domain.of(model)

@@ -73,10 +73,13 @@ def hold(
         "bound": "",
     }
     found: dict[str, Any] = {}
+    cap = getattr(next(iter(planners.values())), "max_drop", None)
     if bound and not any(policy.report.interrupted for policy in fitted.values()):
-        cap = getattr(next(iter(planners.values())), "max_drop", None)
         with terminal.progress():
             found, words["bound"] = _bound(model, cap, contest.results[best].average_loss)
+    own = contest.results[best]
+    if cap is None and own.average_loss + 2 * own.half_width < found.get("lower_bound", -np.inf):
+        words["bound"] += " The losses above are under it, so their runs were too short to settle."
     return dataclasses.replace(
         contest, results=dataclasses.replace(contest.results, **found), words=words
     )

@@ -24,7 +24,9 @@ _PARALLEL_CELLS = 150_000
 def padded_cells(model: NetworkModel) -> float:
     """The size of the padded grid."""
     down, up = model.reach
-    return math.prod(np.add(grid_shape(model), up + down * model.layout.literal, dtype=float))
+    return math.prod(
+        np.add(grid_shape(model), up + down * model.layout.literal, dtype=float).tolist()
+    )
 
 
 class GridOperator:

@@ -36,6 +36,7 @@ class Methods:
     ) -> None:
         n_states = require_finite(model, "the exact solver")
         if isinstance(model, NetworkModel):
+            model.actions.require_listable()
             require_memory(
                 f"the exact solver on {n_states:,.0f} states",
                 8 * (DEPTH + 14) * padded_cells(model),

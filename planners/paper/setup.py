@@ -86,7 +86,7 @@ class Fit:
     def __init__(self, settings: Settings, env: Any) -> None:
         self.clock, self.streams = Clock(), Streams(settings.seed)
         self._name, self._settings = type(settings).__name__, settings
-        self.model = model = Domain.of(as_model(env)).require_model()
+        self.model = model = Domain.of(as_model(env)).require_listable()
         if not hasattr(model, "predecessors"):
             raise TypeError(f"env: {self._name} needs {type(model).__name__}.predecessors(states)")
         self.limits, self._referee = (
