@@ -71,3 +71,18 @@ assert main(["--help"]) == 0
 assert not {"numpy", "numba", "gymnasium"} & set(sys.modules)
 """
     assert b"compare" in subprocess.check_output([sys.executable, "-c", code])
+
+
+def test_all_puts_every_planner_in_one_table(run):
+    status, out, _ = run("compare --buffers 2,1,1,2 --all --time-budget 0.5 --exact --json")
+    results = json.loads(out)
+    fitted = {name for name, entry in results["policies"].items() if entry["fit_seconds"]}
+    assert status == 0
+    assert fitted == {"dual ALP", "subgradient ALP", "sampled ALP", "primal ALP", "exact", "PPO"}
+    assert results["optimum"] == pytest.approx(
+        results["policies"]["exact"]["average_loss"], abs=1e-4
+    )
+
+
+def test_a_planner_that_cannot_keep_a_cap_is_refused(run):
+    assert "PPO cannot honour --max-drop" in run(f"compare {SMALL} --with ppo --max-drop 10%")[2]
