@@ -50,7 +50,7 @@ def progress() -> Iterator[None]:
                 sys.stderr.write(printable(record.getMessage()) + "\n")
 
     handler, loggers = Handler(), [logging.getLogger(name) for name in ("alp_gym", "planners")]
-    with console.status("Starting; the first run compiles for about half a minute") as status:
+    with console.status("Starting; the first run compiles for about 20 seconds") as status:
         for logger in loggers:
             logger.addHandler(handler)
             logger.setLevel(logging.INFO)

@@ -134,6 +134,10 @@ class GridOperator:
 
         parallel_map(part, self._slabs)
 
+    def following(self, h: Floats) -> "GridOperator":
+        """On a grid, a sweep over all actions costs no more than one that looks them up."""
+        return self
+
     def actions(self, h: Floats) -> Ints:
         """Each state's greedy action."""
         actions = np.zeros(self.size, np.int32)

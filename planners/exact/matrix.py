@@ -1,5 +1,7 @@
 """The Bellman operator of an explicit model."""
 
+import copy
+
 import numpy as np
 
 from alp_gym.models.tabular import TabularModel
@@ -27,7 +29,7 @@ class MatrixOperator:
         self.size = table.n_states
         staying = table.transitions[np.arange(len(loss)), table.pair_state]
         self.relaxation = 0.95 / max(1 - float(staying.min()), 0.01)
-        self._parts = spans(self.size, table.transitions.nnz > _PARALLEL_ENTRIES)
+        self._rows = table.transitions, table.first_row, loss
 
     def by_state(self, cells: Array) -> Array:
         """The cells are the states."""
@@ -39,14 +41,22 @@ class MatrixOperator:
 
     def sweep(self, h: Floats, out: Floats) -> None:
         """`out = h + relaxation * (Th - h)`."""
-        matrix = self._table.transitions
-        model = (matrix.indptr, matrix.indices, matrix.data), self._table.first_row, self._loss
+        matrix, first_row, loss = self._rows
+        model = (matrix.indptr, matrix.indices, matrix.data), first_row, loss
         parallel_map(
             lambda part: kernels.sweep_rows(*model, part, self._discount, self.relaxation, h, out),
-            self._parts,
+            spans(self.size, matrix.nnz > _PARALLEL_ENTRIES),
         )
+
+    def following(self, h: Floats) -> "MatrixOperator":
+        """The operator of the greedy policy alone, whose sweeps read one row of each state."""
+        operator, rows = copy.copy(self), self._greedy_rows(h)
+        operator._rows = self._table.transitions[rows], np.arange(self.size + 1), self._loss[rows]
+        return operator
+
+    def _greedy_rows(self, h: Floats) -> Ints:
+        return best_rows(self._table, self._loss + self._discount * (self._table.transitions @ h))
 
     def actions(self, h: Floats) -> Ints:
         """Each state's greedy action."""
-        values = self._loss + self._discount * (self._table.transitions @ h)
-        return self._table.pair_action[best_rows(self._table, values)]
+        return self._table.pair_action[self._greedy_rows(h)]

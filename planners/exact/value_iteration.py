@@ -58,8 +58,9 @@ def value_iteration(
         if converged or sweeps >= max_sweeps or stretch > _LONGEST_STRETCH or not may_continue():
             values = operator.by_state(best).ravel()
             return Solution(operator.actions(best), values, low, high, sweeps, converged)
+        follower = operator.following(image)
         for _ in range(int(min(stretch, max_sweeps - sweeps)) - 1):
-            operator.sweep(image, spare)
+            follower.sweep(image, spare)
             image, spare, sweeps = spare, image, sweeps + 1
         residual = image[cells] - h[cells]
         drift = residual.mean()
