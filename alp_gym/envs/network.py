@@ -30,7 +30,6 @@ class NetworkEnv(gym.Env[Ints, Any]):
         self.observation_space = observation_space(model)
         self.action_space = action_space(model)
         self._stepper = Stepper(model, 1)
-        self._state = self._stepper.states[0]
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -39,12 +38,12 @@ class NetworkEnv(gym.Env[Ints, Any]):
         start = start_state(self.model, options)
         super().reset(seed=seed)
         self._stepper.restart(start, self.np_random)
-        return self._state.copy(), {}
+        return self._stepper.states[0].copy(), {}
 
     def step(self, action: Any) -> tuple[Ints, float, bool, bool, dict[str, Any]]:
         """Take one step. `info["dropped"]` counts the jobs lost in it."""
         loss, dropped = self._stepper.step_one(action)
-        return self._state.copy(), -loss, False, False, {"dropped": dropped}
+        return self._stepper.states[0].copy(), -loss, False, False, {"dropped": dropped}
 
     def action_masks(self) -> Bools:
         """The work-conserving actions, in the layout that sb3-contrib expects."""
@@ -52,9 +51,8 @@ class NetworkEnv(gym.Env[Ints, Any]):
 
     def render(self) -> str | Array | None:
         """The queues, the servers, and whom each server served in the last step."""
-        return render.frame(
-            self.render_mode, self.model, self._state, self._stepper.lanes.busy[:, 0]
-        )
+        state, busy = self._stepper.states[0], self._stepper.lanes.busy[:, 0]
+        return render.frame(self.render_mode, self.model, state, busy)
 
 
 class RybkoStolyarEnv(NetworkEnv):

@@ -1,5 +1,7 @@
 """Copies of a model that take steps together."""
 
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,7 @@ from alp_gym.models.protocol import Model, draw_successors, start_of
 from alp_gym.networks.events import new_lanes, step_lanes
 from alp_gym.networks.model import NetworkModel
 from alp_gym.support.arrays import Array, Bools, Ints
-from alp_gym.support.compiled import new_streams
+from alp_gym.support.compiled import new_streams, specialised
 
 
 class Stepper:
@@ -20,7 +22,6 @@ class Stepper:
         self.lanes = new_lanes(model.layout, copies)
         self.states = np.zeros((copies, len(model.bounds)), np.int64)
         self.totals = np.zeros((2, copies))
-        self._numbered = list(model.actions.choices[:, None]) if model.numbered else []
         self.place(np.array(model.start), self.lanes.streams[0])
 
     def place(self, states: Ints, streams: Array) -> None:
@@ -41,13 +42,23 @@ class Stepper:
 
     def step_one(self, action: Any) -> tuple[float, int]:
         """Step a single copy. Returns the loss and the jobs dropped."""
-        if type(action) in (int, np.int64) and 0 <= action < len(self._numbered):  # checks are slow
-            step_lanes(
-                self.model.layout, self.lanes, self._numbered[action], self.states, self.totals
-            )
+        if type(action) in (int, np.int64) and 0 <= action < len(self._shortcuts):
+            self._shortcuts[action]()
         else:
             self.step([action])
         return self.totals.item(0), int(self.totals.item(1))
+
+    @cached_property
+    def _shortcuts(self) -> list[Callable[[], None]]:
+        """A ready call for each numbered action, since checks take longer than the step."""
+        calls = [
+            (self.model.layout, self.lanes, choices, self.states, self.totals)
+            for choices in (self.model.actions.choices[:, None] if self.model.numbered else ())
+        ]
+        return [partial(specialised(step_lanes, *call), *call) for call in calls]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_shortcuts"}
 
     def masks(self) -> Bools:
         """The work-conserving actions of each copy."""

@@ -1,3 +1,5 @@
+import copy
+import pickle
 import subprocess
 import sys
 
@@ -29,6 +31,15 @@ def test_a_seed_repeats_a_path_and_another_does_not(small):
         return [small.step(t % 4)[0].tolist() for t in range(200)]
 
     assert path(1) == path(1) != path(2)
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
+def test_a_copy_goes_on_as_the_original_does(small, duplicate):
+    small.reset(seed=0)
+    small.step(0)
+    paths = [[env.step(t % 4)[0].tolist() for t in range(200)] for env in (duplicate(small), small)]
+    assert paths[0] == paths[1]
+    assert np.ptp(paths[0], axis=0).all()
 
 
 def test_reward_is_of_the_state_before_the_step(small):
