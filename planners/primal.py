@@ -9,7 +9,6 @@ With `slack(x, a) = ℓ(x, a) + γ P Ψw − Ψw(x)` and a distribution ν over 
   slack + (1 − γ)νᵀΨw + s₁ + s₂u(x) ≥ 0 and s₂ ≥ 0.
 """
 
-import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,13 +29,13 @@ from alp_gym.support.arrays import Floats, Ints, Seed
 from alp_gym.support.parallel import single_threaded_blas
 from planners.common.fitting import Clock, Streams
 from planners.common.referee import Referee
-from planners.common.report import Report, scores_of
+from planners.common.report import Report, reported, scores_of
 from planners.common.starts import Exploring, as_policy, ranked_rules
 from planners.common.visits import count_visits
 from planners.values.basis import Basis
 from planners.values.function import ValueFunction
 from planners.values.neighbourhood import Neighbourhood
-from planners.values.policy import Lookahead, ValuePolicy, standalone
+from planners.values.policy import Lookahead, ValuePolicy
 
 MAX_CONSTRAINTS = 500_000
 _AVERAGE_DISCOUNT = 0.999
@@ -97,13 +96,10 @@ class PrimalALP:
             function = ValueFunction(basis, self._solve(graph, basis, weights, gamma))
             guard = start if isinstance(start, ScorePolicy) else None
             greedy = ValuePolicy(domain, function, Lookahead(0.0, gamma), guard, states.max(axis=0))
-            policy = copy.copy(standalone(greedy))
-            result = referee(policy)
+            result = scores_of(referee(greedy))
         details = {"variant": self.variant, "features": basis.size, "constraints": len(graph.loss)}
-        policy.report = Report(
-            "PrimalALP", clock.seconds, **scores_of(result), start=name, details=details
-        )
-        return policy
+        report = Report("PrimalALP", clock.seconds, **result, start=name, details=details)
+        return reported(greedy, report)
 
     def _constrained_states(
         self, model: Model, start: Policy, streams: Streams

@@ -3,7 +3,7 @@
 import json
 import os
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from alp_gym.support import storage
@@ -19,18 +19,19 @@ _OVERHEAD = 0.05
 class Checkpoint:
     """A file, or with no path nothing at all. `identity` says which fit it belongs to."""
 
-    def __init__(self, path: storage.PathLike | None, identity: Mapping[str, Any]) -> None:
+    def __init__(
+        self, path: storage.PathLike | None, identity: Callable[[], Mapping[str, Any]]
+    ) -> None:
         self._path, self._due = path, 0.0
-        self._identity = json.loads(storage.strict_json(identity))
         self.stored: dict[str, Any] = {}
-        if path is not None:
-            storage.require_writable(path)
-        if path is not None and os.path.exists(path):
-            with storage.read_archive(path, "checkpoint") as stored:
-                self.stored = stored
-                others = [
-                    k for k, value in self._identity.items() if stored["identity"][k] != value
-                ]
+        if path is None:
+            return
+        storage.require_writable(path)
+        self._identity = json.loads(storage.strict_json(identity()))
+        if os.path.exists(path):
+            with storage.read_archive(path, "checkpoint") as self.stored:
+                theirs = self.stored["identity"]
+                others = [key for key, value in self._identity.items() if theirs[key] != value]
             if others:
                 raise ValueError(f"{path}: this checkpoint is of a fit with another {others[0]}")
 

@@ -1,12 +1,11 @@
 """`DualALP`: its settings and its loop."""
 
-import copy
 import logging
 import math
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -23,15 +22,15 @@ from alp_gym.support.storage import PathLike
 from planners.common.constraints import SLACK, Constrained, Limits
 from planners.common.fitting import Clock, Streams
 from planners.common.referee import Referee
-from planners.common.report import Report, Round, scores_of
+from planners.common.report import Report, Round, reported, scores_of
 from planners.common.starts import as_policy, promising_rules, simple_policies
 from planners.common.tuning import tune
 from planners.dual.checkpoint import Checkpoint
 from planners.dual.gradient import GradientLearner
+from planners.dual.identity import identity
 from planners.dual.learner import Score
 from planners.dual.local import LocalLearner
 from planners.dual.search import Search
-from planners.values.policy import standalone
 
 logger = logging.getLogger(__name__)
 
@@ -69,104 +68,122 @@ class DualALP(Constrained):
 
     def fit(self, env: Any) -> Policy:
         """Plan in an environment, a network or a model. Ctrl-C returns the best policy so far."""
-        clock, streams = Clock(self.time_budget), Streams(self.seed)
-        model = Domain.of(as_model(env)).require_model()
-        limits, history = Limits(model, self), list[Round]()
-        checkpoint = Checkpoint(self.checkpoint, self._identity(model, streams, limits))
-        starts, searches = self._given(model) or simple_policies(model), list[Search]()
-        policy, score, start_scores = (
-            next(iter(starts.values())),
-            cast(Score | None, None),
-            list[Score](),
-        )
+        fit = _Fit(self, Domain.of(as_model(env)).require_model())
         with single_threaded_blas():
             try:
-                starts, searches = self._searches(model, streams, limits, clock, checkpoint)
-                history += checkpoint.resume(searches)
-                for line in self._rounds(searches, clock):
-                    history.append(line)
-                    checkpoint.write(searches, history)
-                    logger.info(
-                        "DualALP, round %d: loss %.5g ± %.2g, drop share %.3f, %.0f s",
-                        *(len(history), *scores_of(line).values(), line.seconds),
-                    )
-                policy, score, start_scores = _leader(searches).choose(list(starts.values()))
+                fit.begin()
+                for search in fit.turns():
+                    fit.take_round(search)
+                return fit.best_validated()
             except KeyboardInterrupt:
-                if searches:
-                    policy, score = _leader(searches).best_so_far()
-        if searches:
-            checkpoint.write(searches, history, now=True)
-        if score and start_scores and score.excess > SLACK:
-            raise limits.refusal(score.values, proven=False)
-        policy = copy.copy(standalone(policy))
-        policy.report = Report(
-            "DualALP",
-            clock.seconds,
-            **(scores_of(score) if score else {}),
-            **(
-                limits.outcome(score.values, [*score.prices, *np.zeros(len(limits))])
-                if score
-                else {}
-            ),
-            start=next(iter(starts)),
-            start_loss=start_scores[0].average_loss if start_scores else None,
-            history=tuple(history),
-            interrupted=not start_scores,
-            details={"starts": dict(zip(starts, map(scores_of, start_scores), strict=False))},
+                return fit.best_so_far()
+
+
+class _Fit:
+    """One fit's start policies, its searches from them, and its history."""
+
+    def __init__(self, settings: DualALP, model: Model) -> None:
+        self._settings, self._model = settings, model
+        self._clock, self._streams = Clock(settings.time_budget), Streams(settings.seed)
+        self._limits = Limits(model, settings)
+        given = None if settings.start is None else as_policy(model, settings.start)
+        self._checkpoint = Checkpoint(
+            settings.checkpoint,
+            lambda: identity(model, given, self._limits, self._streams.entropy, settings.discount),
         )
-        return policy
+        self._starts = {"given": given} if given else simple_policies(model)
+        self._searches: list[Search] = []
+        self._history: list[Round] = []
 
-    def _given(self, model: Model) -> dict[str, Policy]:
-        return {} if self.start is None else {"given": as_policy(model, self.start)}
+    def begin(self) -> None:
+        """Choose the starts, the best rule first, and set up or resume the searches from them."""
+        model, streams, limits = self._model, self._streams, self._limits
+        discount, executor = self._settings.discount, self._settings.executor
+        if self._settings.start is None:
+            self._starts = promising_rules(
+                model, Referee(model, streams, discount, executor), limits
+            )
+        name, best = next(iter(self._starts.items()))
+        if discount is None and isinstance(best, ScorePolicy) and _is_large(best.model):
+            stored = self._checkpoint.stored
+            if not stored:
+                stored["tuned"] = tune(best, streams, self._clock, executor).to_record()
+            tuned = ScorePolicy.from_record(best.domain, stored["tuned"])
+            self._starts = {name: best, f"{name}, tuned": tuned}
+            searches = [Search(best, GradientLearner(tuned, streams, limits, executor))]
+        else:
+            searches = [
+                Search(start, LocalLearner(model, start, streams, limits, discount, executor))
+                for start in self._starts.values()
+            ]
+        self._history, self._searches = self._checkpoint.resume(searches), searches
 
-    def _identity(self, model: Model, streams: Streams, limits: Limits) -> dict[str, Any]:
-        """What a checkpoint must agree on."""
-        return {
-            "model": Domain.of(model).to_record(),
-            "seed": streams.entropy,
-            "start": type(self.start).__name__,
-            "discount": self.discount,
-            "constraint": dict(zip(limits.names, limits.bounds.tolist(), strict=True)),
-        }
-
-    def _searches(
-        self, model: Model, streams: Streams, limits: Limits, clock: Clock, checkpoint: Checkpoint
-    ) -> tuple[dict[str, Policy], list[Search]]:
-        """The fit's start policies, the best rule first, and the searches from them."""
-        referee = Referee(model, streams, self.discount, self.executor)
-        starts = self._given(model) or promising_rules(model, referee, limits)
-        name, best = next(iter(starts.items()))
-        if self.discount is None and isinstance(best, ScorePolicy) and _is_large(best.model):
-            if not checkpoint.stored:
-                checkpoint.stored["tuned"] = tune(best, streams, clock, self.executor).to_record()
-            tuned = ScorePolicy.from_record(best.domain, checkpoint.stored["tuned"])
-            learner = GradientLearner(tuned, streams, limits, self.executor)
-            return {name: best, f"{name}, tuned": tuned}, [Search(best, learner)]
-        return starts, [
-            Search(start, LocalLearner(model, start, streams, limits, self.discount, self.executor))
-            for start in starts.values()
-        ]
-
-    def _rounds(self, searches: list[Search], clock: Clock) -> Iterator[Round]:
+    def turns(self) -> Iterator[Search]:
         """Each search takes rounds until it stalls, and then the leader takes the rest."""
-        last = self.rounds or (math.inf if self.time_budget else searches[0].learner.rounds)
+        first, clock = self._searches[0], self._clock
+        last = self._settings.rounds or (math.inf if clock.budget else first.learner.rounds)
         took = 0.0  # five times that is left for validation
-        while searches[0].learner.can_step and (not searches[0].number or clock.allows(5 * took)):
-            rising = [search for search in searches if search.rising and search.number < last]
-            search = min(rising, key=lambda s: s.number) if rising else _leader(searches)
+        while first.learner.can_step and (not first.number or clock.allows(5 * took)):
+            rising = [search for search in self._searches if search.rising and search.number < last]
+            search = min(rising, key=lambda s: s.number) if rising else self._leader
             if search.number >= last:
                 return
             began = clock.seconds
-            score, imbalance = search.step()
+            yield search
             took = clock.seconds - began if search.number > 1 else 0.0  # the first also sets up
-            yield Round(clock.seconds, **scores_of(score), flow_imbalance=imbalance)
+
+    def take_round(self, search: Search) -> None:
+        """Sample the search's policy, step from it, and keep the progress."""
+        score, imbalance = search.step()
+        line = Round(self._clock.seconds, **scores_of(score), flow_imbalance=imbalance)
+        self._history.append(line)
+        self._checkpoint.write(self._searches, self._history)
+        logger.info(
+            "DualALP, round %d: loss %.5g ± %.2g, drop share %.3f, %.0f s",
+            *(len(self._history), *scores_of(line).values(), line.seconds),
+        )
+
+    def best_validated(self) -> Policy:
+        """The best of the starts and the leader's policies, on runs that no round has used."""
+        policy, score, start_scores = self._leader.choose(list(self._starts.values()))
+        policy = self._finish(policy, score, start_scores)
+        if score.excess > SLACK:
+            raise self._limits.refusal(score.values, proven=False)
+        return policy
+
+    def best_so_far(self) -> Policy:
+        """The policy of the best round, with no more simulation."""
+        if not self._searches:
+            return self._finish(next(iter(self._starts.values())), None, [])
+        return self._finish(*self._leader.best_so_far(), [])
+
+    @property
+    def _leader(self) -> Search:
+        return min(
+            self._searches, key=lambda s: s.best_score.cautious if s.best_score else math.inf
+        )
+
+    def _finish(self, policy: Policy, score: Score | None, start_scores: list[Score]) -> Policy:
+        if self._searches:
+            self._checkpoint.write(self._searches, self._history, now=True)
+        found = {}
+        if score:
+            prices = [*score.prices, *np.zeros(len(self._limits))]
+            found = scores_of(score) | self._limits.outcome(score.values, prices)
+        report = Report(
+            "DualALP",
+            self._clock.seconds,
+            **found,
+            start=next(iter(self._starts)),
+            start_loss=start_scores[0].average_loss if start_scores else None,
+            history=tuple(self._history),
+            interrupted=not start_scores,
+            details={"starts": dict(zip(self._starts, map(scores_of, start_scores), strict=False))},
+        )
+        return reported(policy, report)
 
 
 def _is_large(model: NetworkModel) -> bool:
     """Whether states seldom recur, or joint actions are too many to weigh in each."""
     few_states = len(model.bounds) <= 4 or (len(model.bounds) <= 6 and count_states(model) <= 1e5)
     return not few_states or model.n_actions > 128
-
-
-def _leader(searches: list[Search]) -> Search:
-    return min(searches, key=lambda s: s.best_score.cautious if s.best_score else math.inf)

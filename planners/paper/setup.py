@@ -1,6 +1,5 @@
 """What the two algorithms share: settings, the program, and the choice among iterates."""
 
-import copy
 import logging
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -19,12 +18,11 @@ from planners import features as library
 from planners.common.constraints import SLACK, Constrained, Limits
 from planners.common.fitting import Clock, Streams
 from planners.common.referee import Referee
-from planners.common.report import Report, Round, scores_of
+from planners.common.report import Report, Round, reported, scores_of
 from planners.common.starts import Exploring, as_policy, ranked_rules
 from planners.common.tuning import tune
 from planners.features.base import Features, Joined
 from planners.paper.program import Program
-from planners.values.policy import standalone
 
 logger = logging.getLogger(__name__)
 _INDICATOR_PAIRS = 1_000
@@ -180,8 +178,7 @@ class Fit:
         )
         if self._chooses and not interrupted and self.limits.excess(chosen.values) > SLACK:
             raise self.limits.refusal(chosen.values, proven=False)
-        policy = copy.copy(standalone(chosen.policy))
-        policy.report = Report(
+        report = Report(
             self._name,
             self.clock.seconds,
             **(scores_of(chosen.result) if chosen.result else {}),
@@ -192,4 +189,4 @@ class Fit:
             interrupted=interrupted,
             details={"features": self.program.size, "iterates": np.array(self.iterates), **details},
         )
-        return policy
+        return reported(chosen.policy, report)

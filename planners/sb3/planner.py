@@ -1,6 +1,5 @@
 """`SB3Baseline`."""
 
-import copy
 import importlib
 import logging
 import math
@@ -22,10 +21,9 @@ from alp_gym.support.arrays import Seed
 from alp_gym.support.parallel import single_threaded_blas
 from planners.common.fitting import Clock, Streams
 from planners.common.referee import Referee
-from planners.common.report import Report, Round, scores_of
+from planners.common.report import Report, Round, reported, scores_of
 from planners.common.starts import ranked_rules
 from planners.sb3.policy import Encoding, NeuralPolicy
-from planners.values.policy import standalone
 
 if TYPE_CHECKING:
     from planners.sb3.training import Agent
@@ -122,8 +120,7 @@ class SB3Baseline:
                 interrupted = True
         if best is None:
             raise KeyboardInterrupt
-        policy = copy.copy(standalone(best[0]))
-        policy.report = Report(
+        report = Report(
             "SB3Baseline",
             clock.seconds,
             **scores_of(best[1]),
@@ -131,7 +128,7 @@ class SB3Baseline:
             interrupted=interrupted,
             details={"algorithm": self.algorithm, "steps": agent.steps},
         )
-        return policy
+        return reported(best[0], report)
 
     def _train(self, agent: "Agent") -> Iterator[None]:
         """Train with a falling learning rate, and pause for each check. Checks cost no budget."""

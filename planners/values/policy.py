@@ -6,14 +6,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from alp_gym.models.protocol import Model, batch_size, grid_shape, grid_states
+from alp_gym.models.protocol import Model, batch_size
 from alp_gym.models.state_index import StateIndex
-from alp_gym.models.tabular import TabularModel
 from alp_gym.networks.model import NetworkModel
 from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
 from alp_gym.policies.score import ScorePolicy
-from alp_gym.policies.table import TablePolicy
 from alp_gym.support.arrays import Bools, Floats, Ints, chunks
 from planners.values.function import ValueFunction
 
@@ -123,12 +121,3 @@ class ValuePolicy(Policy):
             raise ValueError("the value function does not fit the states")
         guard = record["guard"] and ScorePolicy.from_record(domain, record["guard"])
         return cls(domain, function, Lookahead(**record["lookahead"]), guard, record["trusted"])
-
-
-def standalone(policy: Policy) -> Policy:
-    """A policy for an explicit model as a table, which loads without the model."""
-    model = policy.domain.model
-    if not isinstance(model, TabularModel):
-        return policy
-    states = grid_states(grid_shape(model), np.arange(model.n_states))
-    return TablePolicy(policy.domain, policy.probabilities(states))

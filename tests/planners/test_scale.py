@@ -2,7 +2,9 @@ import os
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,8 +12,8 @@ from distributed import Client, LocalCluster
 
 import alp_gym
 from alp_gym.heuristics import LBFS
-from planners import DualALP, ExactSolver, SampledALP, sweep
-from tests.obvious import machine
+from planners import Constraint, DualALP, ExactSolver, SampledALP, sweep
+from tests.obvious import four_queues, machine
 
 ROOT = Path(__file__).parents[2]
 
@@ -79,6 +81,31 @@ def test_a_resumed_fit_is_the_uninterrupted_one(small, fitted, tmp_path, interru
         DualALP(seed=1, checkpoint=tmp_path / "progress").fit(small)
 
 
+def test_a_checkpoint_knows_what_is_code_by_its_answers(tmp_path):
+    def coded(**options):
+        inner = four_queues((2,) * 4, **options).unwrapped.model
+        names = ("bounds", "start", "n_actions", "allowed", "loss", "successors")
+        return SimpleNamespace(**{name: getattr(inner, name) for name in names})
+
+    def cost(k):
+        return [Constraint("jobs", lambda states, _: states[:, k], 5)]
+
+    dearer = machine()
+    dearer.loss[3] += 0.01
+    for i, (what, first, second) in enumerate(
+        [
+            ("model", (machine(), {}), (dearer, {})),
+            ("model", (coded(), {}), (coded(arrivals=(0.08, 0.081)), {})),
+            ("start", (coded(), {"start": lambda _: 0}), (coded(), {"start": lambda _: 3})),
+            ("constraint", *((coded(), {"constraints": cost(k)}) for k in (0, 1))),
+        ]
+    ):
+        planner = DualALP(rounds=1, checkpoint=tmp_path / str(i))
+        replace(planner, **first[1]).fit(first[0])
+        with pytest.raises(ValueError, match=f"a fit with another {what}"):
+            replace(planner, **second[1]).fit(second[0])
+
+
 def test_a_large_network_resumes_too(tmp_path):
     settings = {"start": LBFS("reentrant-2"), "checkpoint": tmp_path / "progress"}
     DualALP(rounds=3, **settings).fit("reentrant-2")
@@ -98,6 +125,20 @@ from alp_gym.models.state_index import StateIndex
 assert StateIndex(1).add(np.array([[7], [3], [7]])).tolist() == [0, 1, 0]
 """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_kernel_is_compiled_once_and_again_when_a_file_that_it_calls_changes(tmp_path):
+    (package := tmp_path / "package").mkdir()
+    head = "from alp_gym.support.compiled import inner, kernel\n"
+    caller = "from package.step import step\n@kernel\ndef run():\n    return step()\n"
+    (package / "caller.py").write_text(head + caller)
+
+    def answer_and_hits(answer):
+        (package / "step.py").write_text(f"{head}@inner\ndef step():\n    return {answer}\n")
+        code = "from package.caller import run; print(run(), len(run.stats.cache_hits))"
+        return subprocess.check_output([sys.executable, "-B", "-c", code], cwd=tmp_path).split()
+
+    assert [answer_and_hits(n) for n in (7, 7, 8)] == [[b"7", b"0"], [b"7", b"1"], [b"8", b"0"]]
 
 
 def test_the_peers_agree_with_us():

@@ -1,0 +1,67 @@
+"""What a checkpoint must agree on to belong to a fit.
+
+Code cannot be stored, so a model, a start policy or a cost that is code is known by its answers in
+a fixed set of states.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from alp_gym.models.protocol import UNBOUNDED, Model, as_ints
+from alp_gym.models.tabular import TabularModel
+from alp_gym.policies.base import Policy
+from alp_gym.policies.domain import Domain
+from alp_gym.support.arrays import Array, Ints
+from planners.common.constraints import Limits
+
+_PROBES = 2048
+_GOLDEN = 0.6180339887498949
+
+
+def _mark(values: Array) -> float:
+    """A weighted sum, to nine digits so that another machine's rounding leaves it alone."""
+    flat = np.ravel(values)
+    return float(f"{flat @ (1 + np.arange(len(flat)) * _GOLDEN % 1):.9g}")
+
+
+def _probes(model: Model) -> Ints:
+    """States spread over the grid, more densely near 0."""
+    top = np.where(np.array(model.bounds) < UNBOUNDED, model.bounds, 30)
+    spread = np.arange(_PROBES)[:, None] * np.log(np.arange(len(top)) + np.pi) % 1
+    return as_ints(spread**2 * (top + 1))
+
+
+def _pairs(model: Model) -> tuple[Ints, Ints]:
+    states = _probes(model)[: 1 + 4 * _PROBES // model.n_actions]
+    rows, actions = np.nonzero(model.allowed(states))
+    return states[rows], actions
+
+
+def _model_marks(model: Model) -> list[float]:
+    if isinstance(model, TabularModel):
+        matrix = model.transitions
+        return [_mark(model.loss), _mark(matrix @ np.sqrt(np.arange(model.n_states)))]
+    after, chances = model.successors(*(pairs := _pairs(model)))
+    return [_mark(model.loss(*pairs)), _mark(np.einsum("nk,nkd->nd", chances, np.sqrt(after)))]
+
+
+def _policy_mark(model: Model, policy: Policy) -> float:
+    if policy.domain.network and policy.domain.n_actions > 1000:
+        return _mark(policy.act(_probes(model), None))
+    return _mark(policy.probabilities(_probes(model)).round(4))
+
+
+def identity(
+    model: Model, start: Policy | None, limits: Limits, seed: int, discount: float | None
+) -> dict[str, Any]:
+    """The fit as plain values, under the names by which an error calls them."""
+    domain = Domain.of(model)
+    costs = _mark(limits.costs(*_pairs(model))) if limits.weights is None else None
+    return {
+        "model": [domain.to_record(), None if domain.network else _model_marks(model)],
+        "seed": seed,
+        "start": start and _policy_mark(model, start),
+        "discount": discount,
+        "constraint": [limits.names, limits.bounds.tolist(), costs],
+    }
