@@ -24,7 +24,7 @@ from unittest import mock
 
 from benchmarks import Timed, fits, simulators, solvers
 
-TINY, MEDIUM, PAPER = (3, 2, 2, 3), (15, 10, 10, 15), (38, 25, 25, 38)
+TINY, MEDIUM, PAPER = (5, 4, 4, 5), (15, 10, 10, 15), (38, 25, 25, 38)
 
 
 class Side(NamedTuple):

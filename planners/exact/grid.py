@@ -15,7 +15,7 @@ from alp_gym.networks.events import outcomes
 from alp_gym.networks.model import NetworkModel
 from alp_gym.support.arrays import Array, Floats, Ints
 from alp_gym.support.parallel import parallel_map, spans
-from planners.exact import kernels
+from planners.exact import grid_kernels as kernels
 from planners.exact.stencils import build_stencils, in_fours, kind_limits
 
 _PARALLEL_CELLS = 150_000
@@ -133,10 +133,6 @@ class GridOperator:
             )
 
         parallel_map(part, self._slabs)
-
-    def following(self, h: Floats) -> "GridOperator":
-        """On a grid, a sweep over all actions costs no more than one that looks them up."""
-        return self
 
     def actions(self, h: Floats) -> Ints:
         """Each state's greedy action."""

@@ -1,13 +1,11 @@
 """The Bellman operator of an explicit model."""
 
-import copy
-
 import numpy as np
 
 from alp_gym.models.tabular import TabularModel
 from alp_gym.support.arrays import Array, Floats, Ints
 from alp_gym.support.parallel import parallel_map, spans
-from planners.exact import kernels
+from planners.exact import matrix_kernels as kernels
 
 _PARALLEL_ENTRIES = 400_000
 
@@ -28,8 +26,9 @@ class MatrixOperator:
         self._table, self._discount, self._loss = table, discount, loss
         self.size = table.n_states
         staying = table.transitions[np.arange(len(loss)), table.pair_state]
+        self._steps = 0.95 / np.maximum(1 - discount * staying, 0.01)
         self.relaxation = 0.95 / max(1 - float(staying.min()), 0.01)
-        self._rows = table.transitions, table.first_row, loss
+        self._greedy = np.zeros(self.size, np.int64)
 
     def by_state(self, cells: Array) -> Array:
         """The cells are the states."""
@@ -41,22 +40,27 @@ class MatrixOperator:
 
     def sweep(self, h: Floats, out: Floats) -> None:
         """`out = h + relaxation * (Th - h)`."""
-        matrix, first_row, loss = self._rows
-        model = (matrix.indptr, matrix.indices, matrix.data), first_row, loss
+        matrix = self._table.transitions
+        model = (matrix.indptr, matrix.indices, matrix.data), self._table.first_row, self._loss
         parallel_map(
-            lambda part: kernels.sweep_rows(*model, part, self._discount, self.relaxation, h, out),
+            lambda part: kernels.sweep(
+                *model, part, self._discount, self.relaxation, h, out, self._greedy
+            ),
             spans(self.size, matrix.nnz > _PARALLEL_ENTRIES),
         )
 
-    def following(self, h: Floats) -> "MatrixOperator":
-        """The operator of the greedy policy alone, whose sweeps read one row of each state."""
-        operator, rows = copy.copy(self), self._greedy_rows(h)
-        operator._rows = self._table.transitions[rows], np.arange(self.size + 1), self._loss[rows]
-        return operator
+    def follow(self, h: Floats, gain: float, sweeps: int) -> None:
+        """Move `h` towards the values of the last sweep's greedy policy, by Gauss-Seidel sweeps.
 
-    def _greedy_rows(self, h: Floats) -> Ints:
-        return best_rows(self._table, self._loss + self._discount * (self._table.transitions @ h))
+        Each reads one row of a state, and carries news across the whole model. Unlike a plain sweep
+        it moves states unevenly, so the estimated `gain` is taken off the loss.
+        """
+        rows, matrix = self._greedy, self._table.transitions[self._greedy]
+        chain = (matrix.indptr, matrix.indices, matrix.data), self._loss[rows] - gain
+        for _ in range(sweeps // 2):
+            kernels.there_and_back(*chain, self._discount, self._steps[rows], h)
 
     def actions(self, h: Floats) -> Ints:
         """Each state's greedy action."""
-        return self._table.pair_action[self._greedy_rows(h)]
+        self.sweep(h, np.empty_like(h))
+        return self._table.pair_action[self._greedy]

@@ -15,7 +15,7 @@ from alp_gym.networks.events import outcomes
 from alp_gym.networks.model import NetworkModel
 from alp_gym.support.arrays import Bools, Floats, Ints
 from alp_gym.support.checks import TooLargeError
-from planners.exact.kernels import Stencils
+from planners.exact.grid_kernels import Stencils
 
 _MAX_OPTIONS = 2_000_000
 

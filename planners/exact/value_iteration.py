@@ -21,6 +21,7 @@ logger = logging.getLogger(__name__)
 DEPTH = 6
 _STRETCH = 32
 _LONGEST_STRETCH = 256
+_POLICY_SWEEPS = 8
 _PATIENCE = 24
 """Stretches without halving the gap, after which they get twice as long."""
 
@@ -58,10 +59,15 @@ def value_iteration(
         if converged or sweeps >= max_sweeps or stretch > _LONGEST_STRETCH or not may_continue():
             values = operator.by_state(best).ravel()
             return Solution(operator.actions(best), values, low, high, sweeps, converged)
-        follower = operator.following(image)
-        for _ in range(int(min(stretch, max_sweeps - sweeps)) - 1):
-            follower.sweep(image, spare)
-            image, spare, sweeps = spare, image, sweeps + 1
+        count = int(min(stretch - 1, max_sweeps - sweeps - 1))
+        if isinstance(operator, MatrixOperator) and stretch == _STRETCH:  # until the first setback
+            count = min(count, _POLICY_SWEEPS)
+            operator.follow(image, float(change.mean()) / operator.relaxation, count)
+        else:
+            for _ in range(count):
+                operator.sweep(image, spare)
+                image, spare = spare, image
+        sweeps += count
         residual = image[cells] - h[cells]
         drift = residual.mean()
         residual -= drift

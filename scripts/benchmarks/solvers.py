@@ -1,7 +1,9 @@
 """Exact solvers. Peers get the explicit model in their own layout before the clock starts."""
 
 import tempfile
+from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -80,9 +82,17 @@ def quantecon(buffers: Buffers, discount: float | None) -> Timed:
     return lambda: (-problem.solve("mpi", epsilon=TOLERANCE, max_iter=10**5, k=100).v[0], 1)
 
 
+@cache
+def _storm_settings(developer: Any) -> Any:
+    """The others' tolerance, in place of Storm's far tighter one. A process may set it once."""
+    developer.set_from_exploded_string(["--lra:precision", str(TOLERANCE), "--lra:absolute"])
+    return developer.EnvironmentBuilder.build_environment()
+
+
 def storm(buffers: Buffers, discount: float | None) -> Timed:
     """The least long-run average reward, from the explicit files."""
     import stormpy
+    from stormpy import developer
 
     with tempfile.TemporaryDirectory() as folder:
         prefix = Path(folder) / "model"
@@ -92,7 +102,8 @@ def storm(buffers: Buffers, discount: float | None) -> Timed:
         )
     model.reduce_to_state_based_rewards()
     query = stormpy.parse_properties("Rmin=? [LRA]")[0]
-    return lambda: (float(stormpy.model_checking(model, query)[0]), 1)
+    settings = _storm_settings(developer)
+    return lambda: (float(stormpy.model_checking(model, query, environment=settings)[0]), 1)
 
 
 def sweep(buffers: Buffers, copy: bool) -> Timed:

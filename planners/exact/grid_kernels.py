@@ -1,6 +1,6 @@
-"""Compiled Bellman sweeps: `out = h + relaxation * (Th - h)`, on a grid or from a sparse matrix."""
+"""Compiled Bellman sweeps on a grid: `out = h + relaxation * (Th - h)`."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ _SET, _ADD, _LEAST, _LEAST_SUM = range(4)
 
 class Stencils(NamedTuple):
     """Nested spans. A kind of state has groups of servers, a group has options, and an option has
-    terms, four at a time.
+    terms, four at a time. Its last term has the offset 0.
 
     `Th = loss + Σ_groups min_options (price + Σ_terms weight * h[offset])`.
     """
@@ -69,6 +69,62 @@ def _terms(
             out[i] = v if v < out[i] else out[i]
 
 
+@vector_inner
+def _moves(rules: Stencils, option: int, h: Floats, start: int) -> tuple[Any, ...]:
+    """An option with one row of terms: its price, its weights, and where its three moves lead."""
+    at, w = rules.offsets[rules.terms[option]], rules.weights[rules.terms[option]]
+    a, b, c = h[start + at[0] :], h[start + at[1] :], h[start + at[2] :]
+    return rules.prices[option], w[0], a, w[1], b, w[2], c, w[3]
+
+
+@vector_inner
+def _value(moves: tuple[Any, ...], j: Any, here: float) -> float:
+    price, p, a, q, b, r, c, staying = moves
+    return float(price + p * a[j] + q * b[j] + r * c[j] + staying * here)
+
+
+@vector_inner
+def _least_of_four(
+    rules: Stencils, first: int, last: int, h: Floats, start: int, stride: int, out: Floats
+) -> None:
+    """The best of up to four short options in one pass. Reading memory is what takes the time."""
+    one, two = _moves(rules, first, h, start), _moves(rules, min(first + 1, last), h, start)
+    three, four = _moves(rules, min(first + 2, last), h, start), _moves(rules, last, h, start)
+    here = h[start:]
+    for i in range(len(out)):
+        j = np.uint64(i * stride)
+        v, w = _value(one, j, here[j]), _value(two, j, here[j])
+        x, y = _value(three, j, here[j]), _value(four, j, here[j])
+        v, x = v if v < w else w, x if x < y else y
+        out[i] = v if v < x else x
+
+
+@vector_inner
+def _least_of_any(
+    rules: Stencils,
+    first: int,
+    stop: int,
+    h: Floats,
+    start: int,
+    stride: int,
+    room: Floats,
+    out: Floats,
+) -> None:
+    """The best of any options, with a pass for each row of terms."""
+    at, weights = rules.offsets, rules.weights
+    for i in range(len(out)):
+        out[i] = _HUGE
+    for option in range(first, stop):
+        top, end, price = rules.terms[option], rules.terms[option + 1] - 1, rules.prices[option]
+        if top == end:
+            _terms(h, start, stride, at[end], weights[end], _LEAST, price, room, out)
+            continue
+        _terms(h, start, stride, at[top], weights[top], _SET, 0.0, room, room)
+        for term in range(top + 1, end):
+            _terms(h, start, stride, at[term], weights[term], _ADD, 0.0, room, room)
+        _terms(h, start, stride, at[end], weights[end], _LEAST_SUM, price, room, out)
+
+
 @vector_kernel
 def mix(h: Floats, start: int, offsets: Ints, weights: Floats, out: Floats) -> None:
     """`out = Σ weights * h[start + offsets :]`."""
@@ -85,22 +141,11 @@ def _run(
     total, best, value = room
     for group in range(rules.groups[kind], rules.groups[kind + 1]):
         least = total if group == rules.groups[kind] else best
-        for i in range(len(least)):
-            least[i] = _HUGE
-        for option in range(rules.options[group], rules.options[group + 1]):
-            first, last, price = (
-                rules.terms[option],
-                rules.terms[option + 1] - 1,
-                rules.prices[option],
-            )
-            at, weights = rules.offsets, rules.weights
-            if first == last:
-                _terms(mixed, start, stride, at[last], weights[last], _LEAST, price, value, least)
-                continue
-            _terms(mixed, start, stride, at[first], weights[first], _SET, 0.0, value, value)
-            for term in range(first + 1, last):
-                _terms(mixed, start, stride, at[term], weights[term], _ADD, 0.0, value, value)
-            _terms(mixed, start, stride, at[last], weights[last], _LEAST_SUM, price, value, least)
+        first, stop = rules.options[group], rules.options[group + 1]
+        if 2 <= stop - first <= 4 and rules.terms[stop] - rules.terms[first] == stop - first:
+            _least_of_four(rules, first, stop - 1, mixed, start, stride, least)
+        else:
+            _least_of_any(rules, first, stop, mixed, start, stride, value, least)
         if group > rules.groups[kind]:
             for i in range(len(total)):
                 total[i] += best[i]
@@ -161,26 +206,3 @@ def best_actions(rules: Stencils, grid: Grid, mixed: Floats, actions: Ints) -> N
             for i in range(run[1]):
                 at = slab[0] + run[0] + i * run[2]
                 actions[at] = _best_action(rules, slab[1] + run[3], mixed, at)
-
-
-@vector_kernel
-def sweep_rows(
-    matrix: tuple[Ints, Ints, Floats],
-    first_row: Ints,
-    loss: Floats,
-    states: tuple[int, int],
-    discount: float,
-    relaxation: float,
-    h: Floats,
-    out: Floats,
-) -> None:
-    """Sweep a range of the states of an explicit model."""
-    pointers, columns, entries = matrix
-    for x in range(states[0], states[1]):
-        best = _HUGE
-        for row in range(np.uint64(first_row[x]), np.uint64(first_row[x + 1])):
-            ahead = 0.0
-            for j in range(np.uint64(pointers[row]), np.uint64(pointers[row + np.uint64(1)])):
-                ahead += entries[j] * h[np.uint32(columns[j])]
-            best = min(best, loss[row] + discount * ahead)
-        out[x] = h[x] + relaxation * (best - h[x])
