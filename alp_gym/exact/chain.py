@@ -51,12 +51,12 @@ def _factor(matrix: Any) -> linalg.SuperLU:
 
 def _iterate(moves: sparse.csr_array, out: Floats, source: Floats) -> Floats:
     """Solve `out * x = source + moves @ x`; with no source, for the `x` that sums to 1."""
-    x = np.full(len(out), 1 / len(out))
+    x, matrix = np.full(len(out), 1 / len(out)), (moves.indptr, moves.indices, moves.data)
     mixer, homogeneous = Anderson(len(x), 12), not source.any()
     for _ in range(_MAX_SWEEPS // 3):
         image = x.copy()
         for _ in range(3):
-            kernels.gauss_seidel(moves.indptr, moves.indices, moves.data, out, source, image)
+            kernels.gauss_seidel(matrix, out, source, (0, len(x)), image)
         if homogeneous:
             image /= image.sum()
         residual = image - x

@@ -8,14 +8,18 @@ from alp_gym.support.compiled import vector_kernel
 
 @vector_kernel
 def gauss_seidel(
-    pointers: Ints, columns: Ints, entries: Floats, diagonal: Floats, source: Floats, x: Floats
+    matrix: tuple[Ints, Ints, Floats],
+    diagonal: Floats,
+    source: Floats,
+    rows: tuple[int, int],
+    x: Floats,
 ) -> None:
-    """A sweep forwards and one back on `diagonal * x = source + matrix @ x`, in place."""
-    n = len(diagonal)
-    for turn in range(2 * n):
-        i = turn if turn < n else 2 * n - 1 - turn
+    """A sweep over some rows of `diagonal * x = source + matrix @ x`, and one back, in place."""
+    (pointers, columns, entries), (first, stop) = matrix, rows
+    for turn in range(first, 2 * stop - first):
+        i = np.uint64(turn if turn < stop else 2 * stop - 1 - turn)
         total = source[i]
-        for j in range(np.uint64(pointers[i]), np.uint64(pointers[i + 1])):
+        for j in range(np.uint64(pointers[i]), np.uint64(pointers[i + np.uint64(1)])):
             total += entries[j] * x[np.uint32(columns[j])]
         x[i] = total / diagonal[i]
 

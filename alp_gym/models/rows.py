@@ -18,9 +18,8 @@ def sparse_rows(columns: Ints, values: Floats, width: int) -> sparse.csr_array:
 
 def stack_rows(blocks: Sequence[sparse.csr_array], width: int) -> sparse.csr_array:
     """Blocks of rows as one matrix, widened to `width` columns."""
-    for block in blocks:
-        block.resize(block.shape[0], width)
-    return sparse.vstack(blocks, format="csr")
+    parts = [sparse.csr_array((b.data, b.indices, b.indptr), (b.shape[0], width)) for b in blocks]
+    return sparse.vstack(parts, format="csr")
 
 
 def mixing_matrix(rows: Ints, weights: Floats, n_rows: int) -> sparse.csr_array:

@@ -58,12 +58,15 @@ class NetworkModel:
 
     def conserving(self, states: Ints) -> Bools:
         """`(n, actions)`: whether no server is left idle beside a job that it can serve."""
+        kinds = StateIndex(len(self.bounds))  # longer queues are all alike in this
+        numbers, states = kinds.add(np.minimum(states, self.capacity + 1)), kinds.states
         rows, actions = np.nonzero(self.allowed(states))
         net, busy = self.layout, self.busy(states[rows], actions)
         queue, pool = net.activities["queue"], net.activities["pool"]
         waiting = states[rows] > busy @ np.eye(len(net.queues), dtype=int)[queue]
         free = net.pools["count"] > np.add.reduceat(busy, net.pools["first"], axis=1)
-        return ~(waiting[:, queue] & free[:, pool]).any(axis=1).reshape(len(states), -1)
+        idle = (waiting[:, queue] & free[:, pool]).any(axis=1)
+        return ~idle.reshape(len(states), self.n_actions)[numbers]
 
     @cached_property
     def idling_can_help(self) -> bool:

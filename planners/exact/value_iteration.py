@@ -61,8 +61,9 @@ def value_iteration(
             return Solution(operator.actions(best), values, low, high, sweeps, converged)
         count = int(min(stretch - 1, max_sweeps - sweeps - 1))
         if isinstance(operator, MatrixOperator) and stretch == _STRETCH:  # until the first setback
-            count = min(count, _POLICY_SWEEPS)
-            operator.follow(image, float(change.mean()) / operator.relaxation, count)
+            count, rise = min(count, _POLICY_SWEEPS), float(change.mean())
+            image -= rise  # with a discount, the gain depends on the level
+            operator.follow(image, rise / operator.relaxation, count)
         else:
             for _ in range(count):
                 operator.sweep(image, spare)

@@ -10,10 +10,12 @@ from scipy import sparse
 
 from alp_gym.models.protocol import as_ints
 from alp_gym.support import checks
-from alp_gym.support.arrays import Floats, Ints
+from alp_gym.support.arrays import Floats, Ints, chunks
+from alp_gym.support.parallel import parallel_map
 from planners.values import kernels
 
 MAX_FEATURES = 10_000
+BATCH = 2**14
 _KNOT_POWER = 1.8
 """Knots crowd towards 0, where values bend most."""
 _FULL_PRODUCT = 4
@@ -62,10 +64,39 @@ class Basis:
 
     def values(self, states: Ints, weights: Floats) -> Floats:
         """Ψw in each state."""
-        values = np.empty(len(states))
-        room = np.empty(self._width, np.int32), np.empty(self._width)
-        kernels.weighted_sums(self._grid, weights, as_ints(states), *room, values)
+        states, values = as_ints(states), np.empty(len(states))
+
+        def fill(part: slice) -> None:
+            kernels.weighted_sums(self._grid, weights, states[part], *self._room(), values[part])
+
+        parallel_map(fill, chunks(len(states), BATCH))
         return values
+
+    def sums(self, states: Ints, weights: Floats) -> Floats:
+        """Ψᵀw, for a weight of each state."""
+
+        def total(part: slice) -> Floats:
+            sums = np.zeros(self.size)
+            kernels.add_rows(self._grid, weights[part], as_ints(states[part]), *self._room(), sums)
+            return sums
+
+        return np.sum(parallel_map(total, chunks(len(states), BATCH)), axis=0)
+
+    def gram(self, states: Ints, weights: Floats) -> Floats:
+        """The upper triangle of Ψᵀ diag(w) Ψ."""
+
+        def total(part: slice) -> Floats:
+            gram = np.zeros((self.size, self.size))
+            kernels.add_products(
+                self._grid, weights[part], as_ints(states[part]), *self._room(), gram
+            )
+            return gram
+
+        first, *others = parallel_map(total, chunks(len(states), max(BATCH, len(states) // 2 + 1)))
+        return sum(others, first)
+
+    def _room(self) -> tuple[Ints, Floats]:
+        return np.empty(self._width, np.int32), np.empty(self._width)
 
     def to_record(self) -> dict[str, Any]:
         """The basis as plain values."""

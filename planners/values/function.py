@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from alp_gym.models.state_index import StateIndex
-from alp_gym.support.arrays import Floats, Ints
-from planners.values.basis import Basis
+from alp_gym.support.arrays import Floats, Ints, chunks
+from alp_gym.support.parallel import parallel_map
+from planners.values.basis import BATCH, Basis
 
 MAX_CORRECTIONS = 600_000
 
@@ -35,7 +36,12 @@ class ValueFunction:
 
     def __call__(self, states: Ints) -> Floats:
         """The value of each state."""
-        return self.basis.values(states, self.weights) + self._corrections[self._index.find(states)]
+
+        def value(part: slice) -> Floats:
+            listed = self._index.find(states[part])
+            return self.basis.values(states[part], self.weights) + self._corrections[listed]
+
+        return np.concatenate(parallel_map(value, chunks(len(states), BATCH)))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ValueFunction.from_record, (self.to_record(),)

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from alp_gym.support.arrays import Floats, Ints
 from alp_gym.support.compiled import inner, kernel
 
@@ -67,3 +69,27 @@ def weighted_sums(
         for j in range(len(columns)):
             total += weights[columns[j]] * entries[j]
         values[i] = total
+
+
+@kernel
+def add_rows(
+    grid: Grid, weights: Floats, states: Ints, columns: Ints, entries: Floats, sums: Floats
+) -> None:
+    """Add each state's features to `sums`, with its weight."""
+    for i in range(len(states)):
+        _features(grid, states[i], columns, entries)
+        for j in range(len(columns)):
+            sums[columns[j]] += weights[i] * entries[j]
+
+
+@kernel
+def add_products(
+    grid: Grid, weights: Floats, states: Ints, columns: Ints, entries: Floats, gram: Floats
+) -> None:
+    """The same for products of two features. A row's columns rise, so this fills one triangle."""
+    for i in range(len(states)):
+        _features(grid, states[i], columns, entries)
+        for j in range(len(columns)):
+            row, factor = gram[columns[j]], weights[i] * entries[j]
+            for k in range(j, len(columns)):
+                row[np.uint32(columns[k])] += factor * entries[k]

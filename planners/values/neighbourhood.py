@@ -6,7 +6,9 @@ from scipy import sparse
 from alp_gym.models.protocol import Model, batch_size
 from alp_gym.models.rows import mixing_matrix, sparse_rows, stack_rows
 from alp_gym.models.state_index import StateIndex
+from alp_gym.networks.model import NetworkModel
 from alp_gym.support.arrays import Bools, Floats, Ints, chunks
+from alp_gym.support.parallel import parallel_map
 
 
 class Neighbourhood:
@@ -21,13 +23,27 @@ class Neighbourhood:
         index = StateIndex.of(inner)
         self.n_inner, self.n_actions = len(inner), model.n_actions
         self.pair_state, self.pair_action = np.nonzero(allowed)
-        losses, blocks = [], []
-        for part in chunks(len(self.pair_state), batch_size(model) * model.n_actions):
+
+        def block(part: slice) -> tuple[Floats, sparse.csr_array, Ints]:
+            """Some pairs' losses and rows, and the frontier that their extra columns stand for."""
             pairs = inner[self.pair_state[part]], self.pair_action[part]
             after, probabilities = model.successors(*pairs)
-            columns = index.add(after.reshape(-1, inner.shape[1])).reshape(probabilities.shape)
-            blocks.append(sparse_rows(columns, probabilities, index.size))
-            losses.append(model.loss(*pairs))
+            after, frontier = after.reshape(-1, inner.shape[1]), StateIndex(inner.shape[1])
+            columns = index.find(after)
+            outside = np.flatnonzero(columns < 0)
+            columns[outside] = len(inner) + frontier.add(after[outside])
+            width = len(inner) + frontier.size
+            rows = sparse_rows(columns.reshape(probabilities.shape), probabilities, width)
+            return model.loss(*pairs), rows, frontier.states
+
+        parts = chunks(len(self.pair_state), batch_size(model) * model.n_actions)
+        threaded = isinstance(model, NetworkModel)  # a user's model may not expect threads
+        losses, blocks, frontiers = zip(
+            *(parallel_map if threaded else map)(block, parts), strict=True
+        )
+        for rows, frontier in zip(blocks, frontiers, strict=True):
+            outside = np.flatnonzero(rows.indices >= len(inner))
+            rows.indices[outside] = index.add(frontier)[rows.indices[outside] - len(inner)]
         self.states = index.states
         self.loss = np.concatenate(losses).astype(np.float64)
         self.transitions = stack_rows(blocks, index.size)

@@ -97,3 +97,6 @@ def test_hats_interpolate_between_knots():
     assert pytest.approx(np.array([x, y, x * x, x * y, y * y, *hats])) == rows.T
     weights = np.arange(basis.size) * 1.0
     assert basis.values(states, weights) == pytest.approx(rows @ weights)
+    shares = np.linspace(0, 1, len(states))
+    assert basis.sums(states, shares) == pytest.approx(shares @ rows)
+    assert basis.gram(states, shares) == pytest.approx(np.triu(rows.T * shares @ rows))
