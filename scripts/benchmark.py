@@ -6,25 +6,17 @@ The peers come from `pip install --group benchmark`, and PPO from the sb3 extra.
 """
 
 import argparse
-import json
 import math
 import os
-import resource
 import subprocess
 import sys
 import tempfile
 import time
-import warnings
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from pathlib import Path
 from typing import Any, NamedTuple
-from unittest import mock
 
-from benchmarks import Timed, fits, simulators, solvers
-
-TINY, MEDIUM, PAPER = (5, 4, 4, 5), (15, 10, 10, 15), (38, 25, 25, 38)
+from benchmarks import MEDIUM, PAPER, TINY, Timed, apart, fits, simulators, solvers
 
 
 class Side(NamedTuple):
@@ -35,19 +27,6 @@ class Side(NamedTuple):
     full: tuple[Any, ...]
     small: tuple[Any, ...]
     threads: int | None = None
-
-
-def _with_peak(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
-    warnings.simplefilter("ignore")
-    unit = 1e6 if sys.platform == "darwin" else 1e3
-    return function(*arguments), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
-
-
-def apart(function: Callable[..., Any], *arguments: Any, threads: int | None = None) -> Any:
-    """The function's result and its peak megabytes, from a new process."""
-    limit = {} if threads is None else {"NUMBA_NUM_THREADS": str(threads)}
-    with mock.patch.dict(os.environ, limit), ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        return pool.submit(_with_peak, function, *arguments).result()
 
 
 def _measure(side: Side) -> tuple[float, float]:
@@ -88,6 +67,10 @@ def races(size: tuple[int, ...]) -> dict[str, tuple[list[Side], float | None]]:
     sim, many = simulators, "vector_entry_point"
     return {
         "average": (exact(None, "grid", "matrix", "mdpsolver", "mdptoolbox", "storm"), 2e-3),
+        "largest": (
+            [Side(n, getattr(solvers, n), (PAPER, None), (TINY, None)) for n in ("grid", "storm")],
+            2e-3,
+        ),
         "discounted": (exact(0.99, "matrix", "mdpsolver", "quantecon"), 2e-3),
         "sweep": (
             [
@@ -129,64 +112,9 @@ def races(size: tuple[int, ...]) -> dict[str, tuple[list[Side], float | None]]:
             None,
         ),
         "simulation-cores": (both(sim.slots, (PAPER, 2**28, False), (TINY, 2**16, False)), 0),
-        "fitting-cores": (
-            both(fits.fit, (PAPER, "DualALP", {}), (TINY, "DualALP", {"rounds": 1})),
-            0,
-        ),
+        "fitting-cores": (both(fits.fit, (PAPER, None), (TINY, 1)), 0),
+        "line-cores": (both(fits.fit, ("reentrant-2", 20), ("reentrant-2", 3)), 0),
     }
-
-
-def traced(folder: Path, buffers: tuple[int, ...], kind: str, **settings: Any) -> dict[str, Any]:
-    """A fit's trace. It is kept in the folder, because several jobs use the same long fits."""
-    path = folder / f"{kind}-{buffers[0]}-{settings.get('time_budget')}.json"
-    if not path.exists():
-        steps = 2**28 if kind == "DualALP" else 2**25
-        found, peak = apart(fits.trace, buffers, kind, settings, steps)
-        path.write_text(json.dumps({**found, "peak": peak}))
-    found = json.loads(path.read_text())
-    print(
-        f"  {kind} on {buffers} {settings or ''}: {found['average_loss']:.2f} ± "
-        f"{found['half_width']:.2f}, drop share {found['drop_share']:.1%}, "
-        f"{found['seconds']:.0f} s, {found['peak']:.0f} MB",
-        flush=True,
-    )
-    return found
-
-
-def ppo(folder: Path) -> None:
-    """DualALP's time to reach the loss that PPO has after ten minutes."""
-    peer = traced(folder, PAPER, "SB3Baseline", time_budget=600)
-    seconds = fits.time_to(peer["average_loss"], traced(folder, PAPER, "DualALP"))
-    print(f"  DualALP is there after {seconds:.1f} s: {600 / seconds:.0f} times sooner")
-
-
-def twice(folder: Path) -> None:
-    """DualALP's time to come within 5% of the optimum on buffers twice the paper's."""
-    buffers = tuple(2 * b for b in PAPER)
-    exact = traced(folder, buffers, "ExactSolver", tolerance=0.05)
-    seconds = fits.time_to(1.05 * exact["bounds"][0], traced(folder, buffers, "DualALP"))
-    print(
-        f"  DualALP is there after {seconds:.1f} s: {exact['seconds'] / seconds:.1f} times sooner"
-    )
-
-
-def tenfold(folder: Path) -> None:
-    """DualALP on buffers ten times the paper's."""
-    large, *_ = [
-        traced(folder, tuple(10 * b for b in PAPER), k) for k in ("DualALP", "LBFS", "LONGER")
-    ]
-    print(f"  {large['seconds'] / traced(folder, PAPER, 'DualALP')['seconds']:.1f} times as long")
-
-
-def curves(folder: Path) -> None:
-    """Loss against fitting time for every planner."""
-    traces = {
-        k: traced(folder, PAPER, k)
-        for k in ("DualALP", "SubgradientALP", "SampledALP", "PrimalALP")
-    }
-    traces["ExactSolver"] = traced(folder, PAPER, "ExactSolver", tolerance=1e-3)
-    traces["PPO"] = traced(folder, PAPER, "SB3Baseline", time_budget=600)
-    fits.plot(traces, folder / "loss-against-time.png")
 
 
 def start_up(folder: Path) -> None:
@@ -204,7 +132,10 @@ def start_up(folder: Path) -> None:
 
 def main() -> None:
     """Run the jobs that were named, or all."""
-    others = {job.__name__: job for job in (start_up, ppo, twice, tenfold, curves)}
+    others = {
+        job.__name__: job
+        for job in (start_up, fits.ppo, fits.twice, fits.tenfold, fits.budgets, fits.curves)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("jobs", nargs="*", help=", ".join([*races(MEDIUM), *others]))
     parser.add_argument("--quick", action="store_true")
@@ -212,7 +143,8 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=Path("results/benchmark"))
     arguments = parser.parse_args()
     contests = races(tuple(arguments.buffers))
-    for name in arguments.jobs or [*contests, *([] if arguments.quick else others)]:
+    quick = [name for name in contests if name not in ("largest", "line-cores")]
+    for name in arguments.jobs or (quick if arguments.quick else [*contests, *others]):
         if name in contests:
             race(name, *contests[name], arguments.quick)
         elif name in others:

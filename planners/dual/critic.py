@@ -48,10 +48,20 @@ class Critic:
         )
 
     @cached_property
-    def _gram(self) -> tuple[Floats, bool]:
+    def _gram(self) -> tuple[Ints, tuple[Floats, bool]]:
+        """The features that some inner state touches, and the factors of their Gram matrix."""
         gram = self._basis.gram(self._inner, self._weights)
-        gram[np.diag_indices_from(gram)] += self._ridge
-        return linalg.cho_factor(gram.T, lower=True, overwrite_a=True, check_finite=False)
+        used = np.flatnonzero(gram.diagonal())
+        gram = gram[np.ix_(used, used)]
+        gram[np.diag_indices_from(gram)] += self._ridge[used]
+        return used, linalg.cho_factor(gram.T, lower=True, overwrite_a=True, check_finite=False)
+
+    def _regress(self, targets: Floats) -> Floats:
+        """The weights that best fit a value of each inner state."""
+        (used, factors), weights = self._gram, np.zeros(self._basis.size)
+        sums = self._basis.sums(self._inner, self._weights * targets)
+        weights[used] = linalg.cho_solve(factors, sums[used], check_finite=False)
+        return weights
 
     def flow_imbalance(self) -> float:
         """‖μ₀ᵀ(P − B)Ψ‖₁ over the hats."""
@@ -94,8 +104,7 @@ class Critic:
             residual -= self._shares @ (residual + self._transitions @ returns - returns[:n])
             _sweep(moves, leaving, residual, returns)
             centred = returns[:n] - self._weights @ returns[:n]
-            target = basis.sums(self._inner, self._weights * centred)
-            step = linalg.cho_solve(self._gram, target, check_finite=False)
+            step = self._regress(centred)
             shift = basis.values(self._states, step)
             weights, smooth, returns[:n] = weights + step, smooth + shift, centred - shift[:n]
         return ValueFunction(basis, weights, self._inner, returns[:n])

@@ -36,7 +36,8 @@ _TEMPERATURE = 0.05
 """Of the soft minimum, as a share of the standard deviation of the loss."""
 _STEP = 0.5
 _CAUTIOUS_ROUNDS = 5
-"""For so long, where states recur, the start policy decides outside the visited ones."""
+"""For so long, where states recur, the start policy decides outside the visited ones. It also
+does after a setback, which mostly comes from extrapolating into a trap."""
 _RISK = 0.01
 """A policy that extrapolates can hide a trap that runs seldom enter, so it must win by this."""
 
@@ -150,6 +151,7 @@ class LocalLearner:
         if not first:  # the mirror step: logits are a running mean of the action values
             pairs, step = zip(_functions(position, "means"), values, strict=True), _STEP * size
             means = [ValueFunction.combine([(1 - step, old), (step, new)]) for old, new in pairs]
+        careful = number < _CAUTIOUS_ROUNDS or len(self._limits) > 0
         improved = {
             "basis": position["basis"],
             "runs": vars(runs),
@@ -158,7 +160,7 @@ class LocalLearner:
             "states": sample.inner,
             "memory": sample.memory,
             "recurs": sample.recurs,
-            "cautious": sample.recurs and (number < _CAUTIOUS_ROUNDS or len(self._limits) > 0),
+            "cautious": size < 1 or (sample.recurs and careful),
             **self._decide(sample, score, values, means, number),
         }
         return score, critic.flow_imbalance(), improved

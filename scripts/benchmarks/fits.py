@@ -1,5 +1,7 @@
 """Jobs that are about the policy which a planner reaches in a given time."""
 
+import json
+import math
 from pathlib import Path
 from typing import Any
 
@@ -8,14 +10,16 @@ from matplotlib.figure import Figure
 import alp_gym
 import planners
 from alp_gym.heuristics import LBFS, Longer
-from benchmarks import Buffers, Timed, network
+from benchmarks import PAPER, TINY, Buffers, Timed, apart, network, peak_megabytes
 from planners import features
 
+BUDGETS = 2, 5, 15, 60, 240
 
-def fit(buffers: Buffers, kind: str, settings: dict[str, Any]) -> Timed:
-    """A fit. The answer is its own estimate of its loss."""
-    env = network(buffers)
-    return lambda: (getattr(planners, kind)(**settings).fit(env).report.average_loss, 1)
+
+def fit(problem: Buffers | str, rounds: int | None) -> Timed:
+    """A `DualALP` fit. The answer is its own estimate of its loss."""
+    env = problem if isinstance(problem, str) else network(problem)
+    return lambda: (planners.DualALP(rounds=rounds).fit(env).report.average_loss, 1)
 
 
 def descent(buffers: Buffers, steps: int) -> Timed:
@@ -29,40 +33,98 @@ def descent(buffers: Buffers, steps: int) -> Timed:
     return lambda: (planner.fit(env).report.seconds, steps)
 
 
-def trace(buffers: Buffers, kind: str, settings: dict[str, Any], steps: int) -> dict[str, Any]:
-    """A fit's time, its loss on fresh runs, and its rounds as (seconds, loss, half-width)."""
-    env = network(buffers)
+def trace(buffers: Buffers, kind: str, settings: dict[str, Any], exact: bool) -> dict[str, Any]:
+    """A fit's time and memory, its policy's loss, and its rounds as (seconds, loss, half-width)."""
     rule = {"LBFS": LBFS, "LONGER": Longer}.get(kind)
+    if kind in ("DualALP", "ExactSolver", "PrimalALP"):  # short enough for loading to show
+        getattr(planners, kind)(**{"rounds": 1} if kind == "DualALP" else {}).fit(network(TINY))
+    env = network(buffers)
     policy = rule(env) if rule else getattr(planners, kind)(**settings).fit(env)
-    result, report = alp_gym.evaluate(env, policy, precision=0.002, max_steps=steps), policy.report
+    peak, report = peak_megabytes(), policy.report or planners.Report(kind, 0.0)
+    method = "exact" if exact else "simulation"
+    steps = 2**25 if kind in ("SB3Baseline", "SubgradientALP", "SampledALP") else 2**28
+    result = alp_gym.evaluate(env, policy, method=method, precision=0.002, max_steps=steps)
     return {
-        "seconds": report.seconds if report else 0.0,
-        "rounds": [(r.seconds, r.average_loss, r.half_width) for r in report.history]
-        if report
-        else [],
-        "bounds": report and (report.lower_bound, report.upper_bound),
+        "seconds": report.seconds,
+        "peak": peak,
+        "rounds": [(r.seconds, r.average_loss, r.half_width) for r in report.history],
+        "bounds": (report.lower_bound, report.upper_bound),
         **{key: getattr(result, key) for key in ("average_loss", "half_width", "drop_share")},
     }
+
+
+def traced(
+    folder: Path, buffers: Buffers, kind: str, exact: bool = False, **settings: Any
+) -> dict[str, Any]:
+    """`trace`, in a new process. It is kept in the folder, as several jobs use the same fits."""
+    path = folder / ("-".join(map(str, [kind, buffers[0], *settings.values()])) + ".json")
+    if not path.exists():
+        path.write_text(json.dumps(apart(trace, buffers, kind, settings, exact)[0]))
+    found = json.loads(path.read_text())
+    print(
+        f"  {kind} on {buffers} {settings or ''}: {found['average_loss']:.3f} ± "
+        f"{found['half_width']:.2f}, drop share {found['drop_share']:.1%}, "
+        f"{found['seconds']:.1f} s, {found['peak']:.0f} MB",
+        flush=True,
+    )
+    return found
 
 
 def time_to(loss: float, fitted: dict[str, Any]) -> float:
     """When the top of a round's interval first got down to this loss."""
     rounds = [*fitted["rounds"], (fitted["seconds"], fitted["average_loss"], fitted["half_width"])]
-    return next((seconds for seconds, mean, error in rounds if mean + error <= loss), float("inf"))
+    return next((seconds for seconds, mean, error in rounds if mean + error <= loss), math.inf)
 
 
-def plot(traces: dict[str, dict[str, Any]], path: Path) -> None:
-    """Loss against fitting time: the best round so far as a line, and the returned policy."""
+def ppo(folder: Path) -> None:
+    """DualALP's time to reach the loss that PPO has after ten minutes."""
+    peer = traced(folder, PAPER, "SB3Baseline", time_budget=600)
+    seconds = time_to(peer["average_loss"], traced(folder, PAPER, "DualALP", exact=True))
+    print(f"  DualALP is there after {seconds:.1f} s: {600 / seconds:.0f} times sooner")
+
+
+def twice(folder: Path) -> None:
+    """DualALP's time to come within 5% of the optimum on buffers twice the paper's."""
+    buffers = tuple(2 * b for b in PAPER)
+    exact = traced(folder, buffers, "ExactSolver", tolerance=0.05)
+    seconds = time_to(1.05 * exact["bounds"][0], traced(folder, buffers, "DualALP"))
+    print(f"  the optimum is from {exact['bounds'][0]:.3f} to {exact['bounds'][1]:.3f}")
+    print(
+        f"  DualALP is there after {seconds:.1f} s: {exact['seconds'] / seconds:.1f} times sooner"
+    )
+    traced(folder, buffers, "ExactSolver", time_budget=60)
+
+
+def tenfold(folder: Path) -> None:
+    """DualALP on buffers ten times the paper's."""
+    buffers, kinds = tuple(10 * b for b in PAPER), ("DualALP", "LBFS", "LONGER")
+    large, *_ = [traced(folder, buffers, kind) for kind in kinds]
+    usual = traced(folder, PAPER, "DualALP", exact=True)
+    print(f"  {large['seconds'] / usual['seconds']:.1f} times as long")
+
+
+def budgets(folder: Path) -> list[dict[str, Any]]:
+    """DualALP's exact loss with more and more time."""
+    return [traced(folder, PAPER, "DualALP", exact=True, time_budget=s) for s in BUDGETS]
+
+
+def curves(folder: Path) -> None:
+    """Loss against fitting time for every planner. Each point is a whole fit."""
+    stopped = [traced(folder, PAPER, "ExactSolver", exact=True, time_budget=s) for s in (0.5, 1, 2)]
+    points = {
+        "DualALP": budgets(folder),
+        "ExactSolver": [*stopped, traced(folder, PAPER, "ExactSolver", exact=True, tolerance=1e-3)],
+        "PPO": [traced(folder, PAPER, "SB3Baseline", time_budget=s) for s in (6, 60, 600)],
+        **{k: [traced(folder, PAPER, k)] for k in ("SubgradientALP", "SampledALP", "PrimalALP")},
+    }
     figure = Figure(figsize=(7.5, 4), layout="constrained")
     axes = figure.subplots()
-    colours = "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#000000", "#D55E00"
-    for (name, fitted), colour, mark in zip(traces.items(), colours, "os^vD*", strict=True):
-        times, losses = [[line[i] for line in fitted["rounds"]] for i in (0, 1)]
-        axes.step(
-            times, [min(losses[: i + 1]) for i in range(len(losses))], color=colour, where="post"
-        )
-        end = fitted["seconds"], fitted["average_loss"], fitted["half_width"]
-        axes.errorbar(*end, fmt=mark, color=colour, label=name)
+    colours = "#0072B2", "#000000", "#D55E00", "#E69F00", "#009E73", "#CC79A7"
+    for (name, fits), colour, mark in zip(points.items(), colours, "oD*s^v", strict=True):
+        columns = ([one[key] for one in fits] for key in ("seconds", "average_loss", "half_width"))
+        axes.errorbar(*columns, marker=mark, color=colour, label=name)
+    axes.axhline(points["ExactSolver"][-1]["average_loss"], color="grey", ls=":", label="optimum")
     axes.set(xscale="log", xlabel="seconds of fitting", ylabel="average loss")
+    axes.xaxis.set_major_formatter("{x:g}")
     figure.legend(loc="outside right center", frameon=False)
-    figure.savefig(path, dpi=100)
+    figure.savefig(folder / "loss-against-time.png", dpi=100)

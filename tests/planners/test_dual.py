@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from alp_gym import evaluate, export_model
-from alp_gym.heuristics import LBFS, Longer, standard_rules
+from alp_gym.heuristics import LBFS, CMu, Longer, standard_rules
 from planners import DualALP, load_policy
 from planners.values.basis import Basis
 from tests.obvious import four_queues
@@ -100,3 +100,12 @@ def test_hats_interpolate_between_knots():
     shares = np.linspace(0, 1, len(states))
     assert basis.sums(states, shares) == pytest.approx(shares @ rows)
     assert basis.gram(states, shares) == pytest.approx(np.triu(rows.T * shares @ rows))
+
+
+def test_after_a_setback_the_start_decides_outside_the_visited_states():
+    """With room to run away, extrapolated values lead into a trap with a loss in the hundreds."""
+    env = four_queues((380, 250, 250, 380))
+    losses = [
+        line.average_loss for line in DualALP(rounds=10, start=CMu(env)).fit(env).report.history
+    ]
+    assert sum(loss > 40 for loss in losses) <= 1
