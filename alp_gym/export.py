@@ -12,7 +12,6 @@ from alp_gym.models.tabular import TabularModel
 from alp_gym.networks.model import NetworkModel
 from alp_gym.support.arrays import chunks
 from alp_gym.support.checks import require_memory
-from alp_gym.support.parallel import parallel_map
 
 
 def export_model(env: Any) -> TabularModel:
@@ -35,7 +34,7 @@ def export_model(env: Any) -> TabularModel:
         matrix.sum_duplicates()
         return matrix, loss, rows + part.start, actions
 
-    blocks = parallel_map(block, chunks(n_states, protocol.batch_size(model)))
+    blocks = protocol.map_batches(model, block, chunks(n_states, protocol.batch_size(model)))
     matrices, *columns = zip(*blocks, strict=True)
     loss, pair_state, pair_action = map(np.concatenate, columns)
     if (unserved := np.bincount(pair_state, minlength=n_states) == 0).any():

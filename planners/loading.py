@@ -6,13 +6,13 @@ from typing import Any
 from alp_gym.envs.unwrap import as_model
 from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain, MissingModelError
-from alp_gym.support import storage
+from alp_gym.support import formats, storage
 from planners.common.report import Report
 
 _POLICY_MODULES = (
     "planners.paper.policy",
     "planners.sb3.policy",
-    "planners.common.starts",
+    "planners.common.wrappers",
     "planners.values.listed",
     "planners.values.policy",
 )
@@ -27,11 +27,11 @@ def load_policy(path: storage.PathLike, model: Any = None) -> Policy:
     """
     for module in _POLICY_MODULES:
         importlib.import_module(module)
-    with storage.read_archive(path, "policy") as stored:
+    with formats.read_archive(path, "policy") as stored:
         domain = Domain.from_record(stored["domain"])
     if model is not None:
         domain = domain.attach(as_model(model))
-    with storage.damage_in(path, "policy", unless=MissingModelError):
+    with formats.damage_in(path, "policy", unless=MissingModelError):
         policy = Policy.restore(domain, stored["policy"])
         policy.report = stored["report"] and Report.from_record(stored["report"])
     return policy

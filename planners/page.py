@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 import alp_gym
 from alp_gym.evaluation.comparison import Comparison
+from alp_gym.evaluation.tables import table
 from alp_gym.networks.model import NetworkModel
 from alp_gym.policies.base import Policy
 from alp_gym.support.text import html_table, printable
@@ -82,7 +83,7 @@ def render_page(
             "The comparison",
             f"Lower is better. Intervals are 95%, from runs that no fit used. {words['bound']}",
             [plots.comparison(results)],
-            f'<div class="table">{html_table(results.table())}</div>',
+            f'<div class="table">{html_table(table(results))}</div>',
         ),
         _section(
             "The fit",

@@ -30,9 +30,10 @@ from alp_gym.support.parallel import single_threaded_blas
 from planners.common.fitting import Clock, Streams
 from planners.common.referee import Referee
 from planners.common.report import Report, reported, scores_of
-from planners.common.starts import Exploring, as_policy, ranked_rules
+from planners.common.starts import ranked_rules
 from planners.common.visits import count_visits
-from planners.values.basis import Basis
+from planners.common.wrappers import Exploring, as_policy
+from planners.values.basis import MAX_FEATURES, Basis
 from planners.values.function import ValueFunction
 from planners.values.neighbourhood import Neighbourhood
 from planners.values.policy import Lookahead, ValuePolicy
@@ -67,7 +68,7 @@ class PrimalALP:
 
     def __post_init__(self) -> None:
         checks.one_of("variant", self.variant, ("alp", "smoothed", "cost-shaping"))
-        checks.whole("hats", self.hats, 1)
+        checks.whole("hats", self.hats, 1, MAX_FEATURES)
         checks.generator(self.seed)
         if self.samples is not None:
             checks.whole("samples", self.samples, 1, MAX_CONSTRAINTS)

@@ -16,7 +16,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from benchmarks import MEDIUM, PAPER, TINY, Timed, apart, fits, simulators, solvers
+from benchmarks import MEDIUM, PAPER, TINY, Timed, apart, fits, growth, simulators, solvers
 
 
 class Side(NamedTuple):
@@ -30,10 +30,15 @@ class Side(NamedTuple):
 
 
 def _measure(side: Side) -> tuple[float, float]:
+    """The answer, and the best time for a unit in up to five runs, or as many as start in 20 s."""
     side.prepare(*side.small)()
-    work, began = side.prepare(*side.full), time.perf_counter()
-    answer, units = work()
-    return answer, (time.perf_counter() - began) / units
+    times, deadline = [], time.perf_counter() + 20
+    while len(times) < 5 and time.perf_counter() < deadline:
+        work, began = side.prepare(*side.full), time.perf_counter()
+        answer, units = work()
+        times.append((time.perf_counter() - began) / units)
+        del work
+    return answer, min(times)
 
 
 def race(title: str, sides: list[Side], tolerance: float | None, quick: bool) -> None:
@@ -134,7 +139,15 @@ def main() -> None:
     """Run the jobs that were named, or all."""
     others = {
         job.__name__: job
-        for job in (start_up, fits.ppo, fits.twice, fits.tenfold, fits.budgets, fits.curves)
+        for job in (
+            start_up,
+            fits.ppo,
+            fits.twice,
+            fits.tenfold,
+            fits.budgets,
+            fits.curves,
+            growth.growth,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("jobs", nargs="*", help=", ".join([*races(MEDIUM), *others]))

@@ -8,7 +8,7 @@ import numpy as np
 from hypothesis import strategies as st
 from scipy import optimize, sparse
 
-from alp_gym import Network, Queue, Server, TabularModel
+from alp_gym import Network, Queue, Server, TabularModel, export_model
 
 
 def four_queues(buffers=(5, 4, 4, 5), **options):
@@ -102,3 +102,8 @@ def machine(ages=8):
     replace = np.tile(np.eye(ages)[0], (ages, 1))
     loss = np.column_stack([np.append(np.arange(ages - 1.0), np.inf), np.full(ages, 12.0)])
     return TabularModel.from_matrices([keep, replace], loss=loss)
+
+
+def same_policy(a, b, env):
+    states = export_model(env).states
+    return np.array_equal(a.probabilities(states), b.probabilities(states))

@@ -1,5 +1,6 @@
 import ast
 import inspect
+import operator
 from pathlib import Path
 
 import gymnasium as gym
@@ -31,6 +32,7 @@ LAYERS = [
     "planners.cli",
 ]
 """A module may import from its own part, and from the layers before its own."""
+PROPERTIES = ["Comparison.best", "TabularModel.loss"]
 RANKS = {part: rank for rank, layer in enumerate(LAYERS) for part in layer.split()}
 
 
@@ -70,6 +72,7 @@ def public_surface():
                 exposed = member not in hidden or value is features.Features
                 if member[0] != "_" and exposed and callable(getattr(value, member)):
                     yield f"{module.__name__}.{name}.{member}{signature(getattr(value, member))}"
+    yield from (f"alp_gym.{path}" for path in PROPERTIES if operator.attrgetter(path)(alp_gym))
     for name, command in typer.main.get_command(app).commands.items():
         yield from (
             f"alp-gym {name} {flag}" for p in command.params for flag in p.opts + p.secondary_opts

@@ -4,7 +4,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from alp_gym.envs.spaces import action_space, observation_space, start_state
+from alp_gym.envs.spaces import action_masks, action_space, observation_space, start_state
 from alp_gym.envs.stepper import ModelStepper
 from alp_gym.envs.unwrap import as_model
 from alp_gym.models.tabular import TabularModel
@@ -65,4 +65,4 @@ class ModelEnv(gym.Env[Any, Any]):
 
     def action_masks(self) -> Bools:
         """The actions that the state offers."""
-        return self._stepper.masks()[0]
+        return action_masks(self.model, self._stepper.states)[0]

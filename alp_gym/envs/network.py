@@ -6,7 +6,7 @@ from typing import Any
 import gymnasium as gym
 
 from alp_gym.envs import render
-from alp_gym.envs.spaces import action_space, observation_space, start_state
+from alp_gym.envs.spaces import action_masks, action_space, observation_space, start_state
 from alp_gym.envs.stepper import Stepper
 from alp_gym.envs.unwrap import as_network_model
 from alp_gym.networks.catalogue import rybko_stolyar
@@ -47,7 +47,7 @@ class NetworkEnv(gym.Env[Ints, Any]):
 
     def action_masks(self) -> Bools:
         """The work-conserving actions, in the layout that sb3-contrib expects."""
-        return self._stepper.masks()[0]
+        return action_masks(self.model, self._stepper.states)[0]
 
     def render(self) -> str | Array | None:
         """The queues, the servers, and whom each server served in the last step."""

@@ -65,8 +65,10 @@ def to_numbers(model: Model, actions: Any, n: int) -> Ints:
     return check_actions(actions, n, int(model.n_actions))
 
 
-def action_masks(model: NetworkModel, states: Ints) -> Bools:
-    """For each state, the actions in which no server idles while one of its queues has a job."""
+def action_masks(model: Model, states: Ints) -> Bools:
+    """The allowed actions. In a network, those in which no server idles beside a job of its own."""
+    if not isinstance(model, NetworkModel):
+        return np.asarray(model.allowed(states), bool)
     net = model.layout
     by_server = []
     for count, first, last in net.pools.tolist():

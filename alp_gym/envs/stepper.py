@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from alp_gym.envs.spaces import action_masks, allowed_numbers, to_choices
+from alp_gym.envs.spaces import allowed_numbers, to_choices
 from alp_gym.models.protocol import Model, draw_successors, start_of
 from alp_gym.networks.events import new_lanes, step_lanes
 from alp_gym.networks.model import NetworkModel
-from alp_gym.support.arrays import Array, Bools, Ints
-from alp_gym.support.compiled import new_streams, specialised
+from alp_gym.support.arrays import Array, Ints
+from alp_gym.support.compiled import specialised
+from alp_gym.support.streams import new_streams
 
 
 class Stepper:
@@ -60,10 +61,6 @@ class Stepper:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_shortcuts"}
 
-    def masks(self) -> Bools:
-        """The work-conserving actions of each copy."""
-        return action_masks(self.model, self.states)
-
 
 class ModelStepper:
     """The same for any model, by drawing from its lists of successors."""
@@ -83,7 +80,3 @@ class ModelStepper:
         numbers = allowed_numbers(self.model, self.states, actions)
         self.totals[0] = self.model.loss(self.states, numbers)
         self.states[:] = draw_successors(self.model, self.states, numbers, self._rng)
-
-    def masks(self) -> Bools:
-        """The allowed actions of each copy."""
-        return np.asarray(self.model.allowed(self.states), bool)

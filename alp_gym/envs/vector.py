@@ -1,5 +1,7 @@
 """The native vector environment."""
 
+import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +10,7 @@ from gymnasium.vector.utils import batch_space
 
 from alp_gym.envs import render
 from alp_gym.envs.network import NetworkEnv, QueueingNetworkEnv, RybkoStolyarEnv
-from alp_gym.envs.spaces import action_space, observation_space, start_state
+from alp_gym.envs.spaces import action_masks, action_space, observation_space, start_state
 from alp_gym.envs.stepper import ModelStepper, Stepper
 from alp_gym.models.protocol import Model
 from alp_gym.networks.model import NetworkModel
@@ -49,13 +51,25 @@ class BatchEnv(VectorEnv[Ints, Any, Any]):
         self._elapsed = 0
 
     def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+        self,
+        *,
+        seed: int | Sequence[int | None] | None = None,
+        options: dict[str, Any] | None = None,
     ) -> tuple[Ints, dict[str, Any]]:
         """Begin an episode in every copy."""
         if not np.all((options or {}).get("reset_mask", True)):
             raise ValueError("options['reset_mask']: the copies can only be reset together")
         start = start_state(self.model, options)
-        super().reset(seed=seed)
+        if seed is None or isinstance(seed, numbers.Integral):
+            super().reset(seed=None if seed is None else int(seed))
+        else:  # a list, as Gymnasium's own vector environments take
+            seeds = checks.several("seed", seed, self.num_envs, "seeds")
+            self.np_random = np.random.default_rng(
+                [
+                    (self.np_random if one is None else checks.generator(one)).integers(2**63)
+                    for one in seeds
+                ]
+            )
         self._stepper.restart(start, self.np_random)
         self._elapsed = 0
         return self._stepper.states.copy(), {}
@@ -74,7 +88,7 @@ class BatchEnv(VectorEnv[Ints, Any, Any]):
 
     def action_masks(self) -> Bools:
         """The work-conserving, or else the allowed, actions of each copy."""
-        return self._stepper.masks()
+        return action_masks(self.model, self._stepper.states)
 
     def render(self) -> tuple[Any, ...] | None:
         """A frame for each copy."""

@@ -1,10 +1,12 @@
 """One way to ask for a batch of actions, whatever was given as the policy."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from alp_gym.envs.spaces import action_masks
 from alp_gym.models.protocol import Model
 from alp_gym.models.tabular import TabularModel
 from alp_gym.policies.base import Policy
@@ -31,7 +33,14 @@ def actor(model: Model, policy: Any, deterministic: bool = False) -> Actor:
         scalar = isinstance(model, TabularModel) and model.states.ndim == 1
         return (states[:, 0] if scalar else states).copy()
 
-    if hasattr(policy, "predict"):
-        options = {"deterministic": True} if deterministic else {}
-        return lambda states, _: policy.predict(observations(states), **options)[0]
-    return lambda states, _: [policy(observation) for observation in observations(states)]
+    if not hasattr(policy, "predict"):
+        return lambda states, _: [policy(observation) for observation in observations(states)]
+    masked = "action_masks" in inspect.signature(policy.predict).parameters
+
+    def predict(states: Ints, _: np.random.Generator) -> Any:
+        options: dict[str, Any] = {"deterministic": True} if deterministic else {}
+        if masked:  # sb3-contrib's MaskablePPO ignores the masks unless it is handed them
+            options["action_masks"] = action_masks(model, states)
+        return policy.predict(observations(states), **options)[0]
+
+    return predict

@@ -10,8 +10,8 @@ import numpy as np
 from alp_gym.evaluation.kernels import LANES
 from alp_gym.models.protocol import Model, start_of
 from alp_gym.support.arrays import Array, Floats, Ints
-from alp_gym.support.compiled import new_streams
 from alp_gym.support.parallel import parallel_map, thread_count
+from alp_gym.support.streams import new_streams
 
 
 @dataclass

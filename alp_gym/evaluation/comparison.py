@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from alp_gym.evaluation.results import Evaluation, half_width
-from alp_gym.support import checks, storage, text
+from alp_gym.evaluation.tables import table
+from alp_gym.support import checks, formats, storage, text
 
 
 class Difference(NamedTuple):
@@ -60,37 +61,13 @@ class Comparison(Mapping[str, Evaluation]):
             return Difference(value, math.inf)
         return Difference(value, half_width(np.subtract(self.batches[name], self.batches[other])))
 
-    def table(self) -> list[list[str]]:
-        """A header, and a row of text for each policy, best first."""
-        rows = [self._row(name) for name in sorted(self, key=lambda n: self[n].average_loss)]
-        titles = [title for title in rows[0] if any(row[title] for row in rows)]
-        return [titles, *([row[title] for title in titles] for row in rows)]
-
-    def _row(self, name: str) -> dict[str, str]:
-        result, seconds = self[name], self.fit_seconds.get(name)
-        loss = behind = gap = ""
-        if result.stable:
-            loss = text.with_error(result.average_loss, result.half_width)
-            behind = "" if name == self.best else text.with_error(*self.difference(name, self.best))
-            if self.optimum:
-                gap = f"{(result.average_loss - self.optimum) / abs(self.optimum):z.1%}"
-        drops = text.with_error(100 * result.drop_share, 100 * result.drop_half_width) + "%"
-        return {
-            "policy": str(name),
-            "average loss": loss or "unstable",
-            "behind best": behind,
-            "above optimum": gap,
-            "drop share": drops if self.queues else "",
-            "fit time": "" if seconds is None else f"{seconds:.1f} s",
-        }
-
     def __repr__(self) -> str:
-        rows = [[text.printable(cell) for cell in row] for row in self.table()]
+        rows = [[text.printable(cell) for cell in row] for row in table(self)]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
     def _repr_html_(self) -> str:
-        return text.html_table(self.table())
+        return text.html_table(table(self))
 
     def to_json(self) -> str:
         """The versioned JSON that `load` reads. An unstable policy's infinities are null."""
@@ -105,14 +82,14 @@ class Comparison(Mapping[str, Evaluation]):
         }
         content = {
             "format": "alp-gym results",
-            "version": storage.VERSION,
+            "version": formats.VERSIONS["results"],
             "queues": self.queues,
             "best": self.best,
             "optimum": self.optimum,
             "lower_bound": self.lower_bound,
             "policies": policies,
         }
-        return storage.strict_json(content)
+        return formats.strict_json(content)
 
     def save(self, path: storage.PathLike) -> None:
         """Write the results as `.json`, or as `.csv` for a spreadsheet."""
@@ -131,11 +108,11 @@ class Comparison(Mapping[str, Evaluation]):
     def load(cls, path: storage.PathLike) -> "Comparison":
         """Results that `save` or `--json` wrote as JSON."""
         data = Path(path).read_bytes()
-        with storage.damage_in(path, "results"):
+        with formats.damage_in(path, "results"):
             stored = json.loads(data)
             found, version = stored.get("format"), int(stored.get("version", 0))
-        storage.check_format(path, "results", found, version)
-        with storage.damage_in(path, "results"):
+        formats.check_format(path, "results", found, version)
+        with formats.damage_in(path, "results"):
             policies = stored["policies"].items()
             return cls(
                 {name: _evaluation(entry) for name, entry in policies},

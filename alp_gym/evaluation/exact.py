@@ -16,7 +16,7 @@ from alp_gym.models.rows import mixing_matrix, sparse_rows, stack_rows
 from alp_gym.policies.base import Policy
 from alp_gym.support.arrays import Floats, Ints, chunks
 from alp_gym.support.checks import require_memory
-from alp_gym.support.parallel import parallel_map, single_threaded_blas
+from alp_gym.support.parallel import single_threaded_blas
 
 Pairs = tuple[Ints, Ints, Floats]
 """States, actions and a weight for each pair."""
@@ -71,7 +71,11 @@ def exact_occupancy(model: Model, policy: Any, discount: float | None = None) ->
         )
 
     parts = list(chunks(size, protocol.batch_size(model)))
-    blocks = parallel_map(block, parts) if isinstance(policy, Policy) else map(block, parts)
+    blocks = (
+        protocol.map_batches(model, block, parts)
+        if isinstance(policy, Policy)
+        else map(block, parts)
+    )
     matrices, *columns = zip(*blocks, strict=True)
     numbers, actions, weights = map(np.concatenate, columns)
     chain = Chain(stack_rows(matrices, size))

@@ -14,7 +14,8 @@ from alp_gym.networks.events import Lanes, advance, destination, engage
 from alp_gym.networks.layout import LEAVE, Layout
 from alp_gym.networks.scoring import Desk, Scores, decide
 from alp_gym.support.arrays import Array, Floats, Ints
-from alp_gym.support.compiled import inner, kernel, uniform
+from alp_gym.support.compiled import inner, kernel
+from alp_gym.support.streams import uniform
 
 LANES = 32
 ROW_BITS = 23

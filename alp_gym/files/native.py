@@ -5,7 +5,8 @@ from typing import Any
 
 from alp_gym.files.reader import Reader, keyword, plain
 from alp_gym.files.tree import Node
-from alp_gym.networks.description import MAX_QUEUES, Network, NetworkError, Place, Queue, Server
+from alp_gym.networks.description import Network, Queue, Server
+from alp_gym.networks.faults import MAX_QUEUES, NetworkError, Place
 
 VERSION = 1
 NETWORK_KEYS = ("version", "$schema", *(field.name for field in fields(Network)))

@@ -8,7 +8,8 @@ import numpy as np
 
 from alp_gym.files.reader import Reader, keyword, plain
 from alp_gym.files.tree import Node
-from alp_gym.networks.description import MAX_QUEUES, Network, NetworkError, Queue, Server
+from alp_gym.networks.description import Network, Queue, Server
+from alp_gym.networks.faults import MAX_QUEUES, NetworkError
 from alp_gym.support.arrays import Floats
 from alp_gym.support.numerals import tidy
 

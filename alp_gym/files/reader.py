@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from alp_gym.files.tree import Node
+from alp_gym.networks.faults import MAX_FAULTS
 from alp_gym.support import checks, numerals
 
-_SHOWN = 50
 _QUOTES = re.compile("[\u2018\u201c\u201e](.*)[\u2019\u201d\u201c]")
 
 
@@ -39,14 +39,16 @@ class Reader:
         return f"{self.path}, line {node.line}" if node.line else str(self.path)
 
     def fault(self, node: Node, message: str) -> None:
-        """Note a fault."""
+        """Note a fault. After very many, reading stops."""
         self._faults.append((node.line or 0, f"{self.at(node)}: {message}"))
+        if len(self._faults) >= MAX_FAULTS:
+            self.raise_faults()
 
     def raise_faults(self) -> None:
         """Raise one error with a line for each fault, if there are any."""
         lines = [line for _, line in sorted(self._faults, key=lambda fault: fault[0])]
-        if len(lines) > _SHOWN:
-            lines[_SHOWN:] = [f"{self.path}: and {len(lines) - _SHOWN:,} more"]
+        if len(lines) >= MAX_FAULTS:
+            lines.append(f"{self.path}: reading stopped after {MAX_FAULTS} faults")
         if lines:
             raise ValueError("\n".join(lines))
 
@@ -84,7 +86,7 @@ class Reader:
         try:
             if not node.text:
                 raise ValueError(f"expected a number, got {node}")
-            value = numerals.parse_number(plain(node.text))
+            value = numerals.parse_number(plain(node.text), whole=isinstance(default, int))
         except ValueError as error:
             self.fault(node, f"{label}: {error}")
             return default

@@ -5,7 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from alp_gym.models.protocol import UNBOUNDED, Model, check_states, draw_successors, start_of
+from alp_gym.models.protocol import (
+    UNBOUNDED,
+    Model,
+    check_states,
+    draw_successors,
+    is_built_in,
+    start_of,
+)
 from alp_gym.support import checks
 from alp_gym.support.arrays import Array, Floats, Ints, draw_columns
 
@@ -58,7 +65,7 @@ def check_pairs(model: Model, states: Ints, actions: Ints) -> tuple[Floats, Ints
 
 def describe_pairs(model: Model, states: Ints, actions: Ints) -> tuple[Floats, Ints, Floats]:
     """The same, unchecked for the project's own models. Sparse algebra trusts these indices."""
-    if type(model).__module__.startswith("alp_gym."):
+    if is_built_in(model):
         return model.loss(states, actions), *model.successors(states, actions)
     return check_pairs(model, states, actions)
 

@@ -12,7 +12,7 @@ from alp_gym.models.protocol import as_ints, check_states
 from alp_gym.models.state_index import StateIndex
 from alp_gym.networks.description import from_record, to_record
 from alp_gym.networks.model import NetworkModel
-from alp_gym.support import checks, storage
+from alp_gym.support import checks, formats, storage
 from alp_gym.support.arrays import Array, Bools, Floats, Ints
 
 
@@ -116,12 +116,12 @@ class TabularModel:
             "network": source and to_record(source.network),
             "numbered": source and source.numbered,
         }
-        storage.write_archive(path, "model", content)
+        formats.write_archive(path, "model", content)
 
     @classmethod
     def load(cls, path: storage.PathLike) -> "TabularModel":
         """A model that `save` stored."""
-        with storage.read_archive(path, "model") as stored:
+        with formats.read_archive(path, "model") as stored:
             shape = len(stored["loss"]), len(stored["states"])
             matrix = sparse.csr_array((stored["data"], stored["indices"], stored["indptr"]), shape)
             matrix.check_format(full_check=True)

@@ -3,7 +3,8 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from alp_gym.networks.description import MAX_BUFFER, Network, Queue, Server
+from alp_gym.networks.description import Network, Queue, Server
+from alp_gym.networks.faults import MAX_BUFFER
 from alp_gym.support import checks
 
 

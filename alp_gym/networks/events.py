@@ -14,7 +14,8 @@ import numpy as np
 from alp_gym.networks.layout import LEAVE, Layout
 from alp_gym.support.arrays import Array, Floats, Ints
 from alp_gym.support.checks import TooLargeError
-from alp_gym.support.compiled import inner, kernel, uniform
+from alp_gym.support.compiled import inner, kernel
+from alp_gym.support.streams import uniform
 
 MAX_OUTCOMES = 20_000
 Change = tuple[int, ...]

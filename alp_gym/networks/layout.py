@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from alp_gym.models.protocol import UNBOUNDED
-from alp_gym.networks.description import ROUNDING, Network
+from alp_gym.networks.description import Network
+from alp_gym.networks.faults import ROUNDING, is_simple
 from alp_gym.support.arrays import Array, Floats
 
 LEAVE = -1
@@ -66,7 +67,7 @@ def lay_out(network: Network) -> Layout:
         discrete,
         network.dynamics == "literal",
         network.idling,
-        network.simple,
+        is_simple(network),
     )
 
 

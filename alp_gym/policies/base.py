@@ -9,7 +9,7 @@ import numpy as np
 
 from alp_gym.models.protocol import check_states
 from alp_gym.policies.domain import Domain
-from alp_gym.support import storage
+from alp_gym.support import formats, storage
 from alp_gym.support.arrays import Floats, Ints, chunks, draw_columns
 
 
@@ -72,7 +72,7 @@ class Policy(ABC):
         """Store the policy and its report as arrays and JSON. `load_policy` reads it."""
         report = self.report and dataclasses.asdict(self.report)
         content = {"policy": self.to_record(), "domain": self.domain.to_record(), "report": report}
-        storage.write_archive(path, "policy", content)
+        formats.write_archive(path, "policy", content)
 
     def act(self, states: Ints, rng: np.random.Generator | None) -> Ints:
         """The environment's action in each valid state; the most probable without `rng`."""

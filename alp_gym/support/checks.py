@@ -81,8 +81,8 @@ def several(name: str, value: Any, length: int, what: str) -> list[Any]:
 
 def suggestion(word: object, known: Iterable[str]) -> str:
     """' (did you mean ...?)' when a known word is close, or else nothing."""
-    by_case = {option.casefold(): option for option in known}
-    close = difflib.get_close_matches(str(word).casefold(), by_case, n=1)
+    by_case = {option.casefold()[:60]: option for option in known}  # the search is quadratic
+    close = difflib.get_close_matches(str(word).casefold()[:60], by_case, n=1)
     return f" (did you mean {by_case[close[0]]!r}?)" if close else ""
 
 

@@ -1,5 +1,7 @@
 """Linear programs through HiGHS, and those with a Euclidean ball through Clarabel."""
 
+import math
+import time
 from dataclasses import dataclass
 from typing import Any
 
@@ -52,22 +54,29 @@ def minimise(
     bounds: Any = (None, None),
     *,
     method: str = "highs",
-    seconds: float | None = None,
+    seconds: float = math.inf,
 ) -> Solution:
     """Minimise `objective @ x`. `bounds` and `method` are as for `scipy.optimize.linprog`."""
     from scipy import optimize
 
     upper, limits, scale = _scaled(at_most, len(objective))
     fixed, targets, _ = _scaled(equal, len(objective))
-    options: dict[str, Any] = {} if seconds is None else {"time_limit": max(seconds, 1e-3)}
-    arguments = objective, upper, limits, fixed, targets, bounds
-    result = optimize.linprog(*arguments, method=method, options=options)
-    if result.status in (2, 4):  # presolve cannot always tell infeasible from unbounded
-        result = optimize.linprog(*arguments, options=options | {"presolve": False})
+    # HiGHS's tolerance on costs is absolute too, so tiny ones would all count as 0.
+    unit, deadline = min(float(np.abs(objective).max()), 1.0) or 1.0, time.monotonic() + seconds
+    arguments = objective / unit, upper, limits, fixed, targets, bounds
+    for presolve in (True, False):  # presolve cannot always tell infeasible from unbounded
+        options = {"presolve": presolve, "time_limit": max(deadline - time.monotonic(), 0.0)}
+        result = optimize.linprog(
+            *arguments, method=method if presolve else "highs", options=options
+        )
+        if result.status not in (2, 4):
+            break
     if result.status:
-        kind = {2: InfeasibleError, 3: UnboundedError}.get(result.status, SolverError)
-        raise kind(f"HiGHS: {result.message}")
-    return Solution(result.x, float(result.fun), np.maximum(-result.ineqlin.marginals * scale, 0))
+        infeasible = result.status == 2 and "infeasible" in result.message  # 2 is also a bad model
+        kind = UnboundedError if result.status == 3 else SolverError
+        raise (InfeasibleError if infeasible else kind)(f"HiGHS: {result.message}")
+    prices = np.maximum(-result.ineqlin.marginals * scale * unit, 0)
+    return Solution(result.x, float(result.fun) * unit, prices)
 
 
 def minimise_in_ball(

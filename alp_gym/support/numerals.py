@@ -1,4 +1,4 @@
-"""Numbers as people write them: 0.08, 8e-2, 9/140, 8%, 0,08 and 1_000."""
+"""Numbers as people write them: 0.08, 8e-2, 9/140, 8%, 0,08, 1 000 and 1_000."""
 
 import math
 import re
@@ -11,7 +11,9 @@ _LONGEST = 200
 
 def _plain(text: str, shown: str) -> float:
     text = re.sub(r"(?<=\d)_(?=\d)", "", text.strip())
-    if re.fullmatch(r"[+-]?[1-9]\d{0,2}(,\d{3}){2,}", text):
+    if re.fullmatch(r"[+-]?[1-9]\d{0,2}([ '’]\d{3})+([.,]\d+)?", text):
+        text = re.sub("[ '’]", "", text).replace(",", ".")
+    elif re.fullmatch(r"[+-]?[1-9]\d{0,2}((,\d{3}){2,}|(,\d{3})+\.\d+)", text):
         text = text.replace(",", "")
     elif re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", text):
         raise ValueError(
@@ -22,13 +24,20 @@ def _plain(text: str, shown: str) -> float:
     return float(text)
 
 
-def parse_number(text: str) -> float:
-    """The value of one number. A comma is a decimal point, unless it could group thousands."""
+def parse_number(text: str, whole: bool = False) -> float:
+    """The value of one number. A comma is a decimal point, unless it could group thousands.
+
+    Where a `whole` number is due, so could a point.
+    """
     if len(text) > _LONGEST:
         raise ValueError(f"expected a number, got {len(text):,} characters")
     if any(unicodedata.category(c) == "No" for c in text):  # 10² and 1½ would fold to 102, 11/2
         raise ValueError(f"expected a number in plain digits, got {text!r}")
     clean = unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-").strip()
+    if whole and re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", clean):
+        raise ValueError(
+            f"{text!r} is ambiguous: write {clean.replace('.', '')} or {float(clean):g}"
+        )
     if clean.endswith("%"):
         value = float(f"{_plain(clean[:-1], text) / 100:.15g}")
     elif "/" in clean:
@@ -41,7 +50,7 @@ def parse_number(text: str) -> float:
     return value
 
 
-def parse_numbers(text: str, length: int | None = None) -> list[float]:
+def parse_numbers(text: str, length: int | None = None, whole: bool = False) -> list[float]:
     """A list of numbers, separated by commas, semicolons or spaces, with or without brackets.
 
     With decimal commas, the separator must be a semicolon or hold a space.
@@ -57,7 +66,7 @@ def parse_numbers(text: str, length: int | None = None) -> list[float]:
         )
     if length is not None and len(parts) != length:
         raise ValueError(f"expected {length} numbers, got {len(parts)} in {text!r}")
-    return [parse_number(part) for part in parts]
+    return [parse_number(part, whole) for part in parts]
 
 
 def tidy(value: float) -> Any:

@@ -27,11 +27,13 @@ def compare(
     json: o.Json = False,
 ) -> None:
     """Fit a policy, and show it beside the standard rules and the optimum."""
-    from planners.cli import comparing, entrants, inputs
+    from planners.cli import cluster, comparing, entrants, inputs, outputs
 
     model = inputs.model_of(problem)
-    inputs.check_outputs(output, report, model)
-    with inputs.cluster(scheduler) as executor:
+    outputs.check_results(output, report, model)
+    files = {"--output": output, "--report": report, "--checkpoint": fitting.checkpoint}
+    outputs.require_apart(files, problem.file)
+    with cluster.executor_at(scheduler) as executor:
         planners = entrants.chosen(
             picked or [], every, inputs.fit_settings(fitting, seed, executor)
         )
@@ -47,19 +49,18 @@ def fit(
     problem: o.Problem,
     fitting: o.Fitting,
     output: o.Output = "policy.npz",
-    planner: Annotated[
-        str, Option("--planner", "--with", metavar="NAME", help=f"{_PLANNERS}.")
-    ] = "dual",
+    planner: Annotated[str, Option("--planner", metavar="NAME", help=f"{_PLANNERS}.")] = "dual",
     discount: Annotated[str | None, o.value("FACTOR", "Minimise the discounted loss.")] = None,
     scheduler: o.Scheduler = None,
     seed: o.Seed = "0",
     json: o.Json = False,
 ) -> None:
     """Fit a policy and save it. Ctrl-C saves the best one so far."""
-    from planners.cli import entrants, inputs, jobs
+    from planners.cli import cluster, entrants, inputs, jobs, outputs
 
+    outputs.require_apart({"--output": output, "--checkpoint": fitting.checkpoint}, problem.file)
     model = inputs.model_of(problem)
-    with inputs.cluster(scheduler) as executor:
+    with cluster.executor_at(scheduler) as executor:
         settings = {
             **inputs.fit_settings(fitting, seed, executor),
             "discount": inputs.number("--discount", discount),
@@ -77,11 +78,12 @@ def evaluate(
     json: o.Json = False,
 ) -> None:
     """Find a policy's average loss, by default on the network that it was made for."""
-    from planners.cli import comparing, inputs
+    from planners.cli import cluster, comparing, inputs, outputs
 
     found, model = inputs.policy_and_model(policy, problem)
-    inputs.check_outputs(output, None, model)
-    with inputs.cluster(scheduler) as executor:
+    outputs.check_results(output, None, model)
+    outputs.require_apart({"--output": output}, problem.file, policy)
+    with cluster.executor_at(scheduler) as executor:
         contest = comparing.judge(
             model, {policy: found}, inputs.judge_settings(judging, seed, executor)
         )
@@ -113,10 +115,10 @@ def frontier(
     json: o.Json = False,
 ) -> None:
     """Plot average loss against drop share, with the rules as points."""
-    from planners.cli import inputs, tracing
+    from planners.cli import cluster, inputs, tracing
 
     model, shares = inputs.model_of(problem), inputs.numbers("--caps", caps) if caps else []
-    with inputs.cluster(scheduler) as executor:
+    with cluster.executor_at(scheduler) as executor:
         fits = inputs.fit_settings(o.Fitting(time_budget), seed, executor)
         tracing.frontier(
             model,
@@ -152,8 +154,9 @@ def decisions(
 ) -> None:
     """Write a policy's decisions in its most visited states as CSV."""
     from planners import export_decisions
-    from planners.cli import inputs, terminal
+    from planners.cli import inputs, outputs, terminal
 
+    outputs.require_apart({"--output": output}, problem.file, policy)
     found, model = inputs.policy_and_model(policy, problem)
     export_decisions(
         model, found, output, top=inputs.number("--top", top), seed=inputs.seed_of(seed)
@@ -168,8 +171,10 @@ def export(
     json: o.Json = False,
 ) -> None:
     """Write the explicit model: every transition of every state and action."""
-    from planners.cli import inputs, jobs
+    from planners.cli import inputs, jobs, outputs
 
+    layout = layout.strip().lower()
+    outputs.require_apart({"--output": output if layout == "npz" else None}, problem.file)
     jobs.export(inputs.model_of(problem), output, layout, json)
 
 

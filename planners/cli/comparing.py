@@ -13,6 +13,7 @@ import numpy as np
 import alp_gym
 from alp_gym.envs.unwrap import as_network_model
 from alp_gym.evaluation.exact import require_exact
+from alp_gym.evaluation.tables import table
 from alp_gym.models.protocol import Model, count_states
 from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
@@ -121,7 +122,7 @@ def present(contest: Contest, output: str | None, as_json: bool) -> None:
             if network
             else f"{count_states(contest.model):,.0f} states"
         )
-        terminal.print_table(results.table())
+        terminal.print_table(table(results))
         if len(results) == 1 and results.queues and (only := results[results.best]).stable:
             means = map(text.with_error, only.queue_lengths, only.queue_half_widths)
             terminal.print_table(

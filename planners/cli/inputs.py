@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-import warnings
 import zipfile
 from collections.abc import Iterator
 from concurrent.futures import Executor
@@ -12,20 +11,19 @@ from pathlib import Path
 from typing import Any
 
 from alp_gym import Network, Policy, TabularModel, load_network
-from alp_gym.envs.unwrap import as_network_model
-from alp_gym.evaluation.comparison import RESULT_FILES
 from alp_gym.evaluation.estimate import MIN_STEPS
 from alp_gym.models.protocol import Model, check_states
 from alp_gym.networks.catalogue import rybko_stolyar
 from alp_gym.networks.model import NetworkModel
 from alp_gym.policies.domain import Domain
-from alp_gym.support import checks, numerals, storage
+from alp_gym.support import checks, numerals
 from alp_gym.support.arrays import Ints
 from planners.cli.options import Fitting, Judging, Problem
 from planners.common.starts import simple_policies
 from planners.loading import load_policy
 
 _DEFAULT = "rybko-stolyar"
+_WHOLE = ("--buffers", "--max-steps", "--seed", "--top", "STATE")
 
 
 @contextmanager
@@ -39,13 +37,17 @@ def _blaming(option: str) -> Iterator[None]:
 def number(option: str, text: str | None) -> Any:
     """An option's number, or None where it was not given."""
     with _blaming(option):
-        return None if text is None else numerals.tidy(numerals.parse_number(text))
+        return (
+            None if text is None else numerals.tidy(numerals.parse_number(text, option in _WHOLE))
+        )
 
 
 def numbers(option: str, text: str, length: int | None = None) -> list[Any]:
     """An option's list of numbers."""
     with _blaming(option):
-        return [numerals.tidy(value) for value in numerals.parse_numbers(text, length)]
+        return [
+            numerals.tidy(value) for value in numerals.parse_numbers(text, length, option in _WHOLE)
+        ]
 
 
 def seed_of(text: str) -> int:
@@ -76,37 +78,10 @@ def judge_settings(judging: Judging, seed: str, executor: Executor | None) -> di
     }
 
 
-def check_outputs(results: str | None, page: str | None, model: Model) -> None:
-    """Refuse now what could not be written after the work."""
-    if results is not None:
-        checks.one_of("--output's ending", Path(results).suffix.lower(), RESULT_FILES)
-        storage.require_writable(results)
-    if page is not None:
-        as_network_model(model, "--report")
-        storage.require_writable(page)
-
-
-@contextmanager
-def cluster(address: str | None) -> Iterator[Executor | None]:
-    """An executor on the Dask cluster at this address, if one is given."""
-    if address is None:
-        yield None
-        return
-    try:
-        from distributed import Client
-    except ImportError as error:
-        raise ImportError("--scheduler needs the dask extra: pip install '.[dask]'") from error
-    connect: Any = Client
-    with connect(address, timeout=10, set_as_default=False) as client:
-        if not client.nthreads():
-            warnings.warn(f"the cluster at {address} has no workers yet; waiting", stacklevel=1)
-        yield client.get_executor(pure=False)
-
-
 def _source(problem: Problem) -> str:
     if problem.source is not None and problem.network is not None:
         raise ValueError(f"two networks were given: {problem.source} and {problem.network}")
-    return problem.source or problem.network or _DEFAULT
+    return problem.file or _DEFAULT
 
 
 def _is_default(source: str) -> bool:
@@ -136,7 +111,7 @@ def network_of(problem: Problem) -> Network:
 
 def _each(option: str, text: str, length: int) -> list[Any]:
     """A number for each queue. One buffer stands for all."""
-    single = option == "--buffers" and text.strip().isdecimal()
+    single = option == "--buffers" and not re.search(r"[,;\s]", text.strip())
     return numbers(option, text, 1) * length if single else numbers(option, text, length)
 
 

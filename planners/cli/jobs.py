@@ -12,7 +12,7 @@ from alp_gym.models.protocol import Model
 from alp_gym.networks.load import require_stable
 from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
-from alp_gym.support import checks, storage, text
+from alp_gym.support import checks, formats, storage, text
 from planners.cli import inputs, terminal
 from planners.reporting import handover, summary
 
@@ -24,7 +24,7 @@ _UNITS = {
 
 
 def _print_json(content: Any) -> None:
-    sys.stdout.write(storage.strict_json(content))
+    sys.stdout.write(formats.strict_json(content))
 
 
 def fit(model: Model, planner: Any, output: str, as_json: bool) -> None:
@@ -120,7 +120,7 @@ def act(policy: Policy, model: Model, words: str, as_json: bool) -> None:
 
 def export(model: Model, output: str, layout: str, as_json: bool) -> None:
     """See `commands.export`."""
-    layout = checks.one_of("--format", layout.lower(), ("npz", "storm", "prism"))
+    layout = checks.one_of("--format", layout, ("npz", "storm", "prism"))
     storage.require_writable(output)
     with terminal.progress():
         table = alp_gym.export_model(model)

@@ -47,6 +47,11 @@ class Problem:
     ] = False
     encoding: Annotated[str | None, value("NAME", "The file's code page, such as cp1251.")] = None
 
+    @property
+    def file(self) -> str | None:
+        """The network's file or name, however it was given."""
+        return self.source or self.network
+
 
 @dataclass(frozen=True)
 class Fitting:

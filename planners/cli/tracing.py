@@ -9,6 +9,7 @@ from typing import Any
 
 import alp_gym
 from alp_gym.envs.unwrap import as_network_model
+from alp_gym.evaluation.tables import table
 from alp_gym.models.protocol import UNBOUNDED, Model, count_states
 from alp_gym.policies.base import Policy
 from alp_gym.support import checks, storage
@@ -91,5 +92,5 @@ def frontier(
     if as_json:
         sys.stdout.write(results.to_json())
     else:
-        terminal.print_table(results.table())
+        terminal.print_table(table(results))
         terminal.print_lines(f"Saved {output}.")

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from alp_gym.support import storage
+from alp_gym.support import formats, storage
 from planners.common.report import Round
 from planners.dual.learner import Score
 from planners.dual.search import Search
@@ -27,9 +27,9 @@ class Checkpoint:
         if path is None:
             return
         storage.require_writable(path)
-        self._identity = json.loads(storage.strict_json(identity()))
+        self._identity = json.loads(formats.strict_json(identity()))
         if os.path.exists(path):
-            with storage.read_archive(path, "checkpoint") as self.stored:
+            with formats.read_archive(path, "checkpoint") as self.stored:
                 theirs = self.stored["identity"]
                 others = [key for key, value in self._identity.items() if theirs[key] != value]
             if others:
@@ -39,7 +39,7 @@ class Checkpoint:
         """Put the searches where they stood. Returns the history."""
         if "searches" not in self.stored:
             return []
-        with storage.damage_in(self._path or "", "checkpoint"):
+        with formats.damage_in(self._path or "", "checkpoint"):
             for search, saved in zip(searches, self.stored["searches"], strict=True):
                 vars(search).update({key: saved[key] for key in _KEPT})
                 search.best_score = saved["score"] and Score(**saved["score"])
@@ -64,5 +64,5 @@ class Checkpoint:
                 for s in searches
             ],
         }
-        storage.write_archive(self._path, "checkpoint", content)
+        formats.write_archive(self._path, "checkpoint", content)
         self._due = began + (time.perf_counter() - began) / _OVERHEAD

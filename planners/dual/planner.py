@@ -23,13 +23,14 @@ from planners.common.constraints import SLACK, Constrained, Limits
 from planners.common.fitting import Clock, Streams
 from planners.common.referee import Referee
 from planners.common.report import Report, Round, reported, scores_of
-from planners.common.starts import as_policy, promising_rules, simple_policies
+from planners.common.starts import promising_rules, simple_policies
 from planners.common.tuning import tune
+from planners.common.wrappers import as_policy
 from planners.dual.checkpoint import Checkpoint
-from planners.dual.gradient import GradientLearner
+from planners.dual.gradient.learner import GradientLearner
 from planners.dual.identity import identity
 from planners.dual.learner import Score
-from planners.dual.local import LocalLearner
+from planners.dual.local.learner import LocalLearner
 from planners.dual.search import Search
 
 logger = logging.getLogger(__name__)

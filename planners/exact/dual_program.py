@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse
 
+from alp_gym.models.protocol import Model, count_states
 from alp_gym.models.rows import mixing_matrix
 from alp_gym.models.tabular import TabularModel
 from alp_gym.support import lp
@@ -12,11 +13,20 @@ from alp_gym.support.checks import TooLargeError
 MAX_PAIRS = 200_000
 
 
+def require_few_pairs(model: Model) -> None:
+    """Refuse a model whose program would be too large. One in code counts every action."""
+    pairs = (
+        len(model.pair_state)
+        if isinstance(model, TabularModel)
+        else count_states(model) * model.n_actions
+    )
+    if pairs > MAX_PAIRS:
+        raise TooLargeError(f"method: 'lp' takes up to {MAX_PAIRS:,} pairs, got {pairs:,.0f}")
+
+
 def optimal_occupancy(table: TabularModel, discount: float | None, multichain: bool) -> Floats:
     """The best occupancy of each row, from a uniform start where the start matters."""
     n, loss = table.n_states, np.asarray(table.loss)
-    if len(loss) > MAX_PAIRS:
-        raise TooLargeError(f"method: 'lp' takes up to {MAX_PAIRS:,} pairs, got {len(loss):,}")
     leaving = mixing_matrix(table.pair_state, np.ones(len(loss)), n)
     balance, starts = leaving - (discount or 1.0) * table.transitions.T, np.full(n, 1 / n)
     balance.data[np.abs(balance.data) < 1e-15] = 0  # what rounding leaves of 1 - 1

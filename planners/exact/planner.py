@@ -16,7 +16,7 @@ from planners.common.constraints import Constrained, Limits
 from planners.common.fitting import Clock
 from planners.common.report import Report
 from planners.exact.constrained import Mixer
-from planners.exact.dual_program import optimal_occupancy
+from planners.exact.dual_program import optimal_occupancy, require_few_pairs
 from planners.exact.methods import Methods
 
 
@@ -51,6 +51,8 @@ class ExactSolver(Constrained):
     def fit(self, env: Any) -> Policy:
         """Solve an environment, a network or a model."""
         clock, model = Clock(self.time_budget), as_model(env)
+        if self.method == "lp":
+            require_few_pairs(model)
         methods = Methods(model, self.discount, self.tolerance, self.max_iterations, clock)
         with single_threaded_blas():
             if limits := Limits(model, self):

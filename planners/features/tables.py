@@ -17,8 +17,8 @@ from alp_gym.models.state_index import StateIndex
 from alp_gym.support import checks
 from alp_gym.support.arrays import Floats, Ints, Seed, chunks
 from planners.common.fitting import Streams
-from planners.common.starts import as_policy
 from planners.common.visits import count_visits, most
+from planners.common.wrappers import as_policy
 from planners.features.base import MAX_FEATURES, Distributions, PairFunction
 from planners.values.basis import Basis
 

@@ -4,7 +4,8 @@ import math
 from typing import NamedTuple
 
 from alp_gym.support.arrays import Array, Floats, Ints
-from alp_gym.support.compiled import inner, kernel, uniform, vector_kernel
+from alp_gym.support.compiled import inner, kernel, vector_kernel
+from alp_gym.support.streams import uniform
 
 
 class Pool(NamedTuple):

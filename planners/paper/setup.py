@@ -19,8 +19,9 @@ from planners.common.constraints import SLACK, Constrained, Limits
 from planners.common.fitting import Clock, Streams
 from planners.common.referee import Referee
 from planners.common.report import Report, Round, reported, scores_of
-from planners.common.starts import Exploring, as_policy, ranked_rules
+from planners.common.starts import ranked_rules
 from planners.common.tuning import tune
+from planners.common.wrappers import Exploring, as_policy
 from planners.features.base import Features, Joined
 from planners.paper.program import Program
 

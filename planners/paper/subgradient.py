@@ -15,8 +15,8 @@ from scipy import sparse
 from alp_gym.models.protocol import as_ints
 from alp_gym.policies.base import Policy
 from alp_gym.support import checks
-from alp_gym.support.compiled import new_streams
 from alp_gym.support.parallel import single_threaded_blas
+from alp_gym.support.streams import new_streams
 from planners import features as library
 from planners.paper import kernels
 from planners.paper.program import Rows

@@ -6,7 +6,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch, FancyBboxPatch, Rectangle
 
-from alp_gym.networks.description import ROUNDING, Network, Queue
+from alp_gym.networks.description import Network, Queue
+from alp_gym.networks.faults import ROUNDING
 from planners.reporting.style import COLOURS, GREY, label, new_figure
 
 _COLUMNS = 3

@@ -53,10 +53,8 @@ class NeuralPolicy(Policy):
             if depth:
                 signal = np.maximum(signal, 0) if self._options["relu"] else np.tanh(signal)
             signal = signal @ weights.T + bias
-        if (network := self.domain.network) is None:
-            signal = np.where(self._model.allowed(states), signal, -np.inf)
-        elif self._options["masked"]:
-            signal = np.where(action_masks(network, states), signal, -np.inf)
+        if self.domain.network is None or self._options["masked"]:
+            signal = np.where(action_masks(self._model, states), signal, -np.inf)
         heads = [signal] if self._sizes is None else np.split(signal, self._sizes.cumsum()[:-1], 1)
         if self._options["greedy"]:
             return [np.eye(head.shape[1])[head.argmax(axis=1)] for head in heads]

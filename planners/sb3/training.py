@@ -10,6 +10,7 @@ import torch
 from sb3_contrib import MaskablePPO
 from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.torch_layers import FlattenExtractor
 
 from alp_gym.support.arrays import Floats
 from planners.sb3.adapter import Adapter
@@ -70,6 +71,8 @@ class Agent:
         policy = self._model.policy
         if policy.activation_fn not in (torch.nn.ReLU, torch.nn.Tanh):
             raise ValueError("settings: the activation must be ReLU or Tanh")
+        if policy.features_extractor_class is not FlattenExtractor:
+            raise ValueError("settings: a features extractor cannot be stored as plain layers")
         self.relu = policy.activation_fn is torch.nn.ReLU
         self._modules = (
             [*policy.q_net.q_net]

@@ -3,12 +3,10 @@
 import numpy as np
 from scipy import sparse
 
-from alp_gym.models.protocol import Model, batch_size
+from alp_gym.models.protocol import Model, batch_size, map_batches
 from alp_gym.models.rows import mixing_matrix, sparse_rows, stack_rows
 from alp_gym.models.state_index import StateIndex
-from alp_gym.networks.model import NetworkModel
 from alp_gym.support.arrays import Bools, Floats, Ints, chunks
-from alp_gym.support.parallel import parallel_map
 
 
 class Neighbourhood:
@@ -37,10 +35,7 @@ class Neighbourhood:
             return model.loss(*pairs), rows, frontier.states
 
         parts = chunks(len(self.pair_state), batch_size(model) * model.n_actions)
-        threaded = isinstance(model, NetworkModel)  # a user's model may not expect threads
-        losses, blocks, frontiers = zip(
-            *(parallel_map if threaded else map)(block, parts), strict=True
-        )
+        losses, blocks, frontiers = zip(*map_batches(model, block, parts), strict=True)
         for rows, frontier in zip(blocks, frontiers, strict=True):
             outside = np.flatnonzero(rows.indices >= len(inner))
             rows.indices[outside] = index.add(frontier)[rows.indices[outside] - len(inner)]

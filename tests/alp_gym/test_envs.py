@@ -80,6 +80,18 @@ def test_one_vector_copy_equals_the_scalar_environment():
         assert one[4]["dropped"] == batch[4]["dropped"][0]
 
 
+def test_a_vector_environment_takes_a_list_of_seeds():
+    many = gym.make_vec("RybkoStolyar-v0", 2)
+
+    def path(seed):
+        many.reset(seed=seed)
+        return [many.step([0, 1])[0].tolist() for _ in range(100)]
+
+    assert path([1, 2]) == path(np.array([1, 2])) != path([1, 3])
+    with pytest.raises(ValueError, match="seed: expected 2 seeds"):
+        many.reset(seed=[1])
+
+
 def test_vector_environment_truncates_and_resets_on_the_next_step():
     many = gym.make_vec("RybkoStolyar-v0", 2, max_episode_steps=2, arrivals=(1, 1))
     many.reset(seed=0)

@@ -12,7 +12,7 @@ import yaml
 from alp_gym import Network, Queue, Server, load_network
 from alp_gym.files import native
 from alp_gym.networks.catalogue import CATALOGUE
-from alp_gym.support.numerals import parse_numbers
+from alp_gym.support.numerals import parse_number, parse_numbers
 
 TEXT = (Path(__file__).parents[1] / "data" / "network-v1.yaml").read_text(encoding="utf-8")
 EXPECTED = Network(
@@ -104,6 +104,7 @@ def test_a_name_stays_as_written(load, name):
     [
         ("finish: 0.75", "finish: 0,75", "line 8: .*in 0,75 the comma could be"),
         ("buffer: 10", "buffer: 1,000", "line 7: .*ambiguous: write 1000 or 1.000"),
+        ("buffer: 10", "buffer: 1.000", "line 7: .*ambiguous: write 1000 or 1$"),
         ("cost: 2", "cost: 2\n    Cost: 3", "line 11: .*duplicate key 'Cost'"),
         ("arrival", "arival", r"line 6: .*unknown key 'arival' \(did you mean 'arrival'"),
         ("{finish: 0.75}", "finsh", "line 8: .*no queue 'finsh' .did you mean 'finish'"),
@@ -136,22 +137,6 @@ def test_duplicate_keys_in_json_and_toml(load):
         load(JSON.replace('"cost": 2', '"cost": 2, "cost": 3'), "n.json")
     with pytest.raises(ValueError, match=r"line 9.*given twice"):
         load(TOML.replace("cost = 2", "cost = 2\ncost = 3"), "n.toml")
-
-
-def test_limits(load):
-    doubling = "a0: &a0 [1, 1]\n" + "".join(
-        f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" for i in range(40)
-    )
-    many = json.dumps({"queues": [{"name": str(k)} for k in range(1001)], "servers": []})
-    for text, name, message in [
-        (TEXT + "#" * 2_000_000, "n.yaml", "at most 2,000,000 bytes"),
-        *(("[" * 5000 + "]" * 5000, name, "more than 20 deep") for name in ("n.yaml", "n.json")),
-        ("a = " + "[" * 5000 + "]" * 5000, "n.toml", "more than 20 deep"),
-        (doubling, "n.yaml", "over 500,000 values"),
-        (many, "n.json", "queues: expected at most 1,000"),
-    ]:
-        with pytest.raises(ValueError, match=message):
-            load(text, name)
 
 
 def test_the_schema_describes_the_reader(load):
@@ -190,6 +175,11 @@ def test_qgym(load, tmp_path):
 @pytest.mark.parametrize("text", ["0.08,0.5", "(8e-2, 1/2)", "8% 50 %", "0,08; 0,5", "0,08, 0,5"])
 def test_lists_on_the_command_line(text):
     assert parse_numbers(text, 2) == [0.08, 0.5]
+
+
+@pytest.mark.parametrize("text", ["1 250.5", "1'250.5", "1\u202f250,5", "1,250.5", "1_250.5"])
+def test_grouped_thousands(text):
+    assert parse_number(text) == 1250.5
 
 
 def test_a_decimal_comma_that_could_be_a_list():

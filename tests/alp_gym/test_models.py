@@ -9,7 +9,7 @@ from alp_gym import ModelEnv, TabularModel, check_model, export_model
 CHAIN = np.array([[0.33, 0.56, 0.11], [0, 0.5, 0.5], [1, 0, 0]])
 
 
-def same(a, b):
+def same_policy(a, b):
     parts = ("loss", "pair_state", "pair_action", "states")
     equal = all(np.array_equal(getattr(a, part), getattr(b, part)) for part in parts)
     return equal and (a.transitions != b.transitions).nnz == 0
@@ -49,7 +49,7 @@ def test_pairs_in_any_order(small):
     table, order = export_model(small), np.random.default_rng(0).permutation(3600)
     parts = table.transitions, table.pair_state, table.pair_action
     shuffled = TabularModel.from_pairs(*(part[order] for part in parts), loss=table.loss[order])
-    assert same(shuffled, TabularModel.from_pairs(*parts, loss=table.loss))
+    assert same_policy(shuffled, TabularModel.from_pairs(*parts, loss=table.loss))
 
 
 @pytest.mark.parametrize("form", [np.array, sparse.csr_array])
@@ -60,7 +60,7 @@ def test_a_reward_of_the_next_state_is_averaged(form):
 
 def test_a_saved_model_opens_whole(small, tmp_path):
     export_model(small).save(tmp_path / "m")
-    assert same(TabularModel.load(tmp_path / "m"), export_model(small))
+    assert same_policy(TabularModel.load(tmp_path / "m"), export_model(small))
 
 
 def test_other_tools_layouts(tmp_path):

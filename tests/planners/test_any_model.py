@@ -1,3 +1,4 @@
+import threading
 from types import SimpleNamespace
 
 import gymnasium as gym
@@ -73,6 +74,20 @@ def test_a_policy_for_a_coded_model_loads_with_that_model(tmp_path):
     )
     with pytest.raises(TypeError, match="predecessors"):
         SampledALP().fit(model)
+
+
+def test_a_coded_model_is_called_from_one_thread():
+    inner, threads = four_queues((9, 6, 6, 9)).unwrapped.model, set()
+
+    def successors(states, actions):
+        threads.add(threading.get_ident())
+        return inner.successors(states, actions)
+
+    names = ("bounds", "start", "n_actions", "allowed", "loss")
+    model = SimpleNamespace(successors=successors, **{name: getattr(inner, name) for name in names})
+    export_model(model)
+    evaluate(model, PrimalALP(samples=None, hats=1, variant="alp").fit(model), method="exact")
+    assert threads == {threading.get_ident()}
 
 
 def test_the_smoothed_primal_improves_on_lbfs_from_sampled_constraints():

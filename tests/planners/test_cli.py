@@ -1,10 +1,12 @@
 import json
 import subprocess
 import sys
+from dataclasses import asdict
+from pathlib import Path
 
 import pytest
 
-from alp_gym import TabularModel
+from alp_gym import TabularModel, load_network
 from planners import load_policy
 
 SMALL = "--buffers 5,4,4,5"
@@ -48,13 +50,13 @@ def test_export(run):
         ("compare --arrivals 0.1,1.5", "arrivals[1]: expected a number in [0, 1], got 1.5"),
         ("compare --buffers 5,4,4", "--buffers: expected 4 numbers, got 3"),
         ("compare --buffers 5,4,4.5,5", "4.5"),
+        ("compare --buffers 1.000", "ambiguous: write 1000 or 1"),
         ("compare --seed x", "--seed"),
         ("compare --precision 7", "--precision"),
         ("compare --bufers 1", "--bufers"),
         ("evaluate LBSF", "did you mean 'LBFS'"),
         (f"evaluate {__file__}", "expected an alp-gym policy file"),
         ("export --buffers 380,250,250,380", "GB"),
-        ("fit -o missing/policy.npz", "there is no folder missing"),
     ],
 )
 def test_bad_input_gets_one_line(run, line, message):
@@ -86,3 +88,34 @@ def test_all_puts_every_planner_in_one_table(run):
 
 def test_a_planner_that_cannot_keep_a_cap_is_refused(run):
     assert "PPO cannot honour --max-drop" in run(f"compare {SMALL} --with ppo --max-drop 10%")[2]
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("compare n.json -o n.json", "--output: n.json is also an input"),
+        ("compare --network n.json --report ./link", "--report: ./link is also an input"),
+        ("fit n.json -o p --checkpoint ./p", "--checkpoint: ./p is also the file of --output"),
+        ("decisions n.json -o n.json", "is also an input"),
+        ("export n.json -o n.json", "is also an input"),
+    ],
+)
+def test_an_output_never_replaces_an_input(run, line, message):
+    text = json.dumps(asdict(load_network("single-queue")))
+    Path("n.json").write_text(text)
+    Path("link").symlink_to("n.json")
+    assert message in run(line)[2]
+    assert Path("n.json").read_text() == text
+
+
+@pytest.mark.parametrize(
+    "line", ["fit -o", "fit --checkpoint", "compare -o", "compare --report", "frontier -o"]
+)
+def test_an_unwritable_output_is_refused_before_the_fit(run, line):
+    status, _, err = run(f"{line} missing/file.{'png' if 'frontier' in line else 'json'}")
+    assert (status, err.count("\n")) == (2, 1)
+    assert "there is no folder missing" in err
+
+
+def test_one_buffer_stands_for_all_however_it_is_written(run):
+    assert len({run(f"describe --buffers {text}")[1] for text in ("10,10,10,10", "10", "1e1")}) == 1

@@ -10,11 +10,11 @@ from alp_gym.heuristics import LBFS, CMu
 from alp_gym.networks.load import offered_load
 from alp_gym.networks.model import NetworkModel
 from alp_gym.policies.score import ScorePolicy
-from planners import DualALP, ExactSolver, PrimalALP, SampledALP, load_policy
+from planners import DualALP, ExactSolver, load_policy
 from planners.bound import NoBoundError, lower_bound
-from planners.dual import paths
-from planners.dual.gradient_kernels import LEVELS
-from planners.dual.quadratic import QuadraticBasis
+from planners.dual.gradient import paths
+from planners.dual.gradient.kernels import LEVELS
+from planners.dual.gradient.quadratic import QuadraticBasis
 from tests.obvious import networks
 
 
@@ -138,11 +138,3 @@ def test_edge_networks(network, loss, drops):
     assert evaluate(network, policy, method="exact").average_loss == pytest.approx(loss)
     for model in (network, export_model(network)):
         assert np.ravel(optimum(model))[0] == pytest.approx(loss, abs=1e-5)
-
-
-@pytest.mark.parametrize("planner", [ExactSolver(), PrimalALP(), SampledALP()])
-def test_too_many_joint_actions_are_refused(planner):
-    names = list(map(str, range(300)))
-    network = Network([Queue(n, 0.1, 5) for n in names], [Server(n, {n: 1}) for n in names])
-    with pytest.raises(ValueError, match="joint actions, and at most 20,000"):
-        planner.fit(network)

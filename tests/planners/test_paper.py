@@ -11,7 +11,7 @@ from scipy import optimize
 
 from alp_gym import Network, Queue, Server, evaluate, export_model
 from alp_gym.heuristics import LBFS, Longer
-from alp_gym.support.compiled import new_streams
+from alp_gym.support.streams import new_streams
 from planners import SampledALP, SubgradientALP, features, load_policy
 from planners.paper import kernels
 from planners.paper.program import Program

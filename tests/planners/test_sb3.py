@@ -3,12 +3,15 @@ import sys
 
 import numpy as np
 import pytest
+from sb3_contrib import MaskablePPO
 from stable_baselines3 import PPO
 from stable_baselines3.common.env_checker import check_env
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.torch_layers import FlattenExtractor
 
 from alp_gym import evaluate, export_model
+from alp_gym.envs.spaces import action_masks
 from alp_gym.envs.vector import BatchEnv
 from alp_gym.policies.domain import Domain
 from planners import SB3Baseline
@@ -28,6 +31,24 @@ def test_our_evaluation_accepts_theirs(small):
     actions = agent.predict(export_model(small).states, deterministic=True)[0].reshape(6, 5, 5, 6)
     expected = evaluate(small, lambda x: actions[tuple(x)], method="exact")
     assert evaluate(small, agent, method="exact") == expected
+
+
+def test_a_masked_agent_is_evaluated_with_its_masks(small):
+    agent, states = MaskablePPO("MlpPolicy", small, seed=0), export_model(small).states
+    masks = action_masks(small.unwrapped.model, states)
+    actions = agent.predict(states, deterministic=True, action_masks=masks)[0]
+    assert (actions != agent.predict(states, deterministic=True)[0]).any()
+    expected = evaluate(small, lambda x: actions.reshape(6, 5, 5, 6)[tuple(x)], method="exact")
+    assert evaluate(small, agent, method="exact") == expected
+
+
+def test_layers_that_cannot_be_stored_are_refused(small):
+    class Doubled(FlattenExtractor):
+        def forward(self, observations):
+            return 2 * observations
+
+    with pytest.raises(ValueError, match="features extractor"):
+        SB3Baseline(settings={"policy_kwargs": {"features_extractor_class": Doubled}}).fit(small)
 
 
 @pytest.mark.parametrize("algorithm", ["ppo", "masked-ppo", "dqn"])

@@ -9,7 +9,7 @@ from alp_gym.evaluation.compiled import CompiledSimulator
 from alp_gym.models.protocol import as_ints
 from alp_gym.policies.score import ScorePolicy
 from alp_gym.support.arrays import Floats, Ints
-from planners.dual import gradient_kernels as kernels
+from planners.dual.gradient import kernels
 
 _PIECE = 8192
 _KEPT = 48
@@ -33,7 +33,7 @@ class Sums(NamedTuple):
     runs: Chains
     measures: Floats  # for each run, their sums over steps
     totals: Floats  # for each run: the time, and the integral of the loss plus the values' drift
-    by_level: Floats  # see `gradient_kernels.gather`
+    by_level: Floats  # see `kernels.gather`
     states: Ints  # drawn at equal intervals of time
 
 

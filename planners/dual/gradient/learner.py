@@ -29,11 +29,11 @@ from planners.common.constraints import Limits
 from planners.common.fitting import Streams
 from planners.common.referee import Referee
 from planners.common.report import scores_of
-from planners.dual import paths
-from planners.dual.gradient_kernels import BOUNDED, CURVES
+from planners.dual.gradient import paths
+from planners.dual.gradient.kernels import BOUNDED, CURVES
+from planners.dual.gradient.quadratic import QuadraticBasis, curves
 from planners.dual.learner import Finalist, Position, Score
 from planners.dual.prices import next_prices
-from planners.dual.quadratic import QuadraticBasis, curves
 
 MAX_QUEUES = 64
 _JOBS = 4

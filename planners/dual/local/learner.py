@@ -16,12 +16,12 @@ from alp_gym.policies.score import ScorePolicy
 from alp_gym.support.arrays import Floats
 from planners.common.constraints import Limits
 from planners.common.fitting import Streams
-from planners.common.starts import Exploring, OutsidePolicy
 from planners.common.visits import Visits, count_visits
-from planners.dual.critic import Critic
+from planners.common.wrappers import Exploring, OutsidePolicy
 from planners.dual.learner import Finalist, Position, Score
+from planners.dual.local.critic import Critic
+from planners.dual.local.sample import Sample
 from planners.dual.prices import next_prices
-from planners.dual.sample import Sample
 from planners.values.basis import Basis
 from planners.values.function import ValueFunction
 from planners.values.listed import ListedPolicy

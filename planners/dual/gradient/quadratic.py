@@ -11,7 +11,7 @@ import numpy as np
 from alp_gym.networks.layout import LEAVE, Layout, routing_matrix
 from alp_gym.support.arrays import Floats, Ints, chunks
 from alp_gym.support.parallel import parallel_map
-from planners.dual.gradient_kernels import BOUNDED, CURVES, LEVELS, UNIT
+from planners.dual.gradient.kernels import BOUNDED, CURVES, LEVELS, UNIT
 
 _ALL_PAIRS = 24
 """With more queues than this, only neighbours and workloads are paired."""

@@ -1,0 +1,76 @@
+"""A policy's decisions, laid out for the compiled simulator."""
+
+import numpy as np
+
+from alp_gym.evaluation import kernels
+from alp_gym.models.protocol import count_states, grid_numbers, grid_shape
+from alp_gym.models.state_index import StateIndex
+from alp_gym.networks.model import NetworkModel
+from alp_gym.policies.base import Policy
+from alp_gym.support.arrays import Floats, Ints
+
+_TILE_STATES = 100
+_RECENT = 2**19
+_CACHE_BYTES = 60e6
+
+
+class DecisionCache:
+    """A policy's decisions in the states seen so far, filled a tile of the grid at a time."""
+
+    def __init__(self, model: NetworkModel, policy: Policy) -> None:
+        self._model, self._policy = model, policy
+        n = len(model.bounds)
+        self._side = int(_TILE_STATES ** (1 / n))
+        self._tile = np.indices((self._side,) * n).reshape(n, -1).T
+        self._width = model.n_actions if model.layout.discrete else len(model.layout.activities)
+        numbered = count_states(model) < 2.0 ** (62 - kernels.ROW_BITS)
+        self._strides = (
+            1.0 * grid_numbers(grid_shape(model), np.eye(n)) if numbered else np.zeros(0)
+        )
+        self._clear()
+        self._add(policy.usual_states())
+
+    def _clear(self) -> None:
+        self._index = StateIndex(len(self._model.bounds))
+        self._recent = np.full(_RECENT, -1)
+        self._table = np.empty((0, self._width), np.float32)
+
+    @property
+    def decisions(self) -> kernels.Decisions:
+        """The cache as kernels read it."""
+        allocations = self._model.actions.allocations
+        return kernels.Decisions(
+            self._index.slots,
+            self._index.rows,
+            self._table,
+            allocations,
+            self._strides,
+            self._recent,
+        )
+
+    def add_around(self, states: Ints) -> None:
+        """Add the tiles of these states. A full cache starts afresh."""
+        if self._table.nbytes + self._index.rows.nbytes > _CACHE_BYTES:
+            self._clear()
+        states = states[self._index.find(states) < 0]
+        corners = StateIndex.of(states - states % self._side).states
+        states = (corners[:, None] + self._tile).reshape(-1, states.shape[1])
+        self._add(
+            states[(states <= self._model.bounds).all(axis=1) & (self._index.find(states) < 0)]
+        )
+
+    def _add(self, states: Ints) -> None:
+        if not len(states):
+            return
+        rows = self._index.add(states)
+        if len(self._table) < len(self._index.rows):
+            self._table = np.resize(self._table, (len(self._index.rows), self._width))
+        self._table[rows] = self._decide(states)
+
+    def _decide(self, states: Ints) -> Floats:
+        probabilities = self._policy.probabilities(states)
+        if self._model.layout.discrete:
+            return probabilities.cumsum(axis=1)
+        rows, actions = np.nonzero(probabilities)
+        busy = self._model.busy(states[rows], actions) * probabilities[rows, actions, None]
+        return np.add.reduceat(busy, np.searchsorted(rows, np.arange(len(states))))

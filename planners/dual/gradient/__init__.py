@@ -1,0 +1,1 @@
+"""The learner for networks too large for states to recur."""

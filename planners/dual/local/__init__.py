@@ -1,0 +1,1 @@
+"""The learner for models in which states recur."""

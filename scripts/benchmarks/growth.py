@@ -1,0 +1,116 @@
+"""How time and memory grow from a usual size to ten times that."""
+
+import json
+import tempfile
+import time
+import tracemalloc
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import alp_gym
+import planners
+from alp_gym import Network, Queue, Server
+from alp_gym.heuristics import LBFS
+from benchmarks import apart, network
+from planners import features
+
+Work = Callable[[], Any]
+
+
+def _line(queues: int) -> Network:
+    """A line with three queues at each station."""
+    names = list(map(str, range(queues)))
+    return Network(
+        [
+            Queue(name, 0.2 * (k == 0), next=dict.fromkeys(names[k + 1 : k + 2], 1.0))
+            for k, name in enumerate(names)
+        ],
+        [Server(names[k], dict.fromkeys(names[k : k + 3], 1.0)) for k in range(0, queues, 3)],
+    )
+
+
+def _grid(states: int) -> Any:
+    return network((round(states**0.25) - 1,) * 4)
+
+
+def load_file(queues: int, folder: Path) -> Work:
+    """Read a network file."""
+    (folder / "line.yaml").write_text(json.dumps(asdict(_line(queues))))
+    return lambda: alp_gym.load_network(folder / "line.yaml")
+
+
+def simulate(queues: int, folder: Path) -> Work:
+    """A fixed number of steps under a rule."""
+    line = _line(queues)
+    return lambda: alp_gym.evaluate(line, LBFS(line), precision=0, max_steps=2**22)
+
+
+def fit_line(queues: int, folder: Path) -> Work:
+    """Tuning, and eight rounds."""
+    line = _line(queues)
+    return lambda: planners.DualALP(rounds=8).fit(line)
+
+
+def export(states: int, folder: Path) -> Work:
+    """List every transition."""
+    return lambda: alp_gym.export_model(_grid(states))
+
+
+def sweep(states: int, folder: Path) -> Work:
+    """A fixed number of the exact solver's sweeps."""
+    return lambda: planners.ExactSolver(max_iterations=256).fit(_grid(states))
+
+
+def evaluate_exactly(states: int, folder: Path) -> Work:
+    """A rule's stationary distribution."""
+    return lambda: alp_gym.evaluate(_grid(states), LBFS(_grid(states)), method="exact")
+
+
+def store(states: int, folder: Path) -> Work:
+    """Save and load an exact policy with its values."""
+    policy = planners.ExactSolver(max_iterations=64).fit(_grid(states))
+    return lambda: (policy.save(folder / "policy"), planners.load_policy(folder / "policy"))
+
+
+def descend(count: int, folder: Path) -> Work:
+    """A fixed number of subgradient steps."""
+    env, cuts = _grid(24**4), round((count / 4) ** 0.25)
+    boxes = features.boxes(env, [(24 * k // cuts, 24 * (k + 1) // cuts - 1) for k in range(cuts)])
+    return lambda: planners.SubgradientALP.paper(features=boxes, steps=2000).fit(env)
+
+
+JOBS = {
+    load_file: ("queues", 100, 1000),
+    simulate: ("queues", 21, 210),
+    fit_line: ("queues", 6, 60),
+    export: ("states", 18**4, 32**4),
+    sweep: ("states", 18**4, 32**4),
+    evaluate_exactly: ("states", 18**4, 32**4),
+    store: ("states", 18**4, 32**4),
+    descend: ("features", 4 * 4**4, 4 * 7**4),
+}
+
+
+def _cost(prepare: Callable[[int, Path], Work], size: int) -> tuple[float, float]:
+    """The seconds of one run, and the megabytes that another allocates at its peak."""
+    with tempfile.TemporaryDirectory() as folder:
+        prepare(JOBS[prepare][1], Path(folder))()
+        work, began = prepare(size, Path(folder)), time.perf_counter()
+        work()
+        seconds = time.perf_counter() - began
+        tracemalloc.start()
+        work()
+        return seconds, tracemalloc.get_traced_memory()[1] / 1e6
+
+
+def growth(folder: Path) -> None:
+    """Each job at its usual size and at about ten times that."""
+    for prepare, (unit, usual, large) in JOBS.items():
+        (t, m), (big_t, big_m) = (apart(_cost, prepare, size)[0] for size in (usual, large))
+        print(
+            f"  {prepare.__name__}: {usual:,} to {large:,} {unit}; {big_t / t:.1f} times the time "
+            f"({big_t:.2g} s), {big_m / m:.1f} times the memory ({big_m:.3g} MB)",
+            flush=True,
+        )
