@@ -136,7 +136,20 @@ def _from_toml(text: str) -> Node:
         raise ValueError(f"not valid TOML: {error}; {hint}") from None
 
 
+def _blank_outside_strings(pattern: str, text: str) -> str:
+    """Spaces take the place of what is removed, so lines and columns stay."""
+    return re.sub(
+        r'("(?:\\.|[^"\\\n])*+"?)|' + pattern,
+        lambda found: found[1] or re.sub(r"[^\n]", " ", found[0]),
+        text,
+        flags=re.DOTALL,
+    )
+
+
 def _from_json(text: str) -> Node:
+    """Comments and trailing commas are allowed, as in editors' own JSON."""
+    text = _blank_outside_strings(r"//[^\n]*|/\*.*?(?:\*/|\Z)", text)
+    text = _blank_outside_strings(r",(?=\s*[\]}])", text)
     try:
         as_text: dict[str, Any] = {f"parse_{kind}": str for kind in ("float", "int", "constant")}
         return _from_plain(json.loads(text, object_pairs_hook=_Pairs, **as_text))
@@ -150,6 +163,8 @@ def _from_json(text: str) -> Node:
 
 def parse(path: Path, text: str) -> Node:
     """The tree of a file. Where its ending names no syntax, its content does."""
+    if fenced := re.fullmatch(r"(\s*+)```\w* *(\n.*\n)```\s*", text, re.DOTALL):  # from Markdown
+        text = fenced[1] + fenced[2]
     if not text.strip():
         raise ValueError(f"{path}: the file is empty")
     readers = {".json": _from_json, ".toml": _from_toml, ".yaml": _from_yaml, ".yml": _from_yaml}

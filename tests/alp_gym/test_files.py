@@ -65,6 +65,20 @@ def test_syntaxes_encodings_and_line_ends(load, encoding, line_end):
         assert load(text.replace("\n", line_end).encode(encoding), name) == EXPECTED
 
 
+def test_a_file_pasted_with_its_markdown_fence(load):
+    for text, kind in ((TEXT, "yaml"), (TOML, "toml"), (JSON, "json")):
+        assert load(f"```{kind}\n{text}\n```\n", f"n.{kind}") == EXPECTED
+    with pytest.raises(ValueError, match=r"line 8: .*unknown key 'arival'"):
+        load(f"\n```\n{TEXT.replace('arrival', 'arival')}```")
+
+
+def test_json_with_comments_and_trailing_commas(load):
+    text = "// the shop\n" + JSON.replace('"count": 2', '"count": 2, /* "two",\n ovens */')
+    assert load(text, "n.json") == EXPECTED
+    name = 'a "//b", /*c*/ ,}'
+    assert load(text.replace('"atelier"', json.dumps(name)), "n.json").name == name
+
+
 def test_code_pages(load):
     with pytest.warns(UserWarning, match="line 5: not UTF-8, so read as Windows-1252.*Étuve"):
         assert load(TEXT.encode("cp1252")) == EXPECTED
