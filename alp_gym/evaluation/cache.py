@@ -33,7 +33,8 @@ class DecisionCache:
     def _clear(self) -> None:
         self._index = StateIndex(len(self._model.bounds))
         self._recent = np.full(_RECENT, -1)
-        self._table = np.empty((0, self._width), np.float32)
+        self._entries = np.empty(0, np.int32)
+        self._table, self._filled = np.empty((0, self._width), np.float32), 0
 
     @property
     def decisions(self) -> kernels.Decisions:
@@ -42,6 +43,7 @@ class DecisionCache:
         return kernels.Decisions(
             self._index.slots,
             self._index.rows,
+            self._entries,
             self._table,
             allocations,
             self._strides,
@@ -50,7 +52,7 @@ class DecisionCache:
 
     def add_around(self, states: Ints) -> None:
         """Add the tiles of these states. A full cache starts afresh."""
-        if self._table.nbytes + self._index.rows.nbytes > _CACHE_BYTES:
+        if self._table.nbytes + self._entries.nbytes + self._index.rows.nbytes > _CACHE_BYTES:
             self._clear()
         states = states[self._index.find(states) < 0]
         corners = StateIndex.of(states - states % self._side).states
@@ -62,10 +64,16 @@ class DecisionCache:
     def _add(self, states: Ints) -> None:
         if not len(states):
             return
-        rows = self._index.add(states)
-        if len(self._table) < len(self._index.rows):
-            self._table = np.resize(self._table, (len(self._index.rows), self._width))
-        self._table[rows] = self._decide(states)
+        places, decided = self._index.add(states), self._decide(states)
+        # States with the same decision share a row, which then stays in the processor's cache.
+        distinct = StateIndex(self._width)
+        rows = self._filled + distinct.add(decided.astype(np.float32).view(np.int32))
+        self._filled += len(distinct.states)
+        if len(self._entries) < len(self._index.rows):
+            self._entries = np.resize(self._entries, len(self._index.rows))
+        if len(self._table) < self._filled:
+            self._table = np.resize(self._table, (2 * self._filled, self._width))
+        self._entries[places], self._table[rows] = rows, decided
 
     def _decide(self, states: Ints) -> Floats:
         probabilities = self._policy.probabilities(states)

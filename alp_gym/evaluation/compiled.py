@@ -110,6 +110,7 @@ _NO_RULE = scoring.linear_scores(np.zeros(0), np.zeros((0, 0)))
 _NO_DECISIONS = kernels.Decisions(
     np.zeros(0, np.int32),
     np.zeros((0, 0), np.int32),
+    np.zeros(0, np.int32),
     np.zeros((0, 0), np.float32),
     np.zeros((0, 0), np.int64),
     np.zeros(0),

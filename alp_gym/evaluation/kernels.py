@@ -20,12 +20,12 @@ from alp_gym.support.streams import uniform
 LANES = 32
 ROW_BITS = 23
 _TAG = 2047
-_PATIENCE = 10_000
+_PATIENCE = 5_000
 """The steps that waiting lanes may miss before it pays to return to Python for their states."""
 
 
 class Decisions(NamedTuple):
-    """A `StateIndex` and, for each of its states, a row of `table`.
+    """A `StateIndex` and, for each of its states, the row of `table` that `entries` names.
 
     In discrete time the row holds the cumulative probabilities of the rows of `allocations`.
     In continuous time it holds the efforts. Without `slots`, the rule of scores decides.
@@ -35,6 +35,7 @@ class Decisions(NamedTuple):
 
     slots: Array
     rows: Ints
+    entries: Ints
     table: Floats
     allocations: Ints
     strides: Floats
@@ -54,37 +55,54 @@ class Tally(NamedTuple):
 
 
 @inner
-def _look_up(cache: Decisions, run: Lanes, tally: Tally, discrete: bool) -> int:
-    """Fill `run.busy` from the cache. Returns how many lanes now wait for it."""
-    keys, rows = run.level[0], run.level[1]
+def _find_rows(cache: Decisions, run: Lanes, tally: Tally) -> None:
+    """Put each lane's row of the table, or -1, in `level[1]`."""
+    keys, rows, last = run.level[0], run.level[1], len(cache.recent) - 1
     for i in range(len(keys)):
         keys[i] = 0.0
     for k in range(len(cache.strides)):
         stride = cache.strides[k]
         for i in range(len(keys)):
             keys[i] += stride * run.state[k, i]
+    absent = 0
     for i in range(len(keys)):
         key = int(keys[i])
-        slot = np.uint64(key & (len(cache.recent) - 1))
-        if len(cache.strides) and cache.recent[slot] >> ROW_BITS == key:
-            rows[i] = cache.recent[slot] & (2**ROW_BITS - 1)
-            continue
-        for k in range(len(run.state)):
-            tally.states[i, k] = run.state[k, i]
-        rows[i] = row = cache.slots[locate(cache.slots, cache.rows, tally.states, i)]
-        cache.recent[slot] = key << ROW_BITS | row  # a row of -1 leaves it vacant
-    waiting = 0
-    for i in range(len(run.live)):
-        waiting += run.level[1, i] < 0
-        run.live[i] *= run.level[1, i] >= 0
-        run.level[0, i] = uniform(run.streams, 1, i, run.live[i] > 0)
-    for i in range(len(run.live)):
-        row, action = max(int(run.level[1, i]), 0), 0
-        if discrete:
-            for a in range(cache.table.shape[1] - 1):
-                action += cache.table[row, a] <= run.level[0, i]
-        for a in range(len(run.busy)):
-            run.busy[a, i] = cache.allocations[action, a] if discrete else cache.table[row, a]
+        entry = cache.recent[np.uint64(key & last)]
+        found = (entry >> ROW_BITS == key) & (len(cache.strides) > 0)
+        rows[i] = entry & (2**ROW_BITS - 1) if found else -1
+        absent += not found
+    for i in range(len(keys) if absent else 0):
+        if rows[i] < 0:
+            for k in range(len(run.state)):
+                tally.states[i, k] = run.state[k, i]
+            place = cache.slots[locate(cache.slots, cache.rows, tally.states, i)]
+            rows[i] = row = np.int64(cache.entries[place] if place >= 0 else -1)
+            key = int(keys[i])
+            cache.recent[key & last] = key << ROW_BITS | row  # a row of -1 leaves it vacant
+
+
+@inner
+def _look_up(cache: Decisions, run: Lanes, tally: Tally, discrete: bool) -> int:
+    """Fill `run.busy` from the cache. Returns how many lanes now wait for it.
+
+    Its loops over lanes are short, so that many reads of memory are under way at once.
+    """
+    _find_rows(cache, run, tally)
+    draws, rows, actions, waiting = run.level[0], run.level[1], run.jobs[0], 0
+    for i in range(len(rows)):
+        waiting += rows[i] < 0
+        run.live[i] *= rows[i] >= 0
+        draws[i] = uniform(run.streams, 1, i, run.live[i] > 0)
+        rows[i], actions[i] = max(rows[i], 0.0), 0.0
+    for a in range(cache.table.shape[1] - 1 if discrete else 0):
+        for i in range(len(rows)):
+            actions[i] += cache.table[np.uint32(rows[i]), a] <= draws[i]
+    for a in range(len(run.busy)):
+        for i in range(len(rows)):
+            if discrete:
+                run.busy[a, i] = cache.allocations[np.uint32(actions[i]), a]
+            else:
+                run.busy[a, i] = cache.table[np.uint32(rows[i]), a]
     return waiting
 
 

@@ -2,7 +2,7 @@
 
 import json
 import tempfile
-import time
+import timeit
 import tracemalloc
 from collections.abc import Callable
 from dataclasses import asdict
@@ -94,15 +94,15 @@ JOBS = {
 
 
 def _cost(prepare: Callable[[int, Path], Work], size: int) -> tuple[float, float]:
-    """The seconds of one run, and the megabytes that another allocates at its peak."""
+    """The best seconds of up to five runs, and the megabytes that another allocates at its peak."""
     with tempfile.TemporaryDirectory() as folder:
         prepare(JOBS[prepare][1], Path(folder))()
-        work, began = prepare(size, Path(folder)), time.perf_counter()
-        work()
-        seconds = time.perf_counter() - began
+        work, times = prepare(size, Path(folder)), []
+        while len(times) < 5 and sum(times) < 10:
+            times.append(timeit.timeit(work, number=1))
         tracemalloc.start()
         work()
-        return seconds, tracemalloc.get_traced_memory()[1] / 1e6
+        return min(times), tracemalloc.get_traced_memory()[1] / 1e6
 
 
 def growth(folder: Path) -> None:
