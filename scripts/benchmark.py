@@ -16,7 +16,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from benchmarks import MEDIUM, PAPER, TINY, Timed, apart, fits, growth, simulators, solvers
+from benchmarks import MEDIUM, PAPER, TINY, Timed, apart, fits, growth, simulators, solvers, traffic
 
 
 class Side(NamedTuple):
@@ -60,10 +60,10 @@ def race(title: str, sides: list[Side], tolerance: float | None, quick: bool) ->
             sys.exit(f"{title}: {side.name} gives {rows[-1][0]}, and we give {rows[0][0]}")
 
 
-def races(size: tuple[int, ...]) -> dict[str, tuple[list[Side], float | None]]:
+def races(buffers: tuple[int, ...]) -> dict[str, tuple[list[Side], float | None]]:
     """The jobs that are a race, with the tolerance of their answers."""
 
-    def exact(discount: float | None, *names: str) -> list[Side]:
+    def exact(size: tuple[int, ...], discount: float | None, *names: str) -> list[Side]:
         return [Side(n, getattr(solvers, n), (size, discount), (TINY, discount)) for n in names]
 
     def both(prepare: Callable[..., Timed], full: Any, small: Any) -> list[Side]:
@@ -71,12 +71,12 @@ def races(size: tuple[int, ...]) -> dict[str, tuple[list[Side], float | None]]:
 
     sim, many = simulators, "vector_entry_point"
     return {
-        "average": (exact(None, "grid", "matrix", "mdpsolver", "mdptoolbox", "storm"), 2e-3),
-        "largest": (
-            [Side(n, getattr(solvers, n), (PAPER, None), (TINY, None)) for n in ("grid", "storm")],
+        "average": (
+            exact(buffers, None, "grid", "matrix", "mdpsolver", "mdptoolbox", "storm"),
             2e-3,
         ),
-        "discounted": (exact(0.99, "matrix", "mdpsolver", "quantecon"), 2e-3),
+        "largest": (exact(PAPER, None, "grid", "storm", "mdptoolbox"), 2e-3),
+        "discounted": (exact(buffers, 0.99, "matrix", "mdpsolver", "quantecon"), 2e-3),
         "sweep": (
             [
                 Side(n, solvers.sweep, (PAPER, n == "copy"), (TINY, n == "copy"))
@@ -147,6 +147,7 @@ def main() -> None:
             fits.budgets,
             fits.curves,
             growth.growth,
+            traffic.traffic,
         )
     }
     parser = argparse.ArgumentParser(description=__doc__)
