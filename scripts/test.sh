@@ -5,10 +5,12 @@ cd "$(dirname "$0")/.."
 "${PYTHON:-python3}" -m venv .venv-test
 source .venv-test/bin/activate
 pip install --quiet --upgrade "pip>=25.1"
+bash scripts/check_wheel.sh &
+wheel=$!
 pip install --quiet --no-compile torch==2.13.0
 pip install --quiet --no-compile --editable ".[dask,sb3]" --group test --group benchmark
 ruff check .
 ruff format --check .
 mypy
-bash scripts/check_wheel.sh
+wait "$wheel"
 OPENBLAS_NUM_THREADS=1 pytest -n 2 --dist loadfile "$@"

@@ -31,6 +31,12 @@ def fitted():
 
 
 @pytest.fixture
+def short_tuning(monkeypatch):
+    """For tests of large networks that are not about how good the tuned rule is."""
+    monkeypatch.setattr("planners.common.tuning._GENERATIONS", 2)
+
+
+@pytest.fixture
 def interrupt_after(caplog):
     """Presses Ctrl-C when a fit has logged that many rounds."""
 

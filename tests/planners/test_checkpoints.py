@@ -1,4 +1,3 @@
-import shutil
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -45,11 +44,9 @@ def test_a_checkpoint_knows_what_is_code_by_its_answers(tmp_path):
             replace(planner, **second[1]).fit(second[0])
 
 
-def test_a_large_network_resumes_too(tmp_path):
-    settings = {"start": LBFS("reentrant-2"), "checkpoint": tmp_path / "progress"}
-    DualALP(rounds=3, **settings).fit("reentrant-2")
-    shutil.copy(tmp_path / "progress", tmp_path / "copy")
-    DualALP(rounds=4, **settings).fit("reentrant-2")
-    stopped = DualALP(rounds=5, **settings).fit("reentrant-2")
-    direct = DualALP(rounds=5, **settings | {"checkpoint": tmp_path / "copy"}).fit("reentrant-2")
+def test_a_large_network_resumes_too(tmp_path, short_tuning):
+    planner = DualALP(rounds=5, start=LBFS("reentrant-2"), checkpoint=tmp_path / "progress")
+    replace(planner, rounds=3).fit("reentrant-2")
+    stopped = planner.fit("reentrant-2")
+    direct = replace(planner, checkpoint=None).fit("reentrant-2")
     assert stopped.report.history[-1].average_loss == direct.report.history[-1].average_loss

@@ -75,7 +75,7 @@ def test_a_bound_on_an_explicit_model():
         ExactSolver(max_drop=0.1).fit(machine())
 
 
-def test_a_large_network_keeps_a_queue_short():
+def test_a_large_network_keeps_a_queue_short(short_tuning):
     names = "abcdefg"
     network = Network(
         [Queue(name, 0.1, cost=1 + k) for k, name in enumerate(names)],
