@@ -52,7 +52,7 @@ class Estimate:
             self.extend()
 
     def _run(self, steps: int) -> None:
-        total = 0.0
+        total: Floats | float = 0.0
         for done in range(0, steps, _LONGEST_CALL):
             self._chains, sums, _ = chains.run(
                 self._simulator, self._chains, min(_LONGEST_CALL, steps - done), 0, self._executor
