@@ -2,6 +2,7 @@ import ast
 import graphlib
 import inspect
 import operator
+import re
 from pathlib import Path
 
 import gymnasium as gym
@@ -110,10 +111,17 @@ def public_surface():
 
 
 def extends(line, earlier):
-    """Whether a signature is an earlier one with more arguments, all optional, at its end."""
-    head = earlier.removesuffix(")") + ", "
-    added = line.removeprefix(head).removesuffix(")").split(", ")
-    return line.startswith(head) and all("=" in argument or argument == "*" for argument in added)
+    """Whether a signature is an earlier one with more arguments, all optional.
+
+    New ones stand after those that may be given by position. Keywords may be in any order.
+    """
+    (name, _, new), (same, _, old) = (text[:-1].partition("(") for text in (line, earlier))
+    (new, _, new_keywords), (old, _, old_keywords) = new.partition("*, "), old.partition("*, ")
+    by_position, before = (re.findall(r"\w+(?:=(?:\(.*?\)|[^,]*))?", text) for text in (new, old))
+    keywords, kept = (set(text.split(", ")) - {""} for text in (new_keywords, old_keywords))
+    added = [*by_position[len(before) :], *(keywords - kept)]
+    in_place = name == same and by_position[: len(before)] == before and kept <= keywords
+    return in_place and all("=" in argument for argument in added)
 
 
 def test_the_public_surface_is_the_pinned_one():

@@ -53,8 +53,6 @@ class SampledALP(Settings):
         box: M, the limit on each entry of θ.
         repeats: How many samples to draw and solve, for validation to choose among.
         executor: Where to solve them, if not here.
-        rounds: How many programs to solve from each start, each around the last one's policy. By
-            default one for features that you give, and otherwise up to 30 in all starts.
     """
 
     samples: tuple[int, int] = (8_000, 2_000)
@@ -65,7 +63,6 @@ class SampledALP(Settings):
     box: float | None = 3.0
     repeats: int = 1
     executor: Executor | None = None
-    rounds: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -78,8 +75,6 @@ class SampledALP(Settings):
             checks.fraction("epsilon", self.epsilon)
         if self.v2 is not None:
             checks.number("v2", self.v2, 0, 1)
-        if self.rounds is not None:
-            checks.whole("rounds", self.rounds, 1)
         if self.box is not None:
             checks.positive("box", self.box)
 
@@ -93,7 +88,7 @@ class SampledALP(Settings):
     def fit(self, env: Any) -> Policy:
         """Plan in an environment, a network or a model. Ctrl-C returns the best policy so far."""
         with single_threaded_blas():
-            fit, sizes = PaperFit(self, self.rounds, env), list(self.samples)
+            fit, sizes = PaperFit(self, env), list(self.samples)
             try:
                 for _ in fit.programs():
                     sizes = self._sizes(fit.program.size)

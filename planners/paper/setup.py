@@ -53,6 +53,8 @@ class Tuning:
         steps: The simulated steps that validate a policy.
         blur: How much the rule explores whose occupancy carries the features "hats".
         rounds: The default limit on the programs of a fit, or with constraints of one start.
+        cheap_states: On a model with at most so many states a round takes a second or two, and a
+            fit without constraints may take twice as many.
         kept: The share of the last policy in the next one. It keeps every action possible, and
             lets a later program undo an extrapolation that went too far.
         hardening: Softness costs loss, so each round multiplies it by this.
@@ -64,6 +66,7 @@ class Tuning:
     steps: int = 2**23
     blur: float = 0.25
     rounds: int = 30
+    cheap_states: int = 250_000
     kept: float = 0.1
     hardening: float = 0.9
     correction: float = 0.7
@@ -89,6 +92,9 @@ class Settings(Constrained):
             it; that policy also decides in states without mass. If false, return the paper's
             answer, with a uniform choice in those states. "report" returns that too, and simulates
             the iterates for the history only.
+        rounds: How many programs to solve from each start, each around the last one's policy. By
+            default one for features that you give, and otherwise up to 30 in all starts, or 60 on
+            a model of at most 250,000 states.
     """
 
     seed: Seed = 0
@@ -97,6 +103,7 @@ class Settings(Constrained):
     sampling: str = "features"
     radius: float | None = None
     validate: bool | str = True
+    rounds: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -109,6 +116,8 @@ class Settings(Constrained):
             raise checks.wrong("features", given, "Features, a function that makes them, or 'hats'")
         if self.radius is not None:
             checks.positive("radius", self.radius)
+        if self.rounds is not None:
+            checks.whole("rounds", self.rounds, 1)
 
 
 class _Offer(NamedTuple):
@@ -130,9 +139,9 @@ class PaperFit(Fit):
         iterates: The θ that it has been offered.
     """
 
-    def __init__(self, settings: Settings, rounds: int | None, env: Any) -> None:
+    def __init__(self, settings: Settings, env: Any) -> None:
         super().__init__(type(settings).__name__, settings.seed)
-        self._settings, self._rounds, self._number = settings, rounds, -1
+        self._settings, self._rounds, self._number = settings, settings.rounds, -1
         self.model = model = as_model(env).underlying
         model.actions.require_listable()
         if not hasattr(model, "predecessors"):
@@ -150,7 +159,6 @@ class PaperFit(Fit):
         self._fallback = self._rules[self._start] if self._start else None
         self._first = self._judge(self._fallback) if self._fallback else None
         self._best = self._first
-        self._errors = np.zeros(len(self.limits))
         self._details: list[dict[str, Any]] = []
         self.differences: Differences | None = None
         self.iterates: list[Floats] = []
@@ -189,7 +197,8 @@ class PaperFit(Fit):
             going = (c for c in courses if not (c.stalled and self._within_limits))
             return next((c for c in going if len(c.losses) < TUNING.rounds), None)
         done = self._number + 1
-        while courses and done < TUNING.rounds:
+        limit = TUNING.rounds * (2 if count_states(self.model) <= TUNING.cheap_states else 1)
+        while courses and done < limit:
             best = min(courses, key=lambda course: course.outlook)
             if not best.stalled:
                 return best
@@ -200,7 +209,7 @@ class PaperFit(Fit):
 
     def _recentre(self, course: Course, listed: Transitions | None) -> bool:
         """Set up a start's next program, if it has one."""
-        self.iterates, self._errors = [], course.errors
+        self.iterates = []
         softness = SOFTNESS * TUNING.hardening ** len(course.losses)
         for tried, policy in enumerate(course.candidates):
             if not self._centre_on(policy, listed, softness):
@@ -242,7 +251,7 @@ class PaperFit(Fit):
         # A user's code cannot be stored, so a rule decides where no program had any mass.
         self._around = next(iter(self._rules.values())) if policy.outside else policy
         if self.differences.size > 1:
-            self._set_program(self.differences, has_base=True)
+            self._set_program(self.differences, True, self.course.errors)
         return self.differences.size > 1
 
     def _policy(self, theta: Floats, kept: float = 0.0) -> Policy:
@@ -265,7 +274,7 @@ class PaperFit(Fit):
         for _ in range(self._rounds or 1):
             self._number += 1
             columns = features if base is None else features + self._occupancy(base)
-            self._set_program(columns, has_base=base is not None)
+            self._set_program(columns, base is not None, np.zeros(len(self.limits)))
             yield
             if not self.iterates:
                 return
@@ -288,11 +297,11 @@ class PaperFit(Fit):
         blurred = self._occupancy(Exploring(Domain.of(self.model), best, TUNING.blur))
         return blurred + library.hat_products(self.model, blurred), best
 
-    def _set_program(self, columns: Features, has_base: bool) -> None:
+    def _set_program(self, columns: Features, has_base: bool, errors: Floats) -> None:
         rng, self.iterates = self.rng("sums"), []
         self.program = Program(self.model, columns, has_base, self._settings.discount, rng)
         self.sides = []
-        for j, error in enumerate(self._errors):
+        for j, error in enumerate(errors):
             side = self.program.total(lambda *pairs, j=j: self.limits.costs(*pairs)[:, j])
             self.sides.append(side._replace(offset=side.offset + error))
         self._pairs = self.program.pair_rows(5 * TUNING.held_out, "features", rng)

@@ -49,8 +49,6 @@ class SubgradientALP(Settings):
             Otherwise `penalty` and `step_size` depend on the unit of the loss.
         reuse: Rows are drawn in pools, and each serves this many times on average.
         epsilon, second_run: See `theorem`.
-        rounds: How many programs to solve from each start, each around the last one's policy. By
-            default one for features that you give, and otherwise up to 30 in all starts.
     """
 
     penalty: float = 10.0
@@ -62,16 +60,14 @@ class SubgradientALP(Settings):
     reuse: int = 40
     epsilon: float | None = None
     second_run: bool = False
-    rounds: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.positive("penalty", self.penalty)
         for name in ("steps", "batch", "reuse"):
             checks.whole(name, getattr(self, name), 1, MAX_STEPS)
-        for name in ("halve_every", "rounds"):
-            if getattr(self, name) is not None:
-                checks.whole(name, getattr(self, name), 1)
+        if self.halve_every is not None:
+            checks.whole("halve_every", self.halve_every, 1)
         if self.step_size is not None:
             checks.positive("step_size", self.step_size)
         if self.epsilon is not None:
@@ -98,7 +94,7 @@ class SubgradientALP(Settings):
     def fit(self, env: Any) -> Policy:
         """Plan in an environment, a network or a model. Ctrl-C returns the best policy so far."""
         with single_threaded_blas():
-            fit, runs = PaperFit(self, self.rounds, env), []
+            fit, runs = PaperFit(self, env), []
             try:
                 for _ in fit.programs():
                     runs.append(self._scheduled(fit)._descend(fit, 0))

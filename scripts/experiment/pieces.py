@@ -97,7 +97,7 @@ def _program(scale: Scale, dynamics: str) -> PaperFit:
     a hundred times as long as solving a sample, so all pieces solve the program of this one fit.
     """
     env = network(scale, dynamics)
-    fit = PaperFit(Settings(base=Longer(env), validate=False), 1, env)
+    fit = PaperFit(Settings(base=Longer(env), validate=False, rounds=1), env)
     next(fit.programs())
     return fit
 
