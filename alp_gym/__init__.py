@@ -9,7 +9,8 @@ from alp_gym.evaluation.comparison import Comparison
 from alp_gym.evaluation.results import Evaluation
 from alp_gym.files.loading import load_network
 from alp_gym.models.protocol import Model
-from alp_gym.networks.description import Network, Queue, Server
+from alp_gym.networks.description import Network
+from alp_gym.networks.parts import Queue, Server, Source
 from alp_gym.policies.base import Policy
 from alp_gym.resolve import check_model, export_model
 from alp_gym.tabular.model import TabularModel
@@ -24,6 +25,7 @@ __all__ = [
     "Policy",
     "Queue",
     "Server",
+    "Source",
     "TabularModel",
     "check_model",
     "compare",

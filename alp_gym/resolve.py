@@ -15,6 +15,7 @@ from alp_gym.files.loading import load_network
 from alp_gym.models.base import BaseModel, CodedModel
 from alp_gym.models.checker import check_backwards, check_forwards
 from alp_gym.models.protocol import Model
+from alp_gym.networks.deadlock import deadlock_warning
 from alp_gym.networks.description import Network
 from alp_gym.networks.model import NetworkModel, require_network
 from alp_gym.support import checks
@@ -63,10 +64,13 @@ def as_model(env: Any) -> BaseModel:
     if isinstance(env, str | os.PathLike):
         env = load_network(env)
     if isinstance(env, Network):
-        return NetworkModel(env)
+        model = NetworkModel(env)
+        if warning := deadlock_warning(env):
+            warnings.warn(warning, stacklevel=3)
+        return model
     if isinstance(env, gym.Env | gym.vector.VectorEnv):
-        if isinstance(model := getattr(env, "model", None), Model):
-            return as_model(model)
+        if isinstance(own := getattr(env, "model", None), Model):
+            return as_model(own)
         if isinstance(getattr(env, "P", None), Mapping):
             return from_toy_text(env)
         raise checks.InputTypeError(f"env: expected an environment with a known model, got {env}")

@@ -1,6 +1,6 @@
 """Writes the JSON Schema of network files, and the docs' tables of keys, from the declarations.
 
-Run it after you add or change a key in alp_gym/networks/description.py:
+Run it after you add or change a key in alp_gym/networks/parts.py:
 
     python scripts/write_network_keys.py
 """
@@ -10,7 +10,7 @@ from dataclasses import MISSING
 from pathlib import Path
 from typing import Any
 
-from alp_gym import Network, Queue, Server
+from alp_gym import Network, Queue, Server, Source
 from alp_gym.files.native import VERSION, keys_in_file
 from alp_gym.networks.keys import MAX_QUEUES, Key, Kind
 
@@ -22,6 +22,8 @@ END = "<!-- The written tables end here. -->\n"
 
 NUMBER = {"type": ["number", "string"], "minimum": 0, "pattern": "^[0-9.][0-9.,eE+/% _-]*$"}
 """A number may be written as text, such as "9/140" or "8%"."""
+
+PARTS = Queue, Source, Server
 
 Schema = dict[str, Any]
 
@@ -49,18 +51,24 @@ def kind_schema(name: str, kind: Kind) -> Schema:
             return {"type": "object", "additionalProperties": number}
         case "routes":
             return {"type": ["object", "string", "number", "null"], "additionalProperties": number}
+        case "queues":
+            return {"type": ["array", "null"], "items": {"type": ["string", "number"]}}
+        case "sizes":
+            return {"type": ["integer", "object"], "minimum": 1, "additionalProperties": number}
         case "distribution":
             return {"type": ["string", "object", "array"], "required": ["kind"], "minItems": 1}
         case "parts":
-            return parts_schema({"$ref": f"#/$defs/{name.removesuffix('s')}"})
+            return parts_schema(
+                {"$ref": f"#/$defs/{name.removesuffix('s')}"}, int(name != "sources")
+            )
     raise ValueError(f"{name}: there is no schema for the form {kind.form!r}")
 
 
-def parts_schema(part: Schema) -> Schema:
-    """Queues and servers come as a list of entries with names, or as a mapping from names."""
-    as_list = {"type": "array", "minItems": 1, "maxItems": MAX_QUEUES}
+def parts_schema(part: Schema, least: int) -> Schema:
+    """Parts come as a list of entries with names, or as a mapping from names."""
+    as_list = {"type": "array", "minItems": least, "maxItems": MAX_QUEUES}
     as_list["items"] = part | {"required": ["name"]}
-    as_mapping = {"type": "object", "minProperties": 1, "maxProperties": MAX_QUEUES}
+    as_mapping = {"type": "object", "minProperties": least, "maxProperties": MAX_QUEUES}
     as_mapping["additionalProperties"] = part
     return {"oneOf": [as_list, as_mapping]}
 
@@ -85,7 +93,7 @@ def schema_text() -> str:
         "$schema": "https://json-schema.org/draft/2020-12/schema",
         "title": f"alp-gym network, version {VERSION}",
         **class_schema(Network),
-        "$defs": {"number": NUMBER, "queue": class_schema(Queue), "server": class_schema(Server)},
+        "$defs": {"number": NUMBER, **{cls.__name__.lower(): class_schema(cls) for cls in PARTS}},
     }
     return json.dumps(schema, indent=2) + "\n"
 
@@ -96,7 +104,7 @@ def shown_default(name: str, key: Key) -> str:
         return "required"
     if name == "name":
         return "the file's name"
-    if key.default is None or key.default == {}:
+    if key.default in (None, {}, ()):
         return "none"
     return f"`{key.default:g}`" if isinstance(key.default, float) else f"`{key.default}`".lower()
 
@@ -104,7 +112,8 @@ def shown_default(name: str, key: Key) -> str:
 def page_text() -> str:
     """The docs' page, with fresh tables between its two marks."""
     lines = []
-    for title, cls in (("the network", Network), ("a queue", Queue), ("a server", Server)):
+    for cls in (Network, *PARTS):
+        title = "the network" if cls is Network else f"a {cls.__name__.lower()}"
         lines += ["", f"### Keys of {title}", "", "| key | default | meaning |", "|---|---|---|"]
         for name, key in keys_in_file(cls).items():
             lines.append(f"| `{name}` | {shown_default(name, key)} | {key.help} |")

@@ -89,7 +89,16 @@ def signature(function):
 
 def public_surface():
     """Every name, signature, command, flag and environment ID, a line each."""
-    hidden = {"act", "restore", "usual_states", "to_record", "from_record", "rows", "columns"}
+    hidden = {
+        "act",
+        "pairs",
+        "restore",
+        "usual_states",
+        "to_record",
+        "from_record",
+        "rows",
+        "columns",
+    }
     for module in (alp_gym, alp_gym.heuristics, planners, features, plots):
         for name in module.__all__:
             if not callable(value := getattr(module, name)):

@@ -18,7 +18,12 @@ from alp_gym.support.storage import PathLike
 
 
 class NetworkEnv(gym.Env[Ints, Any]):
-    """The environment of any network model."""
+    """The environment of any network model.
+
+    Attributes:
+        observation_names, action_names: The name of each entry of an observation, and of an action
+            that is a row of choices.
+    """
 
     metadata = {"render_modes": ["ansi", "rgb_array"], "render_fps": 8}  # noqa: RUF012
 
@@ -29,6 +34,7 @@ class NetworkEnv(gym.Env[Ints, Any]):
         self.render_mode = render_mode
         self.observation_space = observation_space(model)
         self.action_space = action_space(model)
+        self.observation_names, self.action_names = model.names, model.action_names
         self._stepper = Stepper(model, 1)
 
     def reset(
@@ -106,19 +112,23 @@ class QueueingNetworkEnv(NetworkEnv):
 
     ## Description
     In discrete time a step is a slot. In continuous time it is a tick of the uniformised chain,
-    in which at most one event occurs. Service is preemptive.
+    in which at most one event occurs.
 
     ## Actions
     `MultiDiscrete`, with an entry for each server, and one for each member of a pool: the position
     of a queue in the server's list, or the next number to idle. Where servers choose more jobs
-    than a queue holds, the earlier servers get them.
+    than a queue holds, the earlier servers get them. A server that is down, blocked, setting up or
+    finishing a job ignores its entry. Further entries dispatch and admit jobs: the position of a
+    queue in `dispatch` or 0 to admit, and the next number to reject. `action_names` names them.
 
     ## Observations
-    The jobs in each queue, those in service included, as an integer `Box`.
+    The jobs in each queue, those in service included, as an integer `Box`. What servers are doing
+    follows, where it outlasts a step. `observation_names` names the entries.
 
     ## Rewards
-    Minus the holding cost of the state in which the action is taken, and minus the cost of the jobs
-    dropped. Both are per unit of time, so the mean reward is minus the average loss.
+    Minus the holding cost of the state in which the action is taken, and minus the cost of what
+    the step loses and switches. Both are per unit of time, so the mean reward is minus the average
+    loss.
 
     ## Start
     Each queue's `start`, or `reset(options={"state": ...})`.

@@ -16,7 +16,7 @@ def observation_space(model: BaseModel) -> spaces.Space[Any]:
 
 
 def action_space(model: BaseModel) -> spaces.Space[Any]:
-    """One number, or on a general network an entry for each server."""
+    """One number, or on a general network an entry for each server and further decision."""
     parts = model.actions.parts
     return spaces.Discrete(model.n_actions) if parts is None else spaces.MultiDiscrete(parts)
 
@@ -27,4 +27,6 @@ def start_states(
     """For each copy, the state that `reset` was asked for, or else one of the model's starts."""
     if options is None or "state" not in options:
         return draw_starts(model, copies, rng)
-    return check_states([options["state"]], model.bounds, "options['state']").repeat(copies, axis=0)
+    state = check_states([options["state"]], model.bounds, "options['state']")
+    model.require_state(state, "options['state']")
+    return state.repeat(copies, axis=0)

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from alp_gym.events.model import EventModel
-from alp_gym.events.rates import new_lanes
+from alp_gym.events.rates import committed, new_lanes
 from alp_gym.events.slots import step_lanes
 from alp_gym.models.base import BaseModel
 from alp_gym.models.protocol import draw_successors, start_of
-from alp_gym.support.arrays import Array, Ints
+from alp_gym.support.arrays import Array, Floats, Ints
 from alp_gym.support.compiled import specialised
 from alp_gym.support.streams import new_streams
 
@@ -21,7 +21,7 @@ class Stepper:
 
     Attributes:
         states: A row for each copy.
-        totals: After a step, a row of the copies' losses and a row of their overflows.
+        totals: After a step, a row of the copies' losses and a row of what they lost.
     """
 
     def __init__(self, model: EventModel, copies: int) -> None:
@@ -53,6 +53,14 @@ class Stepper:
         """Step every copy by its action."""
         choices = self.model.actions.to_choices(actions, len(self.states))
         step_lanes(self.model.table, self.lanes, choices, self.states, self.totals)
+
+    def committed(self, actions: Any) -> Floats:
+        """By lane, the states in which the next step is spent, if it takes these actions."""
+        table, form = self.model.table, self.model.actions
+        if table.instants is None:
+            return self.lanes.state
+        requests = form.allocate(form.to_choices(actions, len(self.states)))
+        return committed(table, self.states, requests).state
 
     def step_one(self, action: Any) -> tuple[float, int]:
         """Step a single copy. Returns the loss and the jobs dropped."""

@@ -9,10 +9,12 @@ from alp_gym.evaluation.chains import Chains, Simulator
 from alp_gym.evaluation.compiled import MAX_CACHED_VARIABLES, CompiledSimulator
 from alp_gym.events.model import EventModel
 from alp_gym.models.base import BaseModel
+from alp_gym.models.measures import STATE
 from alp_gym.models.protocol import draw_successors, restart_states
 from alp_gym.policies.base import Policy
 from alp_gym.policies.outside import OutsidePolicy
 from alp_gym.policies.score import ScorePolicy
+from alp_gym.policies.table import TablePolicy
 from alp_gym.support.arrays import Floats, Ints
 
 
@@ -28,8 +30,9 @@ def simulator_for(
 
 
 def _cacheable(model: EventModel, policy: Policy) -> bool:
-    if len(model.bounds) > MAX_CACHED_VARIABLES or not model.actions.listable:
-        return False
+    tabled = isinstance(policy, TablePolicy) and policy.complete and not model.table.discrete
+    if not model.actions.listable or len(model.measures.labels(STATE)) > MAX_CACHED_VARIABLES:
+        return tabled
     return not (isinstance(policy, OutsidePolicy) and policy.randomises_unseen)
 
 
@@ -59,8 +62,9 @@ class StepSimulator:
         states, efforts, counts = (0 * part for part in (lanes.state, lanes.effort, lanes.counts))
         trace = np.empty((len(chains), samples, chains.states.shape[1]), np.int32)
         for step in range(steps):
-            states += lanes.state
-            stepper.step(self._act(stepper.states, rng))
+            actions = self._act(stepper.states, rng)
+            states += stepper.committed(actions)
+            stepper.step(actions)
             counts += lanes.counts
             efforts += lanes.effort
             if samples:

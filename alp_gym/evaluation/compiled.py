@@ -19,7 +19,7 @@ from alp_gym.policies.score import ScorePolicy
 from alp_gym.support.arrays import Floats, Ints, by_lane, chunks
 
 MAX_CACHED_VARIABLES = 6
-"""With more variables, states seldom recur and a cache is of no use."""
+"""With more measured variables, states seldom recur and a cache is of no use."""
 
 
 class _Block:
@@ -55,7 +55,9 @@ class _Block:
     def go_on(self, rule: scoring.ScoreRule, decisions: kernels.Decisions) -> None:
         self._run.live[:] = self._tally.taken < self._intervals
         arguments = self._table, rule, decisions, self._run, self._room, self._tally
-        if self._table.discrete:
+        # Only steps show the states in which a policy decides, before their commitments.
+        traces_commitments = self._table.instants is not None and self._tally.trace.shape[1] > 0
+        if self._table.discrete or traces_commitments:
             kernels.run_slots(*arguments)
         else:
             kernels.run_clocks(*arguments, self._clocks)

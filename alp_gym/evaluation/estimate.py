@@ -9,7 +9,7 @@ from concurrent.futures import Executor
 import numpy as np
 
 from alp_gym.evaluation import chains
-from alp_gym.evaluation.results import Evaluation, half_width, summarise
+from alp_gym.evaluation.results import Evaluation, deadlock, half_width, summarise
 from alp_gym.models.base import BaseModel
 from alp_gym.models.measures import STATE
 from alp_gym.models.protocol import UNBOUNDED
@@ -69,7 +69,13 @@ class Estimate:
     @property
     def can_extend(self) -> bool:
         """Whether another doubling is within the budget and could change the verdict."""
-        return 2 * sum(self._lengths) <= self._limit and not self._runs_away(4, 10_000)
+        hopeless = self.deadlocked or self._runs_away(4, 10_000)
+        return 2 * sum(self._lengths) <= self._limit and not hopeless
+
+    @property
+    def deadlocked(self) -> bool:
+        """Whether some run has deadlocked. It then stays so, and its present state shows it."""
+        return bool(self._model.deadlocked(self._chains.states).any())
 
     @property
     def batches(self) -> Floats:
@@ -95,18 +101,21 @@ class Estimate:
 
     def result(self, precision: float) -> Evaluation:
         """What the runs show."""
+        steps = sum(self._lengths) * len(self._chains)
+        if self.deadlocked:
+            return deadlock(self._model.measures, method="simulation", steps=steps)
         return summarise(
             self._model.measures,
             self.batches,
             method="simulation",
-            steps=sum(self._lengths) * len(self._chains),
+            steps=steps,
             converged=self.meets(precision),
             stable=not self._runs_away(2, 50),
         )
 
     def _runs_away(self, doublings: int, jobs: float) -> bool:
         """Whether an unbounded queue is above `jobs` and grew in step with the last doublings."""
-        unbounded = np.asarray(self._model.bounds) >= UNBOUNDED
         lengths = self._model.measures.pick(STATE, np.mean(self._means[-doublings - 1 :], axis=1))
+        unbounded = np.asarray(self._model.bounds)[: lengths.shape[1]] >= UNBOUNDED
         growing = (lengths[1:] > _GROWTH * lengths[:-1]).all(axis=0) & (lengths[-1] > jobs)
         return len(self._means) > doublings and bool((growing & unbounded).any())

@@ -5,8 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 
-from alp_gym.evaluation.results import Evaluation, summarise
+from alp_gym.evaluation.results import Evaluation, deadlock, summarise
 from alp_gym.exact.chain import Chain
 from alp_gym.exact.stationary import tolerances
 from alp_gym.models import protocol
@@ -35,25 +37,23 @@ def require_exact(model: BaseModel) -> int:
 
 def _choices(policy: Policy, states: Ints) -> tuple[Ints, Ints, Floats]:
     """The row, action and probability of each of the policy's choices in these states."""
-    probabilities = policy.probabilities(states)
-    if isinstance(policy, OutsidePolicy) and policy.changes_its_mind(states, probabilities):
+    if isinstance(policy, OutsidePolicy) and policy.changes_its_mind(states):
         raise ValueError(
             "policy: it chose two actions in one state; exact evaluation of a policy that "
             "randomises needs its probabilities(states)"
         )
-    rows, actions = np.nonzero(probabilities)
-    return rows, actions, probabilities[rows, actions]
+    return policy.pairs(states)
 
 
-def _chain(model: BaseModel, policy: Policy) -> tuple[Chain, Ints, Ints, Floats]:
-    """A policy's chain, and the state number, action and probability of each of its choices."""
-    shape, size = protocol.grid_shape(model), require_exact(model)
+def _chain(model: BaseModel, policy: Policy) -> tuple[sparse.csr_array, Ints, Ints, Floats]:
+    """A policy's transitions, and the state number, action and probability of each choice."""
+    size = require_exact(model)
 
     def block(part: slice) -> tuple[Any, ...]:
-        states = protocol.grid_states(shape, np.arange(part.start, part.stop))
+        states = protocol.states_at(model, np.arange(part.start, part.stop))
         rows, actions, weights = _choices(policy, states)
         _, after, probabilities = model.describe_pairs(states[rows], actions)
-        pairs = sparse_rows(protocol.grid_numbers(shape, after), probabilities, size)
+        pairs = sparse_rows(protocol.numbers_of(model, after), probabilities, size)
         return (
             mixing_matrix(rows, weights, len(states)) @ pairs,
             rows + part.start,
@@ -61,22 +61,23 @@ def _chain(model: BaseModel, policy: Policy) -> tuple[Chain, Ints, Ints, Floats]
             weights,
         )
 
-    parts = list(chunks(size, protocol.batch_size(model)))
+    parts = list(chunks(size, protocol.batch_size(model, 16)))
     blocks = map(block, parts) if policy.outside else model.map_batches(block, parts)
     matrices, *columns = zip(*blocks, strict=True)
     numbers, actions, weights = map(np.concatenate, columns)
-    return Chain(stack_rows(matrices, size)), numbers, actions, weights
+    return stack_rows(matrices, size), numbers, actions, weights
 
 
 def _by_number(model: BaseModel, states: Ints, chances: Floats) -> Floats:
     """A distribution over a few states, as a vector over all of them."""
-    numbers = protocol.grid_numbers(protocol.grid_shape(model), states)
+    numbers = protocol.numbers_of(model, states)
     return np.bincount(numbers, chances, int(protocol.count_states(model)))
 
 
 def exact_occupancy(model: BaseModel, policy: Policy, discount: float | None = None) -> Pairs:
     """How often each pair occurs in the long run, or with a discount from `restart_states`."""
-    chain, numbers, actions, weights = _chain(model, policy)
+    matrix, numbers, actions, weights = _chain(model, policy)
+    chain = Chain(matrix)
     with single_threaded_blas():
         if discount is None:
             shares = chain.long_run(_by_number(model, *protocol.start_distribution(model)))
@@ -86,7 +87,7 @@ def exact_occupancy(model: BaseModel, policy: Policy, discount: float | None = N
             shares = chain.discounted_visits(start, discount)
     weights = weights * shares[numbers]
     occurs = weights > 0
-    states = protocol.grid_states(protocol.grid_shape(model), numbers[occurs])
+    states = protocol.states_at(model, numbers[occurs])
     return states, actions[occurs], weights[occurs]
 
 
@@ -99,13 +100,22 @@ def average_over(pairs: Pairs, function: Callable[[Ints, Ints], Floats]) -> Floa
 
 def _state_measures(model: BaseModel, numbers: Ints, actions: Ints, weights: Floats) -> Floats:
     """The expected measures in each state, from the policy's choices there."""
-    shape, blocks = protocol.grid_shape(model), []
+    blocks = []
     for part in chunks(int(protocol.count_states(model)), 2**14):
         pairs = slice(*np.searchsorted(numbers, [part.start, part.stop]))
-        states = protocol.grid_states(shape, numbers[pairs])
+        states = protocol.states_at(model, numbers[pairs])
         mix = mixing_matrix(numbers[pairs] - part.start, weights[pairs], part.stop - part.start)
         blocks.append(mix @ model.expected_measures(states, actions[pairs]))
     return np.concatenate(blocks)
+
+
+def _can_deadlock(model: BaseModel, matrix: sparse.csr_array) -> bool:
+    """Whether the chain with these transitions can get from the start to a deadlock."""
+    if not model.may_deadlock:
+        return False
+    (start,) = protocol.numbers_of(model, protocol.start_of(model))
+    reached = csgraph.breadth_first_order(matrix > 0, start, return_predecessors=False)
+    return bool(model.deadlocked(protocol.states_at(model, reached)).any())
 
 
 def exact_evaluation(model: BaseModel, policy: Policy) -> Evaluation:
@@ -113,7 +123,10 @@ def exact_evaluation(model: BaseModel, policy: Policy) -> Evaluation:
 
     If the bounds on them do not close, they become the half-widths, with a warning.
     """
-    chain, *choices = _chain(model, policy)
+    matrix, *choices = _chain(model, policy)
+    if _can_deadlock(model, matrix):
+        return deadlock(model.measures, method="exact")
+    chain = Chain(matrix)
     measures = _state_measures(model, *choices)
     start = _by_number(model, *protocol.start_distribution(model))
     with single_threaded_blas():

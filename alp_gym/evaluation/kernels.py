@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from alp_gym.events.clocks import Clocks, find_next, ring, run_down
-from alp_gym.events.rates import Lanes
+from alp_gym.events.clocks import TICK, Clocks, add_tick, find_next, ring, run_down
+from alp_gym.events.rates import Lanes, commit
 from alp_gym.events.scoring import ScoreRule, Workspace, decide
 from alp_gym.events.slots import take_step
-from alp_gym.events.table import NONE, POLICY_STREAM, EventTable
+from alp_gym.events.table import NONE, POLICY_STREAM, EventTable, Instants
 from alp_gym.models.state_index import locate
 from alp_gym.support.arrays import Array, Floats, Ints
 from alp_gym.support.compiled import inner, kernel
@@ -32,7 +32,8 @@ class Decisions(NamedTuple):
         slots, rows: The arrays of the states' `StateIndex`.
         entries: For each of those states, its row of `table`.
         table: In discrete time, a row holds the cumulative probabilities of the joint actions. In
-            continuous time it holds the efforts.
+            continuous time it holds the efforts. With instants, a state has a row for each of its
+            choices, which holds their cumulative probability and then the request.
         allocations: The efforts of each joint action.
         strides: On a finite grid, they number the states.
         recent: A direct-mapped cache in front of the index, which is quicker to read. An entry is
@@ -99,10 +100,13 @@ def _find_rows(cache: Decisions, run: Lanes, tally: Tally, keys: Floats, rows: F
 
 
 @inner
-def _look_up(cache: Decisions, run: Lanes, tally: Tally, discrete: bool) -> int:
+def _look_up(
+    instants: Instants | None, cache: Decisions, run: Lanes, tally: Tally, discrete: bool
+) -> int:
     """Fill `run.effort` from the cache. Returns how many lanes now wait for it.
 
-    Its loops over lanes are short, so that many reads of memory are under way at once.
+    Its loops over lanes are short, so that many reads of memory are under way at once. With
+    instants, it leaves 1 in the second row of `run.scratch` where the policy randomises.
     """
     draws, rows, actions, waiting = run.scratch[0], run.scratch[1], run.scratch[2], 0
     _find_rows(cache, run, tally, draws, rows)
@@ -111,6 +115,15 @@ def _look_up(cache: Decisions, run: Lanes, tally: Tally, discrete: bool) -> int:
         run.live[i] *= rows[i] >= 0
         draws[i] = uniform(run.streams, POLICY_STREAM, i, run.live[i] > 0)
         rows[i], actions[i] = max(rows[i], 0.0), 0.0
+    if instants is not None:
+        for i in range(len(rows)):
+            row = int(rows[i])
+            rows[i] = cache.table[row, 0] < 1
+            while run.live[i] > 0 and cache.table[row, 0] <= draws[i]:
+                row += 1
+            for a in range(len(run.effort)):
+                run.effort[a, i] = cache.table[row, 1 + a]
+        return waiting
     for a in range(cache.table.shape[1] - 1 if discrete else 0):
         for i in range(len(rows)):
             actions[i] += cache.table[np.uint32(rows[i]), a] <= draws[i]
@@ -168,17 +181,18 @@ def _any_live(run: Lanes) -> bool:
 def run_slots(
     table: EventTable, rule: ScoreRule, cache: Decisions, run: Lanes, room: Workspace, tally: Tally
 ) -> None:
-    """Discrete time: continue the live lanes, slot by slot, to the end of their last interval."""
+    """Continue the live lanes, step by step, to the end of their last interval."""
     missed, lanes = 0, len(run.live)
     while missed < _MOST_MISSED_STEPS and _any_live(run):
         if len(cache.slots):
-            missed += _look_up(cache, run, tally, True)
+            missed += _look_up(table.instants, cache, run, tally, True)
         else:
             decide(table, rule, run.state, room, run.effort, lanes)
             if table.simple:
                 _draw_options(table, run, lanes)
+        commit(table, table.instants, run, lanes)
         _add(tally.state, run.state, run.live, lanes)
-        take_step(table, run, lanes)
+        take_step(table, table.instants, run, lanes)
         _add(tally.effort, run.effort, run.live, lanes)
         ended = 0
         for i in range(lanes):
@@ -187,6 +201,25 @@ def run_slots(
         for i in range(len(run.live) if ended else 0):
             if tally.left[i] == 0:
                 _end_interval(run, tally, NONE, i)
+
+
+@inner
+def _find_next(
+    table: EventTable,
+    instants: Instants | None,
+    cached: bool,
+    run: Lanes,
+    clocks: Clocks,
+    lanes: int,
+) -> None:
+    """Grant the requests, and find what comes next in each lane."""
+    commit(table, instants, run, lanes)
+    find_next(table, run, clocks, lanes)
+    if instants is not None:
+        randomises, changed = run.scratch[1], run.scratch[2]
+        for i in range(lanes):
+            if run.live[i] > 0 and (changed[i] > 0 or (cached and randomises[i] > 0)):
+                add_tick(table, run, clocks, i)
 
 
 @inner
@@ -218,20 +251,20 @@ def run_clocks(
     """Continuous time: continue the live lanes, event by event, to the end of their last interval.
 
     A policy that randomises splits its efforts, which gives the same long-run averages as drawing
-    afresh at each tick of the uniformised chain.
+    afresh at each tick of the uniformised chain. With instants it does draw at each tick.
     """
     missed, lanes = 0, len(run.live)
     while missed < _MOST_MISSED_STEPS and _any_live(run):
         if len(cache.slots):
-            missed += _look_up(cache, run, tally, False)
+            missed += _look_up(table.instants, cache, run, tally, False)
         else:
             decide(table, rule, run.state, room, run.effort, lanes)
-        find_next(table, run, clocks, lanes)
+        _find_next(table, table.instants, len(cache.slots) > 0, run, clocks, lanes)
         _pass_time(table, run, clocks, tally, lanes)
         for i in range(len(run.live)):
             clock = int(clocks.next[i])
             if run.live[i] > 0:
-                if clock != NONE:
-                    ring(table, run, clocks, clock, i)
+                if clock != NONE and clock != TICK:
+                    ring(table, table.instants, run, clocks, clock, i)
                 if clock == NONE or tally.interval == 0:
                     _end_interval(run, tally, clock, i)

@@ -25,8 +25,11 @@ class Evaluation:
         method: "simulation" or "exact".
         steps: The steps simulated, warm-up included.
         converged: Whether the requested precision was reached and the averages had settled.
-        stable: False when the queues grew without end.
+        stable: False when the queues grew without end, or deadlocked.
         abandon_share: The jobs that abandon a queue over the jobs that arrive.
+        deadlocked: Whether a run deadlocked by blocking, or for exact values whether one can. There
+            are then no averages: the loss and the lengths are infinite, and the shares not a
+                number.
     """
 
     average_loss: float
@@ -45,6 +48,7 @@ class Evaluation:
     stable: bool = True
     abandon_share: float = 0.0
     abandon_half_width: float = 0.0
+    deadlocked: bool = False
 
 
 WAYS_TO_LOSE = {"drop_share": "drops", "abandon_share": "is abandoned by"}
@@ -97,3 +101,9 @@ def summarise(
                 value = np.full_like(value, math.inf)
             fields[field] = tuple(value.tolist()) if value.ndim else float(value)
     return Evaluation(**fields, **status)
+
+
+def deadlock(measures: Measures, **status: Any) -> Evaluation:
+    """The evaluation of a policy under which the network deadlocks."""
+    nothing = np.full((1, measures.size), math.nan)
+    return summarise(measures, nothing, stable=False, converged=False, deadlocked=True, **status)

@@ -1,7 +1,7 @@
 """The three forms of an action in a table of events, and the conversions between them.
 
 - *Choices*: for each unit of each decision, the position of an option among the decision's own, or
-  the next number to idle.
+  the next number to idle. A decision that is a choice has no such number.
 - *Allocation*: the number of units on each option.
 - *Number*: a row of the list of all allocations, in which the first decision varies slowest.
 """
@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from alp_gym.events.table import EventTable
+from alp_gym.events.table import EventTable, is_choice
 from alp_gym.models.actions import Actions
 from alp_gym.models.protocol import as_ints
 from alp_gym.models.state_index import StateIndex
@@ -23,6 +23,7 @@ from alp_gym.support.arrays import Floats, Ints
 from alp_gym.support.checks import TooLargeError
 
 MAX_ACTIONS = 20_000
+MAX_NUMBERS = 2**62
 
 
 class JointActions(Actions):
@@ -39,18 +40,20 @@ class JointActions(Actions):
     def __init__(self, table: EventTable, numbered: bool) -> None:
         decisions = table.decisions
         self._decisions: list[tuple[int, int, int]] = decisions.tolist()
-        self._options = (decisions["last"] - decisions["first"] + table.idling).tolist()
+        self._idles = table.idling & ~is_choice(table)
+        self._options = (decisions["last"] - decisions["first"] + self._idles).tolist()
         self._units = decisions["size"].tolist()
         self._first = np.repeat(decisions["first"], self._units)
         self._last = np.repeat(decisions["last"], self._units)
         self.sizes: Ints = np.repeat(self._options, self._units)
-        ways = (
+        self._ways = [
             math.comb(units + options - 1, units)
             for units, options in zip(self._units, self._options, strict=True)
-        )
-        super().__init__(math.prod(ways))
+        ]
+        super().__init__(math.prod(self._ways))
         self.numbered, self.parts = numbered, None if numbered else self.sizes
         self.listable = self.count <= MAX_ACTIONS
+        self.countable = self.count <= MAX_NUMBERS
 
     def require_listable(self) -> None:
         """See `Actions`."""
@@ -89,7 +92,49 @@ class JointActions(Actions):
 
     def number(self, allocations: Ints) -> Ints:
         """Numbers from allocations."""
-        return as_ints(self._numbers.find(allocations))
+        if self.listable:
+            return as_ints(self._numbers.find(allocations))
+        numbers = np.zeros(len(allocations), np.int64)
+        for (units, first, _), ways, before in zip(
+            self._decisions, self._ways, self._earlier, strict=True
+        ):
+            left = units - allocations[:, first : first + len(before)].cumsum(axis=1)
+            numbers = numbers * ways + before[np.arange(len(before)), left].sum(axis=1)
+        return numbers
+
+    def allocations_of(self, numbers: Ints) -> Ints:
+        """Allocations from numbers."""
+        if self.listable:
+            return self.allocations[numbers]
+        allocations = np.zeros((len(numbers), self._last[-1]), np.int64)
+        parts = zip(self._decisions, self._ways, self._earlier, strict=True)
+        for (units, first, last), ways, before in reversed(list(parts)):
+            (numbers, rank), had = np.divmod(numbers, ways), np.full(len(numbers), units)
+            for j, counts in enumerate(before):
+                left = np.searchsorted(counts, rank, side="right") - 1
+                allocations[:, first + j], rank, had = had - left, rank - counts[left], left
+            if first + len(before) < last:  # no unit idles, so the last option has the rest
+                allocations[:, last - 1] = had
+        return allocations
+
+    @cached_property
+    def _earlier(self) -> list[Ints]:
+        """For each decision, the combinatorial number system that numbers its allocations.
+
+        Entry (j, s) counts those that agree before option j, and leave fewer than s units for the
+        p later ones: C(s − 1 + p, p).
+        """
+        if not self.countable:
+            raise TooLargeError(
+                f"this network has about 10^{math.log10(self.count):.1f} joint actions, which are "
+                "too many to number; DualALP and the rules need no numbers"
+            )
+        return [
+            as_ints(
+                [[math.comb(s - 1 + p, p) for s in range(units + 1)] for p in range(n - 1, 0, -1)]
+            ).reshape(n - 1, units + 1)
+            for units, n in zip(self._units, self._options, strict=True)
+        ]
 
     def to_choices(self, actions: Any, n: int) -> Ints:
         """Choices, from a batch of `n` of the environment's actions."""
@@ -103,7 +148,11 @@ class JointActions(Actions):
 
     def from_numbers(self, numbers: Ints) -> Ints:
         """See `Actions`."""
-        return numbers if self.numbered else self.choices[numbers]
+        if self.numbered:
+            return numbers
+        if self.listable:
+            return self.choices[numbers]
+        return self.from_allocations(self.allocations_of(numbers))
 
     def from_allocations(self, allocations: Ints) -> Ints:
         """The environment's actions, from allocations."""

@@ -11,12 +11,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from alp_gym.events.instants import occurs, pick_event
 from alp_gym.events.rates import Lanes, can_ring, claim, find_rates
-from alp_gym.events.table import FIRST_CLOCK_STREAM, MAX_CLOCKS, NONE, EventTable
+from alp_gym.events.table import (
+    FIRST_CLOCK_STREAM,
+    MAX_CLOCKS,
+    NONE,
+    STEP_STREAM,
+    EventTable,
+    Instants,
+)
 from alp_gym.support.arrays import Floats
 from alp_gym.support.compiled import inner
 from alp_gym.support.streams import uniform
 
+TICK = -2
+"""In place of the next clock, for a tick at which no clock rings."""
 _NEVER = 1e200
 """The wait for a clock whose rate is 0."""
 _LEAST_WORK = 1e-300
@@ -50,7 +60,7 @@ def find_next(table: EventTable, run: Lanes, clocks: Clocks, lanes: int) -> None
     """Fill `clocks.next` and `clocks.wait`. Where no clock runs, the next one is NONE."""
     if not table.idling:  # a policy that cannot idle puts effort where there is nothing to claim
         claim(table, run.state, run.effort, run.unclaimed, lanes)
-    find_rates(table, run, clocks.rates, lanes)
+    find_rates(table, table.instants, run, clocks.rates, lanes)
     wait = clocks.wait
     for i in range(lanes):
         wait[i] = _NEVER
@@ -61,6 +71,21 @@ def find_next(table: EventTable, run: Lanes, clocks: Clocks, lanes: int) -> None
     for i in range(lanes):
         clock = np.float64(wait[i]).view(np.int64) & _CLOCK_BITS
         clocks.next[i] = clock if wait[i] < _NEVER / 10 else NONE
+
+
+@inner
+def add_tick(table: EventTable, run: Lanes, clocks: Clocks, i: int) -> None:
+    """In lane `i`, let the next tick of the uniformised chain come first, if it does.
+
+    Most ticks change nothing, and are skipped. One matters where the policy may decide otherwise
+    at it: after a commitment, or when it randomises.
+    """
+    spare = table.step_rate
+    for c in range(len(table.clocks)):
+        spare -= clocks.rates[c, i]
+    wait = -math.log(1.0 - uniform(run.streams, STEP_STREAM, i, True)) / max(spare, _LEAST_WORK)
+    if wait < clocks.wait[i]:
+        clocks.next[i], clocks.wait[i] = TICK, wait
 
 
 @inner
@@ -75,10 +100,17 @@ def run_down(table: EventTable, clocks: Clocks, steps: Floats, lanes: int) -> No
 
 
 @inner
-def ring(table: EventTable, run: Lanes, clocks: Clocks, c: int, i: int) -> None:
+def ring(
+    table: EventTable, instants: Instants | None, run: Lanes, clocks: Clocks, c: int, i: int
+) -> None:
     """In lane `i`, apply one of clock `c`'s events, and give the clock new work."""
     clocks.work[c, i] = -math.log(1.0 - uniform(run.streams, FIRST_CLOCK_STREAM + c, i, True))
     chosen, last = table.clocks[c].first, table.clocks[c].last - 1
+    if instants is not None:
+        level = uniform(run.streams, table.clocks[c].stream, i, True) if chosen < last else 0.0
+        chosen = pick_event(table, instants, run.effort, c, level, i)
+        occurs(table, instants, run.state, run.counts, chosen, i)
+        return
     if chosen < last:
         level = uniform(run.streams, table.clocks[c].stream, i, True)
         while chosen < last and level >= table.events[chosen].probability:

@@ -8,7 +8,9 @@ from alp_gym.events.table import (
     EFFORT,
     NONE,
     UNCLAIMED,
+    VARIABLE,
     EventTable,
+    Instants,
     count_counters,
     split_quantities,
 )
@@ -44,8 +46,9 @@ def counts_per_ring(table: EventTable) -> sparse.csr_array:
 
 def claims(table: EventTable) -> sparse.csr_array:
     """`(options, variables)`: 1 where an option claims a variable."""
-    m = len(table.options)
-    return _matrix(np.arange(m), table.options["variable"], np.ones(m), (m, len(table.bounds)))
+    variables = table.options["variable"]
+    (claiming,), shape = np.nonzero(variables != NONE), (len(variables), len(table.bounds))
+    return _matrix(claiming, variables[claiming], np.ones(len(claiming)), shape)
 
 
 def capacities(table: EventTable) -> Ints:
@@ -80,13 +83,43 @@ def has_guards(table: EventTable) -> bool:
 
 def option_effects(table: EventTable) -> tuple[Floats, Floats]:
     """For a unit of effort on each option: the rate of the events that it drives `(options,)`,
-    and their mean change `(options, variables)`."""
+    and their mean change `(options, variables)`.
+
+    With instants both are a guide for rules, and no more. They take an option that holds as full, a
+    choice as uniform, and a reflex as sure to follow.
+    """
     terms, m = table.terms[table.terms["driver"] == EFFORT], len(table.options)
-    rates = np.bincount(terms["index"], terms["coefficient"], m)
+    probabilities, changes = event_probabilities(table), event_changes(table)
+    if table.instants is not None:
+        terms, probabilities, changes = _without_instants(table, table.instants)
+    rates = np.bincount(terms["index"], terms["coefficient"], m).astype(float)
     total = rates[terms["index"]]
     shares = np.divide(terms["coefficient"], total, np.ones(len(terms)), where=total > 0)
     by_clock = _matrix(terms["index"], terms["clock"], shares, (m, len(table.clocks)))
-    return rates, (by_clock @ event_probabilities(table) @ event_changes(table)).toarray()
+    return rates, (by_clock @ probabilities @ changes).toarray()
+
+
+def _without_instants(
+    table: EventTable, instants: Instants
+) -> tuple[Array, sparse.csr_array, sparse.csr_array]:
+    """The terms that the efforts drive, the events' probabilities and their changes, as
+    `option_effects` takes them."""
+    terms, n = table.terms.copy(), len(table.bounds)
+    holder = np.full(n + 1, NONE)  # the last entry takes the options that hold nothing
+    holder[instants.effects["holds"]] = np.arange(len(table.options))
+    held = np.flatnonzero(terms["driver"] == VARIABLE)
+    held = held[holder[terms["index"][held]] != NONE]
+    terms["driver"][held], terms["index"][held] = EFFORT, holder[terms["index"][held]]
+    terms["coefficient"][held] *= instants.effects["takes"][terms["index"][held]]
+
+    probabilities = event_probabilities(table)
+    probabilities = sparse.diags_array(1 / probabilities.sum(axis=1)) @ probabilities
+    changes = event_changes(table)
+    reflexes = event_changes(table._replace(events=instants.reflexes))
+    changes += changes[:, instants.reflexes["variables"][:, 0]] @ reflexes
+    lasting = np.ones(n)
+    lasting[instants.ties["variable"]] = 0
+    return terms[terms["driver"] == EFFORT], probabilities, changes @ sparse.diags_array(lasting)
 
 
 def linear_costs(table: EventTable) -> tuple[float, Floats, Floats]:

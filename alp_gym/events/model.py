@@ -10,11 +10,14 @@ from alp_gym.events.actions import JointActions
 from alp_gym.events.builder import TableBuilder
 from alp_gym.events.outcomes import Outcomes, apply_changes
 from alp_gym.events.rates import claimed_efforts, clock_rates
-from alp_gym.events.table import count_counters, count_streams, split_quantities
+from alp_gym.events.states import MAX_ENTRIES, Rule, are_states, list_states, state_rules, too_many
+from alp_gym.events.table import NONE, count_counters, count_streams, split_quantities
+from alp_gym.events.ticks import Tick
 from alp_gym.models.base import BaseModel
+from alp_gym.models.measures import STATE
 from alp_gym.models.protocol import UNBOUNDED, as_ints
 from alp_gym.models.state_index import StateIndex
-from alp_gym.support.arrays import Bools, Floats, Ints, stack_padded
+from alp_gym.support.arrays import Bools, Floats, Ints, chunks, stack_padded
 
 
 class EventModel(BaseModel):
@@ -26,7 +29,8 @@ class EventModel(BaseModel):
 
     Attributes:
         table: The table of events.
-        outcomes: What one step of it can do.
+        outcomes: What one step of it can do, if it has no instants.
+        names: The name of each variable.
     """
 
     actions: JointActions
@@ -39,6 +43,7 @@ class EventModel(BaseModel):
         self.start = tuple(parts.start)
         self.n_actions = self.actions.count
         self.n_streams, self.n_clocks = count_streams(self.table), len(self.table.clocks)
+        self.names = tuple(parts.names)
         self._parts = parts
         self._inflows: dict[bytes, tuple[Ints, Ints, Floats]] = {}
 
@@ -61,24 +66,58 @@ class EventModel(BaseModel):
 
     def loss(self, states: Ints, actions: Ints) -> Floats:
         """The cost of the state and the efforts, plus the expected cost of what is counted."""
+        if self.table.instants is not None:
+            return self.measures.loss(self.expected_measures(states, actions))
         by_variable, by_effort, by_counter = split_quantities(self.table, self.table.costs)
         loss = states @ by_variable
         if by_effort.any():
             loss = loss + self.efforts(states, actions) @ by_effort
         if by_counter.any():
-            loss = loss + self.counts(states, actions) @ by_counter
+            loss = loss + self._counts(states, actions) @ by_counter
         return np.asarray(loss)
 
     def successors(self, states: Ints, actions: Ints) -> tuple[Ints, Floats]:
         """The next states and their probabilities."""
+        if self.table.instants is not None:
+            return self._tick(states, actions).successors()
         lists, changes, probabilities = self.outcomes(states, self.efforts(states, actions))
         return apply_changes(self.table, states, changes, lists), probabilities[lists]
 
     def efforts(self, states: Ints, actions: Ints) -> Ints:
-        """`(n, options)`: the units of each action that find something to claim."""
-        return as_ints(claimed_efforts(self.table, states, self.actions.allocations[actions]))
+        """`(n, options)`: the units of each action that take effect."""
+        return as_ints(claimed_efforts(self.table, states, self.actions.allocations_of(actions)))
 
-    def counts(self, states: Ints, actions: Ints) -> Floats:
+    def _tick(self, states: Ints, actions: Ints) -> Tick:
+        return Tick(self.table, states, self.actions.allocations_of(actions))
+
+    @cached_property
+    def _rules(self) -> list[Rule]:
+        return state_rules(self.table, self._parts.totals)
+
+    def are_states(self, points: Ints) -> Bools:
+        """See `BaseModel`."""
+        return are_states(self._rules, points)
+
+    @cached_property
+    def listed_states(self) -> StateIndex | None:  # type: ignore[override]
+        """See `BaseModel`."""
+        if not self._rules:
+            return None
+        measured = np.array(self.bounds[: len(self.measures.labels(STATE))], float)
+        at_least = measured.max() if self._parts.totals else np.prod(measured + 1)
+        if at_least * len(self.bounds) > MAX_ENTRIES or max(self.bounds) >= UNBOUNDED:
+            raise too_many(len(self.bounds))
+        return StateIndex.of(list_states(self._rules, [np.arange(b + 1) for b in self.bounds]))
+
+    def _free(self, states: Ints) -> Floats:
+        """What no tie takes, of each variable and then of each decision's units."""
+        sizes = np.tile(self.table.decisions["size"], (len(states), 1))
+        free = np.hstack([states, sizes], dtype=float)
+        for variable, row, most, _ in self.table.instants.ties if self.table.instants else ():
+            free[:, row] -= np.minimum(states[:, variable], most)
+        return np.maximum(free, 0)
+
+    def _counts(self, states: Ints, actions: Ints) -> Floats:
         """`(n, counters)`: the expected counts per unit of time."""
         table, n = self.table, len(self.bounds)
         counts = np.zeros((len(states), count_counters(table)))
@@ -105,27 +144,60 @@ class EventModel(BaseModel):
 
     def expected_measures(self, states: Ints, actions: Ints) -> Floats:
         """See `BaseModel`."""
-        return self.to_measures(states, self.efforts(states, actions), self.counts(states, actions))
+        if self.table.instants is not None:
+            tick = self._tick(states, actions)
+            return self.to_measures(tick.states, tick.efforts, tick.counts)
+        return self.to_measures(
+            states, self.efforts(states, actions), self._counts(states, actions)
+        )
 
     def costs_of(self, weights: Floats) -> Floats:
         """The table's `costs` under which the loss is this weighted sum of the measures."""
         return np.asarray(weights @ self._measure_weights)
 
-    def action_masks(self, states: Ints) -> Bools:
-        """The choices by which no unit idles while one of its variables is above 0."""
+    def _unit_masks(self, states: Ints) -> list[Bools]:
+        """The choices by which no free unit idles while it could claim something.
+
+        A tied unit can only idle. A unit that turns, or that claims several at once, has good
+        reason to wait, and may do anything. A choice may take any option whose variable has room.
+        """
+        table, free, n = self.table, self._free(states), len(self.bounds)
         by_unit = []
-        for units, first, last in self.table.decisions.tolist():
-            offered = states[:, self.table.options["variable"][first:last]] > 0
+        for d, (units, first, last) in enumerate(table.decisions.tolist()):
+            variables = table.options["variable"][first:last]
+            effects = table.instants.effects[first:last] if table.instants else None
+            if effects is not None and variables[0] == NONE:
+                fills = effects["fills"]
+                offered = (fills == NONE) | (states[:, fills] < table.bounds[fills])
+                by_unit.append(offered | ~offered.any(axis=1, keepdims=True))
+                continue
+            offered = free[:, variables] > 0
             nothing = ~offered.any(axis=1, keepdims=True)
-            by_unit += units * [np.hstack([offered | nothing, *[nothing] * self.table.idling])]
-        if not self.actions.numbered:
-            return np.hstack(by_unit)
-        columns = self.actions.choices.T
+            if effects is not None and (effects["setting"][0] != NONE or effects["takes"][0] > 1):
+                nothing = np.ones((len(states), 1), bool)
+            mask = np.hstack([offered | nothing, *[nothing] * table.idling])
+            if effects is None:
+                by_unit += units * [mask]
+                continue
+            idle = np.arange(mask.shape[1]) == last - first
+            by_unit += [np.where(free[:, [n + d]] > j, mask, idle) for j in range(units)]
+        return by_unit
+
+    def action_masks(self, states: Ints) -> Bools:
+        """See `BaseModel`. `_unit_masks` says what is offered."""
+        if self.actions.numbered:
+            return self._joint_masks(states)
+        return np.hstack(self._unit_masks(states))
+
+    def _joint_masks(self, states: Ints) -> Bools:
+        by_unit, columns = self._unit_masks(states), self.actions.choices.T
         parts = [mask[:, column] for mask, column in zip(by_unit, columns, strict=True)]
         return np.asarray(np.logical_and.reduce(parts))
 
     def work_conserving(self, states: Ints) -> Bools:
         """The actions under which no unit is free while it could claim something."""
+        if self.table.instants is not None:
+            return self._joint_masks(states)
         kinds = StateIndex(len(self.bounds))  # beyond the capacities, all states are alike in this
         numbers, states = kinds.add(np.minimum(states, self.capacities + 1)), kinds.states
         rows, actions = np.nonzero(self.allowed(states))
@@ -154,7 +226,9 @@ class EventModel(BaseModel):
     def predecessors(self, states: Ints) -> tuple[Ints, Ints, Floats]:
         """The pairs that lead to each state. States with the same surroundings share the work."""
         fall, rise = self.outcomes.reach
-        alike_from = self.bounds if self.table.state_driven else self.capacities + rise
+        alike_from = (
+            self.bounds if self.table.state_driven or self._rules else self.capacities + rise
+        )
         surroundings = [np.minimum(states, alike_from), np.minimum(self.bounds - states, fall + 1)]
         kinds = StateIndex(2 * len(self.bounds))
         lists = kinds.add(np.hstack(surroundings))
@@ -171,12 +245,31 @@ class EventModel(BaseModel):
 
     @cached_property
     def _moves(self) -> Ints:
-        return self.outcomes.every_move(self.actions.allocations)
+        """Every move that a step can make."""
+        if self.table.instants is None:
+            return self.outcomes.every_move(self.actions.allocations)
+        # Far from both ends of its range, a variable's value changes rates, and no move.
+        takes = int(self.table.instants.effects["takes"].max())
+        near = takes * (self.capacities + np.maximum(*self.outcomes.reach)) + 2
+        near[self.table.instants.ties["variable"]] = self.table.decisions["size"].max() * takes
+        values = []
+        for bound, edge in zip(self.bounds, near.tolist(), strict=True):
+            low = np.arange(min(edge + 1, bound) + 1)
+            values.append(np.union1d(low, bound - low) if bound < UNBOUNDED else low)
+        examples = list_states(state_rules(self.table, []), values)
+        moves = StateIndex(len(self.bounds))
+        for part in chunks(len(examples), 2**15 // self.n_actions):
+            rows, actions = np.nonzero(self.allowed(examples[part]))
+            before = examples[part][rows]
+            after, chances = self.successors(before, actions)
+            moves.add((after - before[:, None])[chances > 0])
+        return moves.states
 
     def _inflow(self, state: Ints) -> tuple[Ints, Ints, Floats]:
         """The offsets, actions and probabilities of one state's predecessors."""
         before = state - self._moves
         before = before[((before >= 0) & (before <= self.bounds)).all(axis=1)]
+        before = before[self.are_states(before)]
         rows, actions = np.nonzero(self.allowed(before))
         after, probabilities = self.successors(before[rows], actions)
         inflow = (probabilities * (after == state).all(axis=2)).sum(axis=1)

@@ -3,16 +3,19 @@
 Kernels hold many runs side by side. The last axis of their arrays is the *lane*, one for each run.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from alp_gym.events.instants import commit_lane
 from alp_gym.events.table import (
     CONSTANT,
     EFFORT,
     NONE,
+    ROOM,
     UNCLAIMED,
     EventTable,
+    Instants,
     count_counters,
 )
 from alp_gym.support.arrays import Array, Floats, Ints, by_lane
@@ -28,6 +31,7 @@ class Lanes(NamedTuple):
         streams: A row for each random stream.
         live: 1 for a lane that takes steps, and 0 for one that waits.
         scratch: Three rows of working room.
+        free: Working room, with an entry for each variable and each decision.
     """
 
     state: Floats
@@ -37,6 +41,7 @@ class Lanes(NamedTuple):
     streams: Array
     live: Floats
     scratch: Floats
+    free: Floats
 
 
 def new_lanes(table: EventTable, lanes: int, streams: int = 1) -> Lanes:
@@ -49,6 +54,7 @@ def new_lanes(table: EventTable, lanes: int, streams: int = 1) -> Lanes:
         streams=np.zeros((streams, lanes), np.uint64),
         live=np.ones(lanes),
         scratch=np.zeros((3, lanes)),
+        free=np.zeros(len(table.bounds) + len(table.decisions)),
     )
 
 
@@ -76,19 +82,35 @@ def claim(table: EventTable, state: Floats, effort: Floats, left: Floats, lanes:
 
 
 @inner
-def find_unclaimed(
-    table: EventTable, state: Floats, effort: Floats, unclaimed: Floats, lanes: int
-) -> None:
-    """Fill `unclaimed`, if a rate may depend on it."""
+def commit(table: EventTable, instants: Instants | None, run: Lanes, lanes: int) -> None:
+    """Grant the requests of the live lanes, if the table has instants.
+
+    The last row of `run.scratch` is left with 1 where that changed the state.
+    """
+    if instants is not None:
+        for i in range(lanes):
+            if run.live[i] > 0:
+                quantities = run.state, run.effort, run.counts
+                run.scratch[2, i] = commit_lane(table, instants, quantities, run.free, i, False)
+
+
+@inner
+def find_unclaimed(table: EventTable, instants: Instants | None, run: Lanes, lanes: int) -> None:
+    """Fill `run.unclaimed`, if a rate may depend on it."""
     if not table.state_driven:
         return
+    state, effort, unclaimed = run.state, run.effort, run.unclaimed
     for k in range(len(state)):
         for i in range(lanes):
             unclaimed[k, i] = state[k, i]
     for a in range(len(effort)):
         k = table.options[a].variable
-        for i in range(lanes):
+        for i in range(lanes if k != NONE else 0):
             unclaimed[k, i] -= effort[a, i]
+    if instants is not None:
+        for tie in instants.ties:
+            for i in range(lanes if tie.row < len(state) else 0):
+                unclaimed[tie.row, i] -= state[tie.variable, i]
 
 
 @inner
@@ -110,6 +132,9 @@ def term_rate(
     if term.driver == CONSTANT:
         for i in range(lanes):
             out[i] = coefficient
+    elif term.driver == ROOM:
+        for i in range(lanes):
+            out[i] = coefficient * (table.bounds[term.index] - state[term.index, i])
     else:
         rows = effort if term.driver == EFFORT else unclaimed if term.driver == UNCLAIMED else state
         driver = rows[term.index]
@@ -122,9 +147,11 @@ def term_rate(
 
 
 @inner
-def find_rates(table: EventTable, run: Lanes, rates: Floats, lanes: int) -> None:
+def find_rates(
+    table: EventTable, instants: Instants | None, run: Lanes, rates: Floats, lanes: int
+) -> None:
     """Fill the row of `rates` of each clock that can ring, for efforts that are claimed."""
-    find_unclaimed(table, run.state, run.effort, run.unclaimed, lanes)
+    find_unclaimed(table, instants, run, lanes)
     drivers, further = (run.state, run.effort, run.unclaimed), run.scratch[0]
     for j in range(len(table.terms)):
         clock, units = table.terms[j].clock, (0.0, table.terms[j].most)
@@ -146,15 +173,31 @@ def _claim(table: EventTable, state: Floats, effort: Floats, left: Floats) -> No
 
 
 @kernel
+def _commit(table: EventTable, instants: Any, run: Lanes, keep: bool) -> None:
+    for i in range(len(run.live)):
+        commit_lane(table, instants, (run.state, run.effort, run.counts), run.free, i, keep)
+
+
+@kernel
 def _find_rates(table: EventTable, run: Lanes, rates: Floats) -> None:
-    find_rates(table, run, rates, rates.shape[1])
+    find_rates(table, table.instants, run, rates, rates.shape[1])
 
 
 def claimed_efforts(table: EventTable, states: Ints, efforts: Array) -> Floats:
-    """`(n, options)`: the efforts, cut down to what they can claim in each of `n` states."""
+    """`(n, options)`: the efforts, cut down to what takes effect in each of `n` states."""
+    if table.instants is not None:
+        return committed(table, states, efforts, keep=True).effort.T
     state, effort = by_lane(states), by_lane(efforts)
     _claim(table, state, effort, np.empty_like(state))
     return effort.T
+
+
+def committed(table: EventTable, states: Ints, requests: Array, *, keep: bool = False) -> Lanes:
+    """A lane for each of `n` states, in which its request has been granted. See `commit_lane`."""
+    run = new_lanes(table, len(states), 0)
+    run.state[:], run.effort[:] = states.T, requests.T
+    _commit(table, table.instants, run, keep)
+    return run
 
 
 def clock_rates(table: EventTable, states: Ints, efforts: Array) -> Floats:

@@ -6,14 +6,16 @@ The score of option a in state x is
 
 In a simple table each unit takes the best of its options whose variable is above 0, or with a
 temperature T option a with probability proportional to exp(s_a / T). Its efforts are those
-probabilities. In any other table the options are filled greedily, in order of score.
+probabilities. In any other table the options are filled greedily, in order of score, and a
+choice takes its best option whose variable has room.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from alp_gym.events.table import EventTable
+from alp_gym.events.instants import find_free
+from alp_gym.events.table import NONE, EventTable, Instants
 from alp_gym.support.arrays import Floats, Ints
 from alp_gym.support.compiled import inner, kernel
 
@@ -184,9 +186,43 @@ def _precedes(table: EventTable, score: Floats, i: int, a: int, b: int) -> bool:
     return bool((mine.last - mine.first, a) < (theirs.last - theirs.first, b))
 
 
+@inner
+def _request(
+    table: EventTable,
+    instants: Instants,
+    may_idle: bool,
+    state: Floats,
+    room: Workspace,
+    effort: Floats,
+    i: int,
+) -> None:
+    """The greedy fill in lane `i` of a table with instants, whose options are in order."""
+    n, free = len(state), room.free
+    find_free(table, instants, state, free, i)
+    for a in room.order[i]:
+        k, d = table.options[a].variable, n + table.options[a].decision
+        if k == NONE:
+            fills = instants.effects[a].fills
+            effort[a, i] = free[d] if fills == NONE or state[fills, i] < table.bounds[fills] else 0
+        else:
+            effort[a, i] = 0.0 if may_idle and room.score[a, i] < 0 else min(free[k], free[d])
+            free[k] -= min(effort[a, i] * instants.effects[a].takes, free[k])
+        free[d] -= effort[a, i]
+    for a in room.order[i]:  # a choice whose variables are all full takes its best option
+        if table.options[a].variable == NONE:
+            effort[a, i] += free[n + table.options[a].decision]
+            free[n + table.options[a].decision] = 0.0
+
+
 @kernel
 def _fill_greedily(
-    table: EventTable, may_idle: bool, state: Floats, room: Workspace, effort: Floats, lanes: int
+    table: EventTable,
+    instants: Instants | None,
+    may_idle: bool,
+    state: Floats,
+    room: Workspace,
+    effort: Floats,
+    lanes: int,
 ) -> None:
     """In order of score, each option takes as many free units as its variable has room for."""
     n, free = len(state), room.free
@@ -198,6 +234,9 @@ def _fill_greedily(
                 order[j] = order[j - 1]
                 j -= 1
             order[j] = a
+        if instants is not None:
+            _request(table, instants, may_idle, state, room, effort, i)
+            continue
         for k in range(n):
             free[k] = state[k, i]
         for d in range(len(table.decisions)):
@@ -219,7 +258,7 @@ def decide(
         for d in range(len(table.decisions)):
             _choose_for_one_unit(table, rule, d, state, room, effort, lanes)
     else:
-        _fill_greedily(table, rule.may_idle, state, room, effort, lanes)
+        _fill_greedily(table, table.instants, rule.may_idle, state, room, effort, lanes)
 
 
 @kernel

@@ -4,8 +4,9 @@ It runs the environments, and every simulation in discrete time. Each draw is ma
 efforts are, so that two policies see the same random numbers.
 """
 
-from alp_gym.events.rates import Lanes, claim, find_unclaimed, term_rate
-from alp_gym.events.table import NONE, STEP_STREAM, EventTable
+from alp_gym.events.instants import occurs, pick_event
+from alp_gym.events.rates import Lanes, claim, commit, find_unclaimed, term_rate
+from alp_gym.events.table import NONE, STEP_STREAM, EventTable, Instants
 from alp_gym.support.arrays import Floats, Ints
 from alp_gym.support.compiled import inner, kernel
 from alp_gym.support.streams import uniform
@@ -39,10 +40,37 @@ def _ring(table: EventTable, clock: int, run: Lanes, lanes: int) -> None:
 
 
 @inner
-def take_step(table: EventTable, run: Lanes, lanes: int) -> None:
-    """Claim the efforts, add up the changes of all draws, and cut each variable to its range."""
+def _take_tick(table: EventTable, instants: Instants, run: Lanes, lanes: int) -> None:
+    """The single draw of a table with instants, whose requests have been granted."""
+    find_unclaimed(table, instants, run, lanes)
+    level, rate, chosen = run.scratch[0], run.scratch[1], run.scratch[2]
+    for i in range(lanes):
+        level[i] = uniform(run.streams, STEP_STREAM, i, run.live[i] > 0) * table.step_rate
+        chosen[i] = NONE
+    for j in range(len(table.terms)):
+        term = table.terms[j]
+        term_rate(table, j, (run.state, run.effort, run.unclaimed), (0.0, term.most), rate, lanes)
+        for i in range(lanes):
+            if 0 <= level[i] < rate[i]:
+                share = level[i] / rate[i]
+                chosen[i] = pick_event(table, instants, run.effort, term.clock, share, i)
+            level[i] -= rate[i]
+    for i in range(lanes):
+        if chosen[i] != NONE:
+            occurs(table, instants, run.state, run.counts, int(chosen[i]), i)
+
+
+@inner
+def take_step(table: EventTable, instants: Instants | None, run: Lanes, lanes: int) -> None:
+    """Claim the efforts, add up the changes of all draws, and cut each variable to its range.
+
+    With instants, `commit` comes first.
+    """
+    if instants is not None:
+        _take_tick(table, instants, run, lanes)
+        return
     claim(table, run.state, run.effort, run.unclaimed, lanes)
-    find_unclaimed(table, run.state, run.effort, run.unclaimed, lanes)
+    find_unclaimed(table, instants, run, lanes)
     drivers, level = (run.state, run.effort, run.unclaimed), run.scratch[0]
     for draw in table.draws:
         for repeat in range(draw.repeats):
@@ -73,7 +101,7 @@ def step_lanes(table: EventTable, run: Lanes, choices: Ints, states: Ints, total
     """Step each lane by its row of `choices`, which has an option for each unit of each decision.
 
     `states` receives a row for each lane. `totals` receives two rows: the step's loss per unit of
-    time, and its overflow. `run.counts` is left with the counts of this step alone.
+    time, and what it lost. `run.counts` is left with the counts of this step alone.
     """
     lanes, unit = len(choices), 0
     for decision in table.decisions:
@@ -90,11 +118,14 @@ def step_lanes(table: EventTable, run: Lanes, choices: Ints, states: Ints, total
     n, m, loss, overflow = len(run.state), len(run.effort), totals[0], totals[1]
     for i in range(lanes):
         loss[i] = overflow[i] = 0.0
+    commit(table, table.instants, run, lanes)
     _add_cost(run.state, table.costs, 1.0, loss)
-    take_step(table, run, lanes)
+    take_step(table, table.instants, run, lanes)
     _add_cost(run.effort, table.costs[n:], 1.0, loss)
     _add_cost(run.counts, table.costs[n + m :], table.step_rate, loss)
+    for j in range(table.lost):
+        for i in range(lanes):
+            overflow[i] += run.counts[j, i]
     for k in range(n):
         for i in range(lanes):
-            overflow[i] += run.counts[k, i]
             states[i, k] = run.state[k, i]

@@ -6,8 +6,8 @@ Notation
          and u_a is the number of units on option a. Each unit claims one unit of the option's
          variable, so the efforts on a variable's options add up to at most that variable.
     r_c  The rate of *clock* c: a sum of terms, each a coefficient times a *driver*. A driver is 1,
-         an effort, a variable, or what is left unclaimed of a variable. A term with a *guard*
-         counts only while some variable is within a range.
+         an effort, a variable, what is left unclaimed of a variable, or its room below its bound.
+         A term with a *guard* counts only while some variable is within a range.
     p_e  When a clock rings, one of its *events* occurs, and p_e is the probability of event e.
     Δ_e  The event's change of the variables. What would take a variable past its bound is cut
          off, and is called its overflow.
@@ -19,6 +19,9 @@ The drift of a function h of the state is
 
 which is linear in u. This one expression is the Bellman backup, the balance of flow, the advantage
 in the policy gradient and the constraint of the lower bound.
+
+A table may also have *instants*: changes that take no time, such as a unit's turn to another
+option. `instants.py` defines them. The drift of such a table is not linear in u.
 
 The *quantities* are x, u and the counts N per unit of time, in this order. The loss and every other
 measure is a weighted sum of them.
@@ -39,7 +42,7 @@ from alp_gym.support.arrays import Array, Floats
 NONE = -1
 """In place of the number of a guard's variable, of a counter or of a random stream."""
 
-CONSTANT, EFFORT, VARIABLE, UNCLAIMED, COUNTER = range(5)
+CONSTANT, EFFORT, VARIABLE, UNCLAIMED, ROOM, COUNTER = range(6)
 """The kinds of quantity. All but counters can drive a rate."""
 
 STEP_STREAM, POLICY_STREAM, FIRST_CLOCK_STREAM = range(3)
@@ -52,6 +55,8 @@ DECISION = np.dtype([("size", "i8"), ("first", "i8"), ("last", "i8")])
 """How many units it shares out, and the span `first:last` of its options."""
 
 OPTION = np.dtype([("variable", "i8"), ("decision", "i8")])
+"""The variable that it claims, and its decision. The options of a *choice* claim nothing, and have
+NONE: its single unit always takes one of them, which decides what some events do."""
 
 TERM = np.dtype(
     [
@@ -80,6 +85,38 @@ def event_type(width: int) -> np.dtype[np.void]:
     return np.dtype([("clock", "i8"), ("probability", "f8"), ("counter", "i8"), *change])
 
 
+EFFECT = np.dtype(
+    [
+        ("takes", "f8"),  # the most that one unit claims
+        ("holds", "i8"),  # the variable that keeps what is claimed, in place of an effort
+        ("setting", "i8"),  # the variable that must have `value` before a unit can claim
+        ("value", "f8"),
+        ("pause", "i8"),  # the variable that a turn to `value` sets to 1
+        ("counter", "i8"),  # the counter of such turns
+        ("fills", "i8"),  # in a choice, the variable that the option adds to
+    ]
+)
+"""What an option does at once. A field that names a variable or a counter may be NONE."""
+
+TIE = np.dtype([("variable", "i8"), ("row", "i8"), ("most", "f8"), ("overlaps", "?")])
+"""The variable, up to `most`, is taken from what can be claimed of the variable `row`, or past the
+variables from the units of a decision. With `overlaps`, other ties may take the same unit."""
+
+CONDITION = np.dtype([("options", "i8", (2,)), ("times", "i8"), ("counted", "f8")])
+"""An event can occur only while these options are chosen. Its change is multiplied by the variable
+`times`, and it adds `counted` to its counter."""
+
+
+class Instants(NamedTuple):
+    """An `EFFECT` for each option, the `TIE`s, a `CONDITION` for each event, and the reflexes,
+    which have the record of events."""
+
+    effects: Array
+    ties: Array
+    conditions: Array
+    reflexes: Array
+
+
 class EventTable(NamedTuple):
     """A process in the terms of this module. `TableBuilder` makes one.
 
@@ -93,7 +130,11 @@ class EventTable(NamedTuple):
         literal: Whether efforts claim nothing, so that an event can take a variable below 0, where
             it is cut off. In any other table no event does.
         simple: Whether each decision has a single unit, and each variable at most one option.
-        state_driven: Whether some rate depends on the state other than through the efforts.
+        state_driven: Whether some rate depends on the state other than through the efforts, or
+            the table has instants.
+        lost: How many of the first counters count what is lost, the overflows included.
+        instants: The changes that take no time, or None. Kernels take this as an argument of its
+            own, so that for None they are compiled without the code that reads it.
     """
 
     bounds: Floats
@@ -110,6 +151,13 @@ class EventTable(NamedTuple):
     literal: bool
     simple: bool
     state_driven: bool
+    lost: int
+    instants: Instants | None
+
+
+def is_choice(table: EventTable) -> Array:
+    """Whether each decision is a choice, whose options claim nothing."""
+    return np.asarray(table.options["variable"][table.decisions["first"]] == NONE)
 
 
 def count_counters(table: EventTable) -> int:

@@ -1,15 +1,16 @@
 """The project's own network format, version 1.
 
-The keys are those that `Network`, `Queue` and `Server` declare, and a few that only files have.
+The keys are those that `Network` and its parts declare, and a few that only files have.
 This module turns what was written into values. Whether a value is allowed is for `Network` to say.
 """
 
 from collections.abc import Collection
+from dataclasses import MISSING
 from typing import Any
 
 from alp_gym.files.reader import EXPONENTIAL, SAME_MEAN, Reader, keyword, plain
 from alp_gym.files.tree import Node
-from alp_gym.networks.description import Network, Queue, Server
+from alp_gym.networks.description import PARTS, Network
 from alp_gym.networks.keys import MAX_QUEUES, Key, Kind, NetworkError, Place, keys_of
 
 VERSION = 1
@@ -24,17 +25,17 @@ _HEADER = {
 }
 _DISTRIBUTION = Key(
     Kind("distribution"),
-    "The distribution of the times between a queue's arrivals, or of a server's service times. "
+    "The distribution of the times between arrivals, or of a server's service times. "
     "Any but `exponential` is refused, unless the approximation is asked for.",
     "exponential",
 )
 
 Entry = tuple[str, dict[str, Node]]
-"""The name of a queue or a server, and what the file gives for each of its keys."""
+"""The name of a queue, a server or a source, and what the file gives for each of its keys."""
 
 
 def keys_in_file(cls: type) -> dict[str, Key]:
-    """The keys that a file may give for a `Network`, a `Queue` or a `Server`."""
+    """The keys that a file may give for a `Network`, or for one of its parts."""
     if cls is Network:
         return _HEADER | keys_of(cls)
     return keys_of(cls) | {"distribution": _DISTRIBUTION}
@@ -43,25 +44,31 @@ def keys_in_file(cls: type) -> dict[str, Key]:
 def read_native(root: Node, reader: Reader) -> Network:
     """The network that a file's tree describes, or an error with every fault."""
     top = _top_level(root, reader)
-    queue_entries = _entries(reader, top["queues"], "queues", keys_in_file(Queue))
-    server_entries = _entries(reader, top["servers"], "servers", keys_in_file(Server))
-    names = {name for name, _ in queue_entries}
+    listed = {
+        part: _entries(reader, top[part], part, keys_in_file(cls))
+        for part, cls in PARTS.items()
+        if part in top
+    }
+    names = {name for name, _ in listed["queues"]}
 
     settings = _values(reader, Network, top, (), "", names)
     settings["name"] = settings.get("name") or reader.path.stem
     reader.text(top.get("$schema", Node("")), "$schema")
-    queues = []
-    for i, (name, given) in enumerate(queue_entries):
-        values = _values(reader, Queue, given, ("queues", i), f"queue {name!r}, ", names)
-        queues.append(Queue(name, **values))
-    servers = []
-    for i, (name, given) in enumerate(server_entries):
-        values = _values(reader, Server, given, ("servers", i), f"server {name!r}, ", names)
-        values.setdefault("serves", {})  # the network then reports that it serves no queue
-        servers.append(Server(name, **values))
+    for part, entries in listed.items():
+        settings[part] = []
+        for i, (name, given) in enumerate(entries):
+            label = f"{part.removesuffix('s')} {name!r}"
+            values = _values(reader, PARTS[part], given, (part, i), f"{label}, ", names)
+            if part == "servers":
+                values.setdefault("serves", {})  # the network then reports that it serves no queue
+            elif part == "sources" and values.get("arrival", MISSING) is MISSING:
+                values["arrival"] = _UNREADABLE_LINK
+                if "arrival" not in given:
+                    reader.fault(reader.origins[part, i], f"{label}: the key 'arrival' is missing")
+            settings[part].append(PARTS[part](name, **values))
 
     try:
-        network = Network(queues, servers, **settings)
+        network = Network(**settings)
     except NetworkError as error:
         for place, message in error.faults:
             reader.fault(reader.origin(place) or root, message)
@@ -88,7 +95,7 @@ def _top_level(root: Node, reader: Reader) -> dict[str, Node]:
 
 
 def _entries(reader: Reader, node: Node, part: str, keys: Collection[str]) -> list[Entry]:
-    """The queues or the servers, from a list with `name` keys or from a mapping from names."""
+    """The parts of one kind, from a list with `name` keys or from a mapping from names."""
     if len(node.items or node.pairs or ()) > MAX_QUEUES:
         reader.fault(node, f"{part}: expected at most {MAX_QUEUES:,}")
         reader.raise_faults()
@@ -126,11 +133,33 @@ def _values(
 
 def _value(reader: Reader, key: Key, node: Node, place: Place, label: str, queues: set[str]) -> Any:
     """One key's value. Where it cannot be read, the fault is noted and the default stands in."""
-    if key.kind.may_be_unlimited and (node.empty or keyword(node.text) in NO_LIMIT):
+    unlimited = keyword(node.text) in NO_LIMIT
+    if key.default is None:  # where no limit is the default, a blank stands for it too
+        unlimited |= node.empty
+    elif keyword(node.text) == "none":  # a count of none could as well mean no server
+        unlimited = False
+    if key.kind.may_be_unlimited and unlimited:
         return None
     match key.kind.form:
         case "number" | "whole":
             return reader.number(node, label, key.default, whole=key.kind.form == "whole")
+        case "sizes" if node.pairs is None:
+            return reader.number(node, label, key.default, whole=True)
+        case "sizes":
+            sizes: dict[Any, float] = {}
+            for size, entry in reader.mapping(node, label).items():
+                number = reader.number(Node(size, line=entry.line), label, None, whole=True)
+                chance = reader.number(entry, f"{label} {size}", None)
+                if number is None or chance is None:
+                    return key.default
+                sizes[number] = sizes.get(number, 0) + chance
+            return sizes
+        case "queues" if node.items is not None:
+            return [reader.name(item, label) for item in node.items]
+        case "queues":
+            if not node.empty:
+                reader.fault(node, f"{label}: expected a list of queues such as [a, b], got {node}")
+            return key.default
         case "choice":
             return keyword(reader.text(node, label, key.default))
         case "truth":

@@ -17,8 +17,9 @@ import numpy as np
 
 from alp_gym.files.reader import SAME_MEAN, Reader, keyword
 from alp_gym.files.tree import Node
-from alp_gym.networks.description import Network, Queue, Server
+from alp_gym.networks.description import Network
 from alp_gym.networks.keys import MAX_QUEUES, NetworkError
+from alp_gym.networks.parts import Queue, Server
 from alp_gym.support.arrays import Floats
 from alp_gym.support.numerals import tidy
 

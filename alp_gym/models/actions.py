@@ -18,10 +18,11 @@ class Actions:
         parts: For an action that is a row of choices, how many options each choice has. None for
             an action that is one number.
         listable: Whether the actions are few enough to list.
+        countable: Whether their numbers fit in an integer of the machine.
     """
 
     parts: Ints | None = None
-    listable = True
+    listable = countable = True
 
     def __init__(self, count: int) -> None:
         self.count = count
@@ -37,7 +38,8 @@ class Actions:
         if (parts := self.parts) is not None:
             shape, limit = (n, len(parts)), parts
             expected = (
-                f"{len(parts)} whole numbers, one for each server, below {parts[:24].tolist()}"
+                f"{len(parts)} whole numbers, one for each server and each further decision, "
+                f"below {parts[:24].tolist()}"
             )
         try:
             array = np.asarray(actions)

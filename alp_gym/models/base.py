@@ -11,6 +11,7 @@ from alp_gym.models.actions import Actions
 from alp_gym.models.checker import check_pairs
 from alp_gym.models.measures import LOSS, STATE, Measures
 from alp_gym.models.protocol import Model
+from alp_gym.models.state_index import StateIndex
 from alp_gym.support.arrays import Bools, Floats, Ints
 from alp_gym.support.parallel import parallel_map
 
@@ -23,16 +24,19 @@ class BaseModel(ABC):
 
     Attributes:
         scalar: Whether an observation is a bare number, as in a `Discrete` space.
+        may_deadlock: Whether some state may be `deadlocked`.
         idling_can_help: False if some optimal policy takes only `work_conserving` actions.
         n_streams, n_clocks: The random streams and the clocks that a simulated run carries.
+        listed_states: The states in row-major order, or None if every point of the grid is one.
     """
 
     bounds: Sequence[int]
     n_actions: int
     start: Sequence[int]
-    scalar = False
+    scalar = may_deadlock = False
     idling_can_help = True
     n_streams, n_clocks = 2, 0
+    listed_states: StateIndex | None = None
 
     @abstractmethod
     def allowed(self, states: Ints) -> Bools:
@@ -74,6 +78,23 @@ class BaseModel(ABC):
     def expected_measures(self, states: Ints, actions: Ints) -> Floats:
         """`(n, measures)`: the measures of each pair."""
         return np.column_stack([self.loss(states, actions), states]).astype(np.float64)
+
+    def are_states(self, points: Ints) -> Bools:
+        """Whether each of these points of the grid is a state."""
+        return np.ones(len(points), bool)
+
+    def require_state(self, point: Ints, name: str) -> None:
+        """Refuse a point of the grid, given as a batch of one, that is no state."""
+        if not self.are_states(point).all():
+            raise ValueError(
+                f"{name}: {point[0].tolist()} cannot occur; a job in service or blocked must also "
+                "be counted in its queue, a server does one thing at a time, a job is blocked only "
+                "by a full queue, and a closed network keeps its number of jobs"
+            )
+
+    def deadlocked(self, states: Ints) -> Bools:
+        """Whether part of the system is stuck for good in each state, whatever the policy does."""
+        return np.zeros(len(states), bool)
 
     def action_masks(self, states: Ints) -> Bools:
         """The actions to offer an agent, in the layout that sb3-contrib expects."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -75,10 +76,35 @@ def grid_shape(model: Model) -> tuple[int, ...]:
     return tuple(int(bound) + 1 for bound in model.bounds)
 
 
+def _listed(model: Model) -> Any:
+    return getattr(model, "listed_states", None)
+
+
+def states_at(model: Model, numbers: Ints) -> Ints:
+    """The states of a finite model that have these numbers. They count in row-major order."""
+    listed = _listed(model)
+    return (
+        grid_states(grid_shape(model), numbers) if listed is None else as_ints(listed.rows[numbers])
+    )
+
+
+def numbers_of(model: Model, states: Ints) -> Ints:
+    """The inverse of `states_at`, along the last axis. A point that is no state gets -1."""
+    if (listed := _listed(model)) is None:
+        return grid_numbers(grid_shape(model), states)
+    return as_ints(listed.find(states.reshape(-1, states.shape[-1]))).reshape(states.shape[:-1])
+
+
 def count_states(model: Model) -> float:
-    """The number of states: infinite when a coordinate is unbounded."""
+    """The number of states: infinite when a coordinate is unbounded.
+
+    For a model whose states are too many to list, it is the number of points of its grid.
+    """
     if max(model.bounds) >= UNBOUNDED:
         return math.inf
+    with suppress(TooLargeError):
+        if (listed := _listed(model)) is not None:
+            return float(listed.size)
     return math.prod(map(float, grid_shape(model)))
 
 
@@ -86,6 +112,7 @@ def require_finite(model: Model, job: str) -> float:
     """The number of states, for a job that needs to list them."""
     if max(model.bounds) >= UNBOUNDED:
         raise TooLargeError(f"{job} needs finitely many states; give every queue a buffer")
+    _listed(model)  # it refuses a list that would be too long
     return count_states(model)
 
 
@@ -115,13 +142,15 @@ def draw_successors(model: Model, states: Ints, actions: Ints, rng: np.random.Ge
 def typical_successors(model: Model) -> int:
     """The length of a list of successors, away from the boundaries."""
     state = np.minimum(as_ints([model.bounds]), 100) // 2
-    return int(model.successors(state, model.allowed(state).argmax(axis=1))[1].shape[1])
+    listable = not hasattr(model, "actions") or getattr(model.actions, "listable", True)
+    action = model.allowed(state).argmax(axis=1) if listable else as_ints([0])
+    return int(model.successors(state, action)[1].shape[1])
 
 
-def batch_size(model: Model) -> int:
-    """How many states' successors, over all actions, make a batch of a few megabytes."""
+def batch_size(model: Model, most_actions: float = math.inf) -> int:
+    """How many states' successors, over all actions or so many, make a batch of a few megabytes."""
     width = max(typical_successors(model), 8)
-    return max(1, 2**20 // (model.n_actions * width * len(model.bounds)))
+    return max(1, 2**20 // int(min(model.n_actions, most_actions) * width * len(model.bounds)))
 
 
 def check_states(states: Any, bounds: Sequence[int], name: str = "states") -> Ints:

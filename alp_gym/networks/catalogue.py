@@ -3,8 +3,9 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from alp_gym.networks.description import Network, Queue, Server
+from alp_gym.networks.description import Network
 from alp_gym.networks.keys import MAX_BUFFER
+from alp_gym.networks.parts import Queue, Server
 from alp_gym.support import checks
 
 

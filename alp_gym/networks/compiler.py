@@ -4,112 +4,296 @@
 |---|---|
 | a queue's length | a variable, whose overflow is the jobs dropped |
 | a pool of servers | a decision, with an option for each queue that it serves |
-| the arrivals at a queue | a clock with a constant rate |
+| dispatch, and admission | a choice, on whose options the events depend |
+| a stream of arrivals | a clock with a constant rate, and an event for each group and route |
 | the completions at a queue | a clock that the efforts drive, with an event for each route |
-| the abandonments at a queue | a clock that the waiting jobs drive: its unclaimed length |
+| a delay | a clock that the queue's unclaimed length drives |
+| the abandonments at a queue | the same, for the jobs that wait |
+| the jobs that are begun and must be finished | a variable that the option holds |
+| blocked jobs | a variable that ties them and their servers, and a reflex that moves them on |
+| a server's set-up | the setting of its options, and a pause that ties it while it sets up |
+| the servers that are down | a variable that ties them |
 
 Clocks are numbered in the order in which they are added, and a clock's number picks its random
 stream. Add new kinds of clock after the present ones, so that a seed keeps its meaning.
 """
 
+import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Literal, NamedTuple
 
-from alp_gym.events.builder import Event, Quantity, TableBuilder, unclaimed
-from alp_gym.models.protocol import UNBOUNDED
-from alp_gym.networks.description import Network, Queue, routes
-
-Lengths = Mapping[str, Quantity]
-"""The variable of each queue, by the queue's name."""
-
-
-def compile_network(network: Network) -> TableBuilder:
-    """The parts of the network's table."""
-    table = TableBuilder(
-        discrete=network.time == "discrete",
-        idling=network.idling,
-        literal=network.dynamics == "literal",
-    )
-    lengths = {
-        queue.name: table.add_variable(queue.name, queue.buffer, queue.start)
-        for queue in network.queues
-    }
-    _add_holding_and_dropping(table, network, lengths)
-    _add_arrivals(table, network, lengths)
-    _add_service(table, network, lengths)
-    _add_abandonment(table, network, lengths)
-    return table
+from alp_gym.events.builder import Event, Guard, Quantity, TableBuilder, Turn, room, unclaimed
+from alp_gym.networks import parts
+from alp_gym.networks.description import Network, streams
+from alp_gym.networks.extent import closed_groups, longest_queues
+from alp_gym.networks.layout import Block, Control, Layout
+from alp_gym.networks.parts import Queue, Server, Source
 
 
-def _per_arrival(network: Network) -> float:
-    """The weight that turns a rate into a share of the arriving jobs."""
-    total = sum(queue.arrival for queue in network.queues)
-    return 1 / total if total else 0.0
+class _Station(NamedTuple):
+    """Servers that share a decision: a whole pool, or one member with a state of its own."""
+
+    name: str
+    server: Server
+    size: int
+    efforts: Mapping[str, Quantity]
 
 
-def _add_holding_and_dropping(table: TableBuilder, network: Network, lengths: Lengths) -> None:
-    per_arrival = _per_arrival(network)
-    for queue in network.queues:
-        length = lengths[queue.name]
-        table.add_cost(length, queue.cost)
-        table.add_cost(unclaimed(length), queue.waiting_cost)
-        table.add_to_measure("time_in_system", length, per_arrival)  # Little's law
-        table.add_cost(table.overflow(length), queue.rejection_cost)
-        table.add_to_measure("drop_share", table.overflow(length), per_arrival)
+class _Route(NamedTuple):
+    """A way on for a job: its queue or None, its probability, and the options that it needs."""
+
+    target: str | None
+    probability: float
+    chosen: tuple[Quantity, ...]
 
 
-def _add_arrivals(table: TableBuilder, network: Network, lengths: Lengths) -> None:
-    for queue in network.queues:
-        clock = table.add_clock([Event({lengths[queue.name]: +1})])
-        if queue.arrival > 0:
-            table.add_rate(clock, queue.arrival)
+def compile_network(network: Network) -> tuple[TableBuilder, Layout]:
+    """The parts of the network's table, and what they stand for."""
+    compiler = _Compiler(network)
+    return compiler.table, compiler.layout
 
 
-def _add_service(table: TableBuilder, network: Network, lengths: Lengths) -> None:
-    """A queue has one clock for all its servers, so that all policies meet the same jobs."""
-    clocks = {queue.name: table.add_clock(_completions(queue, lengths)) for queue in network.queues}
-    for server in network.servers:
-        efforts = table.add_decision(server.count, [lengths[name] for name in server.serves])
-        for effort, (name, rate) in zip(efforts, server.serves.items(), strict=True):
-            table.add_rate(clocks[name], rate, effort)
-            table.add_to_measure("utilisation", effort, 1 / server.count, label=server.name)
+class _Compiler:
+    def __init__(self, network: Network) -> None:
+        self.table = TableBuilder(
+            discrete=network.time == "discrete",
+            idling=network.idling,
+            literal=network.dynamics == "literal",
+        )
+        self.layout = Layout()
+        self._network = network
+        self._queues = {queue.name: queue for queue in network.queues}
+        self._blocked_routes = parts.blocked_routes(network.queues)
+        self._longest = longest_queues(network)
+        inflow = sum(map(parts.job_rate, streams(network)))
+        self._per_arrival = 1 / inflow if inflow else 0.0  # turns a rate into a share of the jobs
 
+        self._lengths = self._add_queues()
+        stations = [station for server in network.servers for station in self._add_servers(server)]
+        self._choices = self._add_choices()
+        for queue in network.queues:
+            self._add_arrivals(queue)
+        # A queue has one clock for all servers that keep no state, so that all policies meet the
+        # same jobs.
+        self._shared = {q.name: self.table.add_clock(self._completions(q)) for q in network.queues}
+        self._add_abandonment()
+        for source in network.sources:
+            self._add_arrivals(source)
+        for station in stations:
+            self._add_service(station)
+        for server in network.servers:
+            if server.count is None:
+                self._add_delay(server)
 
-def _completions(queue: Queue, lengths: Lengths) -> list[Event]:
-    """A served job leaves its queue, and joins the one that its route leads to, if any."""
-    events = []
-    for target, probability in routes(queue).items():
-        change = {lengths[queue.name]: -1}
-        if target is not None:
-            change[lengths[target]] = change.get(lengths[target], 0) + 1
-        events.append(Event(change, probability))
-    return events
+    def _add_queues(self) -> dict[str, Quantity]:
+        table, lengths, groups = self.table, {}, closed_groups(self._network)
+        population = {q.name: sum(one.start for one in group) for group in groups for q in group}
+        for queue in self._network.queues:
+            limits = queue.buffer, population.get(queue.name)
+            bound = min((limit for limit in limits if limit is not None), default=None)
+            length = lengths[queue.name] = table.add_variable(queue.name, bound, queue.start)
+            table.add_cost(length, queue.cost)
+            if not any(s.count is None and queue.name in s.serves for s in self._network.servers):
+                table.add_cost(unclaimed(length), queue.waiting_cost)
+            table.add_to_measure("time_in_system", length, self._per_arrival)  # Little's law
+            self._count_as_dropped(table.overflow(length), queue)
+        for group in groups:
+            table.fix_total([lengths[queue.name] for queue in group])
+        return lengths
 
+    def _count_as_dropped(self, counter: Quantity, part: Queue | Source) -> None:
+        self.table.add_cost(counter, part.rejection_cost)
+        self.table.add_to_measure("drop_share", counter, self._per_arrival)
 
-def _add_abandonment(table: TableBuilder, network: Network, lengths: Lengths) -> None:
-    """Each job that is not in service leaves at the rate 1 / patience."""
-    per_arrival = _per_arrival(network)
-    for queue in network.queues:
-        if queue.patience is not None:
-            length, abandoned = lengths[queue.name], table.add_counter()
-            clock = table.add_clock([Event({length: -1}, counter=abandoned)])
-            most = _most_waiting(network, queue, queue.patience)
-            table.add_rate(clock, 1 / queue.patience, unclaimed(length), most=most)
-            table.add_cost(abandoned, queue.abandonment_cost)
-            table.add_to_measure("abandon_share", abandoned, per_arrival)
+    def _add_servers(self, server: Server) -> Iterator[_Station]:
+        """The decisions of a pool. A delay has none, and its servers are never short."""
+        self.table.add_to_measure("utilisation", next(iter(self._lengths.values())), 0, server.name)
+        if server.count is None:
+            return
+        names, size = [server.name], server.count
+        if size > 1 and parts.individual_keys(server, self._blocked_routes):
+            names, size = [f"{server.name} {member + 1}" for member in range(size)], 1
+        for name in names:
+            efforts = self.table.add_decision(size, [self._lengths[q] for q in server.serves])
+            by_queue = dict(zip(server.serves, efforts, strict=True))
+            self.layout.controls.append(Control(name, "serve", server, tuple(server.serves)))
+            yield _Station(name, server, size, by_queue)
 
+    def _add_choices(self) -> dict[tuple[str, str], dict[str | None, Quantity]]:
+        """The options of each further decision by queue, under its kind and its part's name."""
+        controls = []
+        for source in self._network.sources:
+            kind: Literal["dispatch", "admit"] = "dispatch" if source.dispatch else "admit"
+            only = next(iter(source.next)) if len(source.next) == 1 else ""
+            queues = (*(source.dispatch or [only]), *[None] * source.may_reject)
+            if source.dispatch or source.may_reject:
+                controls.append(Control(f"{kind} {source.name}", kind, source, queues))
+        for queue in self._network.queues:
+            if queue.may_reject:
+                controls.append(Control(f"admit {queue.name}", "admit", queue, (queue.name, None)))
+            if queue.dispatch:
+                targets = tuple(queue.dispatch)
+                controls.append(Control(f"dispatch {queue.name}", "dispatch", queue, targets))
+        if not controls and not self.layout.controls:  # an action needs at least one entry
+            controls.append(Control("nothing", "none", self._network.servers[0], (None,)))
+        choices: dict[tuple[str, str], dict[str | None, Quantity]] = {}
+        for control in controls:
+            options = self.table.add_choice([self._lengths.get(q or "") for q in control.queues])
+            choices[control.kind, control.part.name] = dict(
+                zip(control.queues, options, strict=True)
+            )
+        self.layout.controls += controls
+        return choices
 
-def _most_waiting(network: Network, queue: Queue, patience: float) -> float:
-    """A length that the queue all but never passes, under any policy. Uniformisation needs one.
+    def _routes(self, part: Queue | Source) -> list[_Route]:
+        """Where a served job, or a source's arrival, goes. For an arrival, None is a rejection."""
+        if options := self._choices.get(("dispatch", part.name)):
+            return [_Route(target, 1.0, (option,)) for target, option in options.items()]
+        routes = [_Route(target, p, ()) for target, p in parts.routes(part).items()]
+        return self._with_admission(part, routes) if isinstance(part, Source) else routes
 
-    Beyond its start and the servers that may take its jobs, the queue is at most an M/M/∞ queue
-    that is fed at the highest possible rate. That has a Poisson length with some mean m, which by
-    Bernstein's inequality passes m + 10 √m + 35 with a probability below e⁻⁵⁰.
-    """
-    feeding = {other.name: other.next.get(queue.name, 0.0) for other in network.queues}
-    inflow, in_service = queue.arrival, 0
-    for server in network.servers:
-        inflow += server.count * max(rate * feeding[name] for name, rate in server.serves.items())
-        in_service += server.count * (queue.name in server.serves)
-    mean = inflow * patience
-    return min(math.ceil(queue.start + in_service + mean + 10 * mean**0.5 + 35), UNBOUNDED - 1)
+    def _with_admission(self, part: Queue | Source, routes: Sequence[_Route]) -> list[_Route]:
+        if not part.may_reject:
+            return list(routes)
+        admit, reject = self._choices["admit", part.name].values()
+        admitted = [route._replace(chosen=(*route.chosen, admit)) for route in routes]
+        return [*admitted, _Route(None, 1.0, (reject,))]
+
+    def _add_arrivals(self, stream: Queue | Source) -> None:
+        table, events = self.table, []
+        routes = [_Route(stream.name, 1.0, ())]
+        if isinstance(stream, Source):
+            routes, turned_away = self._routes(stream), table.add_counter(lost=True)
+            self._count_as_dropped(turned_away, stream)
+        for (size, chance), route in itertools.product(parts.group_sizes(stream).items(), routes):
+            probability = chance * route.probability
+            if route.target is None:
+                events.append(Event({}, probability, turned_away, route.chosen, counted=size))
+                continue
+            length = self._lengths[route.target]
+            arriving = [_Route(route.target, 1.0, ())]
+            for target, _, option in self._with_admission(self._queues[route.target], arriving):
+                event = Event({length: size}, probability, None, (*route.chosen, *option))
+                if target is None:
+                    event = event._replace(change={}, counter=table.overflow(length), counted=size)
+                events.append(event)
+        clock = table.add_clock(events)
+        if stream.arrival > 0:
+            table.add_rate(clock, stream.arrival)
+
+    def _completions(
+        self,
+        queue: Queue,
+        blocked: Mapping[str, Quantity] | None = None,
+        held: Quantity | None = None,
+    ) -> list[Event]:
+        """A served job leaves its queue, and joins the one that its route leads to, if any.
+
+        A job for a queue that blocks joins the variable in `blocked`, from which a reflex moves it
+        on as soon as there is room. A job that was `held` is let go.
+        """
+        events = []
+        for target, probability, chosen in self._routes(queue):
+            change = {self._lengths[queue.name]: -1}
+            if blocked and target and target in blocked:
+                change = {blocked[target]: +1}
+            elif target is not None:
+                change[self._lengths[target]] = change.get(self._lengths[target], 0) + 1
+            events.append(Event(change | ({held: -1} if held else {}), probability, chosen=chosen))
+        return events
+
+    def _add_blocking(self, name: str, station: _Station | Server) -> dict[str, Quantity]:
+        """The variables of the jobs of a queue that are blocked at a station or in a delay."""
+        table, length, blocked = self.table, self._lengths[name], {}
+        for target in self._blocked_routes.get(name, ()):
+            label = f"{station.name}: {name} blocked by {target}"
+            if isinstance(station, Server):
+                jobs = table.add_variable(label, table.bound(length), measured=False)
+                block = Block(jobs.number, name, target, station)
+            else:
+                most = station.size * station.server.batch
+                jobs = table.add_variable(label, most, measured=False)
+                table.tie(jobs, station.efforts[name], most=station.size)
+                block = Block(jobs.number, name, target, station.server)
+            table.tie(jobs, length)
+            table.add_reflex({jobs: -1, length: -1, self._lengths[target]: +1})
+            self.layout.blocks.append(block)
+            blocked[target] = jobs
+        return blocked
+
+    def _add_service(self, station: _Station) -> None:
+        table, server = self.table, station.server
+        working, share = self._add_failures(station), 1 / (server.count or 1)
+        self._add_setups(station, working)
+        for name, effort in station.efforts.items():
+            queue, rate = self._queues[name], server.serves[name]
+            if not parts.finishes_jobs(server):
+                blocked = self._add_blocking(name, station)
+                events = self._completions(queue, blocked)
+                table.add_rate(
+                    table.add_clock(events) if blocked else self._shared[name], rate, effort
+                )
+                table.add_to_measure("utilisation", effort, share, server.name)
+                continue
+            most = station.size * server.batch
+            held = table.add_variable(f"{station.name}: serving {name}", most, measured=False)
+            table.hold(effort, held, server.batch)
+            finished, times = table.add_counter(), held if server.batch > 1 else None
+            events = self._completions(queue, self._add_blocking(name, station), held)
+            clock = table.add_clock([e._replace(counter=finished, times=times) for e in events])
+            table.add_rate(clock, rate, held, most=station.size, guard=working)
+            # Each service takes 1 / rate of a server's time, which leaves out repairs.
+            table.add_to_measure("utilisation", finished, share / rate, server.name)
+
+    def _add_failures(self, station: _Station) -> Guard | None:
+        """Returns the condition that a server which keeps its job through a repair is working."""
+        table, server = self.table, station.server
+        if server.time_to_failure is None:
+            return None
+        down = table.add_variable(f"{station.name}: down", station.size, measured=False)
+        table.tie(down, next(iter(station.efforts.values())), overlaps=True)
+        table.add_rate(table.add_clock([Event({down: +1})]), 1 / server.time_to_failure, room(down))
+        table.add_rate(table.add_clock([Event({down: -1})]), 1 / server.repair_time, down)
+        return Guard(down, high=0)
+
+    def _add_setups(self, station: _Station, working: Guard | None) -> None:
+        table, server, efforts = self.table, station.server, list(station.efforts.values())
+        if not parts.has_setups(server):
+            return
+        setting = table.add_variable(
+            f"{station.name}: set up for", len(efforts) - 1, measured=False
+        )
+        switches, pause = table.add_counter(), None
+        table.add_cost(switches, server.switch_cost)
+        if server.setup_time:
+            pause = table.add_variable(f"{station.name}: setting up", 1, measured=False)
+            table.tie(pause, efforts[0])
+            clock = table.add_clock([Event({pause: -1})])
+            table.add_rate(clock, 1 / server.setup_time, pause, guard=working)
+        for position, effort in enumerate(efforts):
+            table.add_turn(effort, Turn(setting, position, switches, pause))
+
+    def _add_delay(self, server: Server) -> None:
+        for name, rate in server.serves.items():
+            events = self._completions(self._queues[name], self._add_blocking(name, server))
+            in_service = unclaimed(self._lengths[name])
+            self.table.add_rate(
+                self.table.add_clock(events), rate, in_service, most=self._most(name)
+            )
+
+    def _add_abandonment(self) -> None:
+        """Each job that waits leaves at the rate 1 / patience. In a delay none waits."""
+        table = self.table
+        delayed = {name for s in self._network.servers if s.count is None for name in s.serves}
+        for queue in self._network.queues:
+            if queue.patience is not None and queue.name not in delayed:
+                length, abandoned = self._lengths[queue.name], table.add_counter()
+                clock = table.add_clock([Event({length: -1}, counter=abandoned)])
+                most = self._most(queue.name)
+                table.add_rate(clock, 1 / queue.patience, unclaimed(length), most=most)
+                table.add_cost(abandoned, queue.abandonment_cost)
+                table.add_to_measure("abandon_share", abandoned, self._per_arrival)
+
+    def _most(self, name: str) -> float:
+        return self._longest.get(name, math.inf)

@@ -1,6 +1,6 @@
 """How a key of a network is declared, and the checks of a single value that follow from it.
 
-Each key is declared once, as a field of `Queue`, `Server` or `Network` in `description.py`:
+Each key is declared once, as a field of `Network` or of a class in `parts.py`:
 
     cost: float = key(COST, "The loss for each job and unit of time.", default=1.0)
 
@@ -22,6 +22,9 @@ from alp_gym.support import checks
 
 MAX_QUEUES = 1_000
 MAX_SERVERS = 100_000
+MAX_MACHINES = 200
+"""The most servers of a pool whose members each have a state of their own, such as a set-up."""
+MAX_BATCH = 10_000
 MAX_BUFFER = 10**9
 MAX_RATE = 1e15
 MAX_FAULTS = 100
@@ -39,7 +42,9 @@ Form = Literal[
     "name",  # the name of a queue or a server
     "by queue",  # a number for each of some queues
     "routes",  # the same, but a file may name one queue alone, which then has probability 1
-    "parts",  # the queues, or the servers
+    "queues",  # a list of queues' names
+    "sizes",  # a whole number, or the probability of each of some whole numbers
+    "parts",  # the queues, the servers, or the sources
     "distribution",  # found in files only
 ]
 _Class = TypeVar("_Class")
@@ -64,6 +69,7 @@ class Kind:
         at_most: An earlier key of the same queue or server, whose value takes the place of `high`.
         is_rate: Whether a number is a probability in discrete time, and so at most 1.
         may_be_unlimited: Whether None and infinity are allowed too. Both are stored as None.
+        may_be_zero: Whether 0 is allowed too, beside the numbers from `low` up.
         choices: The words of a "choice".
     """
 
@@ -73,6 +79,7 @@ class Kind:
     at_most: str | None = None
     is_rate: bool = False
     may_be_unlimited: bool = False
+    may_be_zero: bool = False
     choices: tuple[str, ...] = ()
 
 
@@ -80,6 +87,7 @@ COST = Kind("number")
 RATE = Kind("number", is_rate=True)
 MEAN_TIME_OR_NONE = Kind("number", low=1 / MAX_RATE, may_be_unlimited=True)
 """Its reciprocal is a rate, which `low` keeps within `MAX_RATE`."""
+MEAN_TIME_OR_ZERO = Kind("number", low=1 / MAX_RATE, may_be_zero=True)
 
 
 @dataclass(frozen=True)
@@ -142,14 +150,25 @@ def store_plain_values(part: object) -> None:
     """Store each value in Python's own types. A wrong value stays, for the checks to report."""
     for name, declaration in keys_of(part).items():
         value = getattr(part, name)
+        form = declaration.kind.form
         if isinstance(value, Mapping):
-            value = {_plain(queue): _plain(number) for queue, number in value.items()}
+            plain_key = _plain_size if form == "sizes" else _plain
+            value = {plain_key(entry): _plain(number) for entry, number in value.items()}
+        elif form == "queues" and isinstance(value, list | tuple | np.ndarray):
+            value = tuple(map(_plain, value)) if np.iterable(value) else value
         elif declaration.kind.may_be_unlimited and checks.is_unlimited(value):
             value = None
-        elif declaration.kind.form == "whole":
+        elif form in ("whole", "sizes"):
             with suppress(ValueError):
                 value = checks.whole(name, value)
         object.__setattr__(part, name, _plain(value))
+
+
+def _plain_size(size: Any) -> Any:
+    """A number of jobs that is the key of a mapping. JSON writes such keys as text."""
+    with suppress(ValueError):
+        return checks.whole("", int(size) if isinstance(size, str) else size)
+    return size
 
 
 def _plain(value: Any) -> Any:
@@ -205,6 +224,18 @@ def _faults(kind: Kind, value: Any, place: Place, label: str, queues: Collection
                 yield (*place, name), f"{label}: there is no queue {name!r}{hint}"
             yield from _faults(each, number, (*place, name), f"{label} {name!r}", queues)
         return
+    if kind.form == "sizes" and isinstance(value, Mapping):
+        for size, chance in value.items():
+            yield from _faults(replace(kind, form="whole"), size, place, label, queues)
+            yield from _faults(Kind("number", high=1.0), chance, place, f"{label} {size}", queues)
+        return
+    if kind.form == "queues" and isinstance(value, tuple):
+        for i, name in enumerate(value):
+            if not isinstance(name, str) or name not in queues:
+                yield place, f"{label}: there is no queue {name!r}{checks.suggestion(name, queues)}"
+            elif name in value[:i]:
+                yield place, f"{label}: the queue {name!r} is named twice"
+        return
     try:
         _check(kind, value, label)
     except ValueError as error:
@@ -215,10 +246,14 @@ def _check(kind: Kind, value: Any, label: str) -> None:
     """Raise a `ValueError` for a wrong value. `Network` itself checks its parts and their names."""
     match kind.form:
         case "number":
+            if kind.may_be_zero and checks.number(label, value, 0, kind.high) == 0:
+                return
             if kind.low > 0:
                 checks.positive(label, value)  # its message is the plainer one for a zero
             checks.number(label, value, kind.low, kind.high)
-        case "whole":
+        case "queues":
+            raise checks.wrong(label, value, "a list of queues' names")
+        case "whole" | "sizes":
             checks.whole(label, value, int(kind.low), kind.high)
         case "choice":
             checks.one_of(label, value, kind.choices)

@@ -6,18 +6,42 @@ from typing import Any
 from alp_gym.events.model import EventModel
 from alp_gym.models.base import BaseModel
 from alp_gym.networks.compiler import compile_network
+from alp_gym.networks.deadlock import deadlock_cycle, deadlocked
 from alp_gym.networks.description import Network, from_record, to_record
 from alp_gym.networks.load import require_stable
 from alp_gym.support import checks
+from alp_gym.support.arrays import Bools, Ints
 
 
 class NetworkModel(EventModel):
-    """The model of a network's table of events. It keeps the description, for people and files."""
+    """The model of a network's table of events. It keeps the description, for people and files.
+
+    Attributes:
+        network, layout: The description, and what the table's parts stand for in it.
+    """
 
     def __init__(self, network: Network, numbered: bool = False) -> None:
         require_stable(network)
-        super().__init__(compile_network(network), numbered)
+        parts, self.layout = compile_network(network)
+        super().__init__(parts, numbered)
         self.network = network
+        self.may_deadlock = bool(deadlock_cycle(network))
+
+    @property
+    def action_names(self) -> tuple[str, ...]:
+        """The name of each entry of an action. Members of a pool are numbered."""
+        sizes = self.table.decisions["size"].tolist()
+        return tuple(
+            control.name if size == 1 else f"{control.name} {member + 1}"
+            for control, size in zip(self.layout.controls, sizes, strict=True)
+            for member in range(size)
+        )
+
+    def deadlocked(self, states: Ints) -> Bools:
+        """See `BaseModel`."""
+        if not self.may_deadlock:
+            return super().deadlocked(states)
+        return deadlocked(self.network, self.layout, states)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return NetworkModel, (self.network, self.actions.numbered)

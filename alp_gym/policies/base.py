@@ -139,6 +139,22 @@ class Policy(ABC):
         """The environment's action in each valid state; the most probable without `rng`."""
         return self.domain.actions.draw([self._probabilities(states)], rng)
 
+    def pairs(self, states: Ints) -> tuple[Ints, Ints, Floats]:
+        """The row, the action number and the probability of each choice in these valid states.
+
+        Where the actions cannot be listed, this takes the policy to have one choice in a state.
+        """
+        actions, n = self.domain.actions, len(states)
+        if not actions.listable:
+            return np.arange(n), actions.to_numbers(self.act(states, None), n), np.ones(n)
+        found = []
+        for part in chunks(n, 2**20 // actions.count):
+            probabilities = self.probabilities(states[part])
+            rows, numbers = np.nonzero(probabilities)
+            found.append((rows + part.start, numbers, probabilities[rows, numbers]))
+        rows, numbers, weights = map(np.concatenate, zip(*found, strict=True))
+        return rows, numbers, weights
+
     def usual_states(self) -> Ints:
         """States that the policy expects to meet, for a simulator to ask about in one batch."""
         return np.zeros((0, len(self.domain.bounds)), np.int64)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from alp_gym.events.table import EventTable
 from alp_gym.models.actions import Actions
 from alp_gym.models.base import BaseModel
 from alp_gym.models.protocol import UNBOUNDED
@@ -16,6 +17,10 @@ from alp_gym.support import checks
 
 class MissingModelError(ValueError):
     """A policy needs a model that was not stored with it."""
+
+
+def _arrays(table: EventTable) -> list[Any]:
+    return [*table._replace(instants=None), *(table.instants or ())]
 
 
 @dataclass(frozen=True)
@@ -73,7 +78,9 @@ class Domain:
             )
         if not np.array_equal(mine.options, theirs.options):
             raise ValueError("the policy was made for a network whose servers serve other queues")
-        if not all(map(np.array_equal, mine, theirs)):  # type: ignore[arg-type]
+        if (mine.instants is None) != (theirs.instants is None) or not all(
+            map(np.array_equal, _arrays(mine), _arrays(theirs))
+        ):
             warnings.warn(
                 "the policy was made for a network with other rates, costs, routes or dynamics",
                 stacklevel=4,

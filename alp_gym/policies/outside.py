@@ -92,19 +92,20 @@ class OutsidePolicy(Policy):
         _check_allowed(self._model, states, probabilities)
         return probabilities
 
-    def changes_its_mind(self, states: Ints, probabilities: Floats) -> bool:
-        """Whether code that gave these probabilities chooses otherwise when it is asked again."""
+    def changes_its_mind(self, states: Ints) -> bool:
+        """Whether the code chooses otherwise in some of these states when it is asked again."""
         if not self._may_randomise:
             return False
-        again = slice(None, None, max(1, len(states) // _PROBES))
-        return bool((self.probabilities(states[again]) != probabilities[again]).any())
+        probes = states[:: max(1, len(states) // _PROBES)]
+        first, second = (self.pairs(probes)[1] for _ in range(2))
+        return bool((first != second).any())
 
     @cached_property
     def randomises_unseen(self) -> bool:
         """Whether it draws at random in states near 0, so that its answers cannot be cached."""
         top = np.minimum(self.domain.bounds, 4)
         states = np.random.default_rng(0).integers(top + 1, size=(_PROBES, len(top)))
-        return self._may_randomise and self.changes_its_mind(states, self.probabilities(states))
+        return self.changes_its_mind(states[self._model.are_states(states)])
 
     def to_record(self) -> dict[str, Any]:
         """Code is never stored."""

@@ -53,6 +53,14 @@ class ScorePolicy(Policy):
             return self.model.actions.draw(self._by_unit(states), rng)
         return self.model.actions.from_allocations(as_ints(self.efforts(states)))
 
+    def pairs(self, states: Ints) -> tuple[Ints, Ints, Floats]:
+        """See `Policy`."""
+        actions, n = self.model.actions, len(states)
+        if self.model.table.simple:  # a tie makes it randomise
+            actions.require_listable()
+            return super().pairs(states)
+        return np.arange(n), actions.number(as_ints(self.efforts(states))), np.ones(n)
+
     def _by_unit(self, states: Ints) -> list[Floats]:
         """For each unit of a simple table, the probability of each of its choices."""
         table = self.model.table

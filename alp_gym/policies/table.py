@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from alp_gym.models.protocol import grid_numbers
+from alp_gym.models.protocol import as_ints, grid_numbers
 from alp_gym.models.state_index import StateIndex
 from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
@@ -46,7 +46,8 @@ class TablePolicy(Policy):
             raise ValueError("the listed states do not fit the model")
         self._shape = tuple(bound + 1 for bound in domain.bounds)
         self._index = None if states is None else StateIndex.of(states)
-        n_states = math.prod(self._shape) if self._index is None else self._index.size
+        listed = self._index or self._model_states
+        n_states = math.prod(self._shape) if listed is None else listed.size
         if len(table) != n_states or not _holds_decisions(table, domain.n_actions):
             raise ValueError(f"a table of shape {table.shape} is no policy for {domain}")
         self.table = table
@@ -60,12 +61,35 @@ class TablePolicy(Policy):
         return self._index is None
 
     def usual_states(self) -> Ints:
-        """The listed states. A complete table singles out none."""
-        return super().usual_states() if self._index is None else self._index.states
+        """The listed states. A complete table over a whole grid singles out none."""
+        listed = self._index or self._model_states
+        return super().usual_states() if listed is None else listed.states
+
+    @property
+    def _model_states(self) -> StateIndex | None:
+        return self.domain.model.listed_states if self.domain.model else None
+
+    def _rows(self, states: Ints) -> Ints:
+        """Each state's row of a complete table. A point that is no state gets the first."""
+        listed = self._model_states
+        return grid_numbers(self._shape, states) if listed is None else listed.find(states).clip(0)
+
+    def act(self, states: Ints, rng: np.random.Generator | None) -> Ints:
+        """See `Policy`."""
+        if self.domain.actions.listable:
+            return super().act(states, rng)
+        return self.domain.actions.from_numbers(self.pairs(states)[1])
+
+    def pairs(self, states: Ints) -> tuple[Ints, Ints, Floats]:
+        """See `Policy`."""
+        if not self.complete or self.table.ndim == 2:
+            self.domain.actions.require_listable()
+            return super().pairs(states)
+        return np.arange(len(states)), as_ints(self.table[self._rows(states)]), np.ones(len(states))
 
     def _probabilities(self, states: Ints) -> Floats:
         if self._index is None or self.elsewhere is None:
-            return self._look_up(grid_numbers(self._shape, states))
+            return self._look_up(self._rows(states))
         rows = self._index.find(states)
         probabilities = self._look_up(rows)
         unlisted = rows < 0

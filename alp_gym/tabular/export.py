@@ -18,14 +18,13 @@ def tabulate(model: BaseModel) -> TabularModel:
     if isinstance(model, TabularModel):
         return model
     n_states = _affordable_states(model)
-    shape = protocol.grid_shape(model)
-    states = protocol.grid_states(shape, np.arange(n_states))
+    states = protocol.states_at(model, np.arange(n_states))
 
     def block(part: slice) -> tuple[Any, ...]:
         rows, actions = np.nonzero(model.allowed(states[part]))
         before = states[part][rows]
         loss, after, probabilities = model.describe_pairs(before, actions)
-        matrix = sparse_rows(protocol.grid_numbers(shape, after), probabilities, n_states)
+        matrix = sparse_rows(protocol.numbers_of(model, after), probabilities, n_states)
         matrix.sum_duplicates()
         return matrix, loss, rows + part.start, actions
 
@@ -48,6 +47,7 @@ def tabulate(model: BaseModel) -> TabularModel:
 
 def _affordable_states(model: BaseModel) -> int:
     n_states = protocol.require_finite(model, "an export")
+    model.actions.require_listable()
     entries = n_states * protocol.typical_successors(model) * model.n_actions
     require_memory(
         f"an export of {n_states:,.0f} states and about {entries:.3g} transitions",

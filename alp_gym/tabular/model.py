@@ -65,6 +65,7 @@ class TabularModel(BaseModel):
         self.bounds = tuple(self.state_rows.max(axis=0).tolist())
         self.start = start
         self.source = source
+        self.listed_states = source.listed_states if source else None
         self.scalar = self.states.ndim == 1
         self._loss = np.asarray(loss, np.float64)
 

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch, FancyBboxPatch, Rectangle
 
-from alp_gym.networks.description import ROUNDING, Queue, Server
+from alp_gym.networks.parts import ROUNDING, Queue, Server
 from alp_gym.resolve import as_network_model
 from planners.reporting.charts import BLUE, GREEN, GREY, RED, label, new_figure
 

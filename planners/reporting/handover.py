@@ -13,8 +13,8 @@ from alp_gym.evaluation.batched import simulator_for
 from alp_gym.evaluation.chains import Chains
 from alp_gym.events.rates import claimed_efforts
 from alp_gym.models.protocol import grid_numbers, grid_shape
-from alp_gym.networks.description import Server
 from alp_gym.networks.model import NetworkModel
+from alp_gym.networks.parts import Server
 from alp_gym.policies.base import Policy
 from alp_gym.policies.outside import as_policy
 from alp_gym.policies.score import ScorePolicy

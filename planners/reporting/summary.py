@@ -7,8 +7,9 @@ from typing import Any
 
 from alp_gym.evaluation.comparison import Comparison
 from alp_gym.evaluation.results import lost_shares
-from alp_gym.networks.description import Network, Queue, Server
+from alp_gym.networks.description import Network
 from alp_gym.networks.load import offered_load
+from alp_gym.networks.parts import Queue, Server
 from alp_gym.support.text import with_error
 
 _MAX_COUNTED_QUEUES = 400

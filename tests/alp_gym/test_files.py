@@ -15,7 +15,6 @@ import pytest
 import yaml
 
 from alp_gym import Network, Queue, Server, load_network
-from alp_gym.files import native
 from alp_gym.networks import description
 from alp_gym.networks.catalogue import CATALOGUE
 from alp_gym.networks.description import from_record, to_record
@@ -256,8 +255,7 @@ def extended(monkeypatch):
         )
         waste_cost: float = key(COST, "The loss of one.", default=0.0, needs_continuous_time=True)
 
-    monkeypatch.setattr(native, "Queue", Extended)
-    monkeypatch.setattr(description, "Queue", Extended)
+    monkeypatch.setitem(description.PARTS, "queues", Extended)
     return Extended
 
 

@@ -1,0 +1,128 @@
+"""Changes that take no time. They are the immediate transitions of a stochastic Petri net.
+
+In a table that has any, an action is a *request* for efforts, and a step has three parts.
+
+1. `commit` grants the request, option by option. A *tie* keeps units, or part of a variable, from
+   being claimed. An option with a *setting* first makes its unit turn to it. An option that
+   *holds* moves what it claims into a variable, where it stays until an event takes it out.
+2. A clock rings, at the rates of the state after the commitment. An event of that clock `occurs`,
+   among those whose options are chosen.
+3. Each *reflex* is a change that happens whenever it keeps all variables within their ranges. They
+   are tried in order, until none does.
+
+The loss of a step is that of the state after the commitment.
+"""
+
+import numpy as np
+
+from alp_gym.events.table import NONE, EventTable, Instants
+from alp_gym.support.arrays import Array, Floats
+from alp_gym.support.compiled import inner
+
+
+@inner
+def find_free(table: EventTable, instants: Instants, state: Floats, free: Floats, i: int) -> None:
+    """Fill `free` with what no tie takes in lane `i`: of each variable, then of each decision."""
+    n = len(state)
+    for k in range(n):
+        free[k] = state[k, i]
+    for d in range(len(table.decisions)):
+        free[n + d] = table.decisions[d].size
+    for tie in instants.ties:
+        free[tie.row] = max(free[tie.row] - min(state[tie.variable, i], tie.most), 0.0)
+
+
+@inner
+def commit_lane(
+    table: EventTable,
+    instants: Instants,
+    lanes: tuple[Floats, Floats, Floats],
+    free: Floats,
+    i: int,
+    keep: bool,
+) -> bool:
+    """Grant the request in lane `i`. Returns whether that changed the state.
+
+    `lanes` holds the state, the efforts and the counts. An effort that is held, or spent on a turn,
+    becomes 0; with `keep` it stays, and so the efforts show what of the request took effect.
+    """
+    (state, effort, counts), changed = lanes, False
+    find_free(table, instants, state, free, i)
+    for a in range(len(effort)):
+        k, d = table.options[a].variable, len(state) + table.options[a].decision
+        if k == NONE or effort[a, i] == 0:
+            continue
+        effect, units = instants.effects[a], min(effort[a, i], free[d])
+        turns = units > 0 and effect.setting != NONE and state[effect.setting, i] != effect.value
+        claimed = min(units * effect.takes, free[k])
+        if turns:
+            state[effect.setting, i] = effect.value
+            counts[effect.counter, i] += 1
+            if effect.pause != NONE:
+                state[effect.pause, i], claimed = 1.0, 0.0
+        else:
+            units = min(units, claimed)
+        free[k] -= claimed
+        free[d] -= units
+        if effect.holds != NONE:
+            state[effect.holds, i] += claimed
+        effort[a, i] = units if keep else claimed * (effect.holds == NONE)
+        changed |= turns or (claimed > 0 and effect.holds != NONE)
+    return changed
+
+
+@inner
+def chance(table: EventTable, instants: Instants, effort: Floats, e: int, i: int) -> float:
+    """The probability of event `e` when its clock rings in lane `i`."""
+    probability = table.events[e].probability
+    for a in instants.conditions[e].options:
+        if a != NONE:
+            probability *= effort[a, i]
+    return float(probability)
+
+
+@inner
+def _fits(table: EventTable, reflex: Array, state: Floats, i: int) -> bool:
+    for place in range(len(reflex["steps"])):
+        k = reflex["variables"][place]
+        if not 0 <= state[k, i] + reflex["steps"][place] <= table.bounds[k]:
+            return False
+    return True
+
+
+@inner
+def occurs(
+    table: EventTable, instants: Instants, state: Floats, counts: Floats, e: int, i: int
+) -> None:
+    """In lane `i`, apply event `e`, and then the reflexes."""
+    event, condition = table.events[e], instants.conditions[e]
+    times = 1.0 if condition.times == NONE else state[condition.times, i]
+    for place in range(len(event.steps)):
+        k = np.uint64(event.variables[place])
+        moved = state[k, i] + times * event.steps[place]
+        state[k, i] = min(max(moved, 0.0), table.bounds[k])
+        counts[k, i] += max(moved - table.bounds[k], 0.0)
+    if event.counter != NONE:
+        counts[event.counter, i] += condition.counted
+    r = 0
+    while r < len(instants.reflexes):
+        reflex = instants.reflexes[r]
+        r += 1
+        if _fits(table, reflex, state, i):
+            for place in range(len(reflex.steps)):
+                state[reflex.variables[place], i] += reflex.steps[place]
+            r = 0
+
+
+@inner
+def pick_event(
+    table: EventTable, instants: Instants, effort: Floats, clock: int, level: float, i: int
+) -> int:
+    """The clock's event in lane `i`, for a uniform `level` in [0, 1)."""
+    picked = table.clocks[clock].first
+    for e in range(table.clocks[clock].first, table.clocks[clock].last):
+        probability = chance(table, instants, effort, e, i)
+        if probability > 0 and level >= 0:
+            picked = e
+        level -= probability
+    return int(picked)

@@ -1,0 +1,85 @@
+"""How long a network's queues can get, where no buffer says so. Uniformisation needs to know."""
+
+import math
+
+import numpy as np
+from scipy.sparse import csgraph
+
+from alp_gym.models.protocol import UNBOUNDED
+from alp_gym.networks import parts
+from alp_gym.networks.description import Network, is_closed, routing_matrix, streams
+from alp_gym.networks.parts import Queue
+
+
+def closed_groups(network: Network) -> list[list[Queue]]:
+    """The groups of queues between which no job passes, in a closed network. Others have none."""
+    if not is_closed(network):
+        return []
+    count, labels = csgraph.connected_components(routing_matrix(network), connection="weak")
+    return [[network.queues[k] for k in np.flatnonzero(labels == g).tolist()] for g in range(count)]
+
+
+def _shares(part: Queue | parts.Source) -> dict[str | None, float]:
+    """The largest share of its jobs that a part can send to each queue."""
+    return dict.fromkeys(part.dispatch, 1.0) or dict(part.next.items())
+
+
+def longest_queues(network: Network) -> dict[str, int]:
+    """For each queue that empties by itself, through patience or as a delay, a number of waiting or
+    delayed jobs that it all but never passes under any policy.
+
+    Beyond its start and the servers that may take its jobs, the queue is at most an M/M/∞ queue
+    that is fed at the highest possible rate. Its length has some mean m, and if no more than b jobs
+    come at once, it passes m + 10 √(b m) + 35 b with a probability below e⁻⁵⁰, by Bernstein's
+    inequality.
+    """
+    stay = {q.name: q.patience for q in network.queues if q.patience is not None}
+    delays = {k: r for s in network.servers if s.count is None for k, r in s.serves.items()}
+    stay |= {name: 1 / rate if rate else UNBOUNDED for name, rate in delays.items()}
+    if not stay or is_closed(network):
+        return {}
+    shares = {queue.name: _shares(queue) for queue in network.queues}
+    inflow = {queue.name: parts.job_rate(queue) for queue in network.queues}
+    for source in network.sources:
+        for name, share in _shares(source).items():
+            inflow[str(name)] += share * parts.job_rate(source)
+    in_service = dict.fromkeys(stay, 0)
+    for server, name in ((s, name) for s in network.servers for name in stay):
+        jobs = (server.count or 0) * server.batch
+        inflow[name] += jobs * max(r * shares[k].get(name, 0.0) for k, r in server.serves.items())
+        in_service[name] += jobs * (name in server.serves)
+    _add_flow_from_delays(network, inflow, delays, shares)
+
+    sizes = [size for stream in streams(network) for size in parts.group_sizes(stream)]
+    group = max([*sizes, *(server.batch for server in network.servers)])
+    longest = {}
+    for queue in network.queues:
+        if queue.name in stay:
+            mean = inflow[queue.name] * stay[queue.name]
+            most = queue.start + in_service[queue.name] + mean + 10 * (group * mean) ** 0.5
+            longest[queue.name] = min(math.ceil(most + 35 * group), UNBOUNDED - 1)
+    return longest
+
+
+def _add_flow_from_delays(
+    network: Network,
+    inflow: dict[str, float],
+    delays: dict[str, float],
+    shares: dict[str, dict[str | None, float]],
+) -> None:
+    """A delay passes on all that comes to it, and all that it starts with."""
+    routes = np.array([[shares[k].get(j, 0.0) for j in delays] for k in delays])
+    if not delays:
+        return
+    if np.abs(np.linalg.eigvals(routes)).max() >= 1 - parts.ROUNDING:
+        names = ", ".join(repr(name) for name in delays if len(shares[name]) > 1)
+        raise ValueError(
+            f"dispatch: the policy could keep jobs going round the delays {names} for ever; serve "
+            "one of them by a finite count of servers"
+        )
+    start = {queue.name: queue.start for queue in network.queues}
+    given = [inflow[name] + start[name] * rate for name, rate in delays.items()]
+    flows = np.linalg.solve(np.eye(len(delays)) - routes.T, given)
+    for name, flow in zip(delays, flows.tolist(), strict=True):
+        for target, share in shares[name].items():
+            inflow[str(target)] += share * flow

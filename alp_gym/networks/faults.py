@@ -1,0 +1,240 @@
+"""The rules that the keys of a network must keep together. `keys.py` checks single values."""
+
+import itertools
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Any, Protocol
+
+from alp_gym.networks import keys
+from alp_gym.networks.keys import Faults
+from alp_gym.networks.parts import (
+    ROUNDING,
+    Queue,
+    Server,
+    Source,
+    blocked_routes,
+    entries,
+    finishes_jobs,
+    individual_keys,
+    routes,
+)
+from alp_gym.support import checks
+
+_Causes = Iterator[tuple[str, str]]
+"""The keys of one part that are at fault, each with the cause."""
+_CONTROL_KEYS = ("may_reject", "dispatch", "when_full", "preemptive", "switch_cost", "setup_time")
+
+
+class _Described(Protocol):
+    """A `Network` whose values may still be wrong."""
+
+    @property
+    def queues(self) -> Sequence[Queue]: ...
+    @property
+    def servers(self) -> Sequence[Server]: ...
+    @property
+    def sources(self) -> Sequence[Source]: ...
+    @property
+    def time(self) -> str: ...
+    @property
+    def idling(self) -> bool: ...
+    @property
+    def dynamics(self) -> str: ...
+
+
+def find_faults(network: _Described) -> Faults:
+    """Every fault of a description. A rule is skipped while a value that it needs is at fault."""
+    discrete = isinstance(network.time, str) and network.time == "discrete"
+    in_settings = list(keys.value_faults(network, (), "", discrete=discrete))
+    yield from in_settings
+    for part, least in (("queues", 1), ("servers", 1), ("sources", 0)):
+        names = [entry.name for entry in getattr(network, part)]
+        if not least <= len(names) <= keys.MAX_QUEUES:
+            expected = f"from {least} to {keys.MAX_QUEUES:,}"
+            yield (part,), f"{part}: expected {expected}, got {len(names):,}"
+            return
+        if not all(isinstance(name, str) and name.strip() for name in names):
+            yield (part,), str(checks.wrong(part, names, "names that are text and not blank"))
+            return
+        for name, count in Counter(names).items():
+            if count > 1:
+                yield (part, names.index(name)), f"{part}: the name {name!r} is used {count} times"
+    in_parts = list(itertools.islice(_part_faults(network, discrete), keys.MAX_FAULTS))
+    yield from in_parts
+    yield from _flow_faults(network, {place[:3] for place, _ in in_parts})
+    if not in_settings and not in_parts:
+        yield from _combination_faults(network)
+
+
+def _parts(network: _Described) -> Iterator[tuple[keys.Place, str, Any]]:
+    """Each queue, server and source, with its place and with what a message calls it."""
+    for part in ("queues", "servers", "sources"):
+        for i, entry in enumerate(getattr(network, part)):
+            yield (part, i), f"{part.removesuffix('s')} {entry.name!r}", entry
+
+
+def _part_faults(network: _Described, discrete: bool) -> Faults:
+    """The faults that lie within one queue, one server or one source."""
+    names = {queue.name for queue in network.queues}
+    for place, label, part in _parts(network):
+        if isinstance(part, Server) and isinstance(part.serves, Mapping) and not part.serves:
+            yield place, f"{label} serves no queue"
+        found = keys.value_faults(part, place, f"{label}, ", discrete=discrete, queues=names)
+        faults = list(itertools.islice(found, keys.MAX_FAULTS))
+        yield from faults
+        wrong = {at[2] for at, _ in faults}
+        if not isinstance(part, Server):
+            for name, cause in _routing_causes(part, wrong):
+                yield (*place, name), f"{label}, {name}: {cause}"
+
+
+def _routing_causes(part: Queue | Source, wrong: set[str | int]) -> _Causes:
+    if isinstance(part.batch, Mapping) and "batch" not in wrong:
+        total = sum(part.batch.values())
+        if abs(total - 1) > ROUNDING:
+            yield "batch", f"the probabilities sum to {total:.10g}, and not to 1"
+    if wrong & {"next", "dispatch"}:
+        return
+    total = sum(part.next.values())
+    if part.next and part.dispatch:
+        yield "dispatch", "cannot go with next; a route is either chosen or left to chance"
+    elif total > 1 + ROUNDING:
+        yield "next", f"the probabilities sum to {total:.10g}, which is above 1"
+    elif isinstance(part, Source) and not (part.next or part.dispatch):
+        yield "next", "a source needs next or dispatch, to say where its jobs go"
+    elif isinstance(part, Source) and part.next and total < 1 - ROUNDING:
+        yield "next", f"the probabilities sum to {total:.10g}, and a source's must sum to 1"
+
+
+def _flow_faults(network: _Described, wrong: set[keys.Place]) -> Faults:
+    """Queues that nobody serves, and queues whose jobs never leave a network that is not closed.
+
+    The search goes backwards from the exits. A queue whose route is `wrong` counts as an exit, so
+    that one wrong route is not reported again for each queue before it.
+    """
+    served = {k for s in network.servers if isinstance(s.serves, Mapping) for k in s.serves}
+    feeders: dict[str, list[str]] = {queue.name: [] for queue in network.queues}
+    leading_out: list[str] = []
+    for i, queue in enumerate(network.queues):
+        if queue.name not in served:
+            yield ("queues", i), f"queue {queue.name!r}: no server serves it"
+        unreadable = wrong & {("queues", i, "next"), ("queues", i, "dispatch")}
+        for name in [None] if unreadable else routes(queue):
+            (leading_out if name is None else feeders[name]).append(queue.name)
+    if not leading_out and _may_be_closed(network):
+        return
+    while leading_out:
+        reached = leading_out.pop()
+        leading_out.extend(feeders.pop(reached, ()))
+    for i, queue in enumerate(network.queues):
+        if queue.name in feeders:  # the search never reached it
+            cause = "its jobs can never leave, because no route from it leads out"
+            if not _has_arrivals(network):
+                cause += "; in a closed network no route does, and start gives the jobs"
+            yield ("queues", i), f"queue {queue.name!r}: {cause}"
+
+
+def _has_arrivals(network: _Described) -> bool:
+    return any(getattr(part, "arrival", 0) != 0 for *_, part in _parts(network))
+
+
+def _may_be_closed(network: _Described) -> bool:
+    return not _has_arrivals(network) and any(queue.start != 0 for queue in network.queues)
+
+
+def _combination_faults(network: _Described) -> Faults:
+    """Values that are each sound, but do not go together."""
+    n_servers = sum(server.count or 1 for server in network.servers)
+    if n_servers > keys.MAX_SERVERS:
+        cause = f"expected at most {keys.MAX_SERVERS:,} in all, got {n_servers:,}"
+        yield ("servers",), f"servers: {cause}"
+    served = Counter(name for server in network.servers for name in server.serves)
+    pooled = any(server.count != 1 for server in network.servers)
+    if not network.idling and (pooled or max(served.values()) > 1):
+        yield ("idling",), "idling: must be true when servers are pooled or share a queue"
+    if network.dynamics == "literal" and (network.time != "discrete" or network.idling):
+        yield ("dynamics",), "dynamics: 'literal' needs discrete time and idling set to false"
+
+    names, blocking = {queue.name for queue in network.queues}, blocked_routes(network.queues)
+    fed = {name for source in network.sources if source.arrival for name in entries(source)}
+    closed = _may_be_closed(network) and all(None not in routes(q) for q in network.queues)
+    population = sum(queue.start for queue in network.queues) if closed else 0
+    if closed and network.time == "discrete":
+        yield ("time",), "time: a closed network needs continuous time"
+    for place, label, part in _parts(network):
+        if isinstance(part, Queue):
+            causes = list(_queue_causes(part, part.name in fed, population))
+        elif isinstance(part, Server):
+            causes = list(_server_causes(part, served, network.time == "discrete"))
+            causes += _size_causes(part, blocking)
+        else:
+            causes = list(_source_causes(part, names))
+        if not network.idling:
+            causes += [(name, "needs idling to be true") for name in _control_keys(part)]
+        for name, cause in causes:
+            yield (*place, name), f"{label}, {name}: {cause}"
+
+
+def _in_use(part: object, names: Sequence[str]) -> list[str]:
+    """Those of these keys that the part has, with a value other than the default."""
+    declared = keys.keys_of(part)
+    return [n for n in names if n in declared and getattr(part, n) != declared[n].default]
+
+
+def _control_keys(part: object) -> list[str]:
+    """The keys in use by which a server may be unable to work, or a job be sent elsewhere."""
+    of_servers = ("time_to_failure", "batch") if isinstance(part, Server) else ()
+    return _in_use(part, (*_CONTROL_KEYS, *of_servers))
+
+
+def _queue_causes(queue: Queue, fed_by_source: bool, population: int) -> _Causes:
+    if queue.may_reject and not (queue.arrival or fed_by_source):
+        yield "may_reject", "only an arrival from outside can be turned away, and none comes here"
+    if queue.batch != 1 and not queue.arrival:
+        yield (
+            "batch",
+            "it groups the queue's own arrivals, and there are none; batches that are "
+            "served together are a key of the server",
+        )
+    if queue.when_full == "block" and not queue.buffer:
+        yield "when_full", "block needs a buffer of at least 1"
+    if population and queue.patience is not None:
+        yield "patience", "no job may leave a closed network"
+    if queue.buffer is not None and queue.buffer < population and queue.when_full == "drop":
+        cause = f"it is below the {population:,} jobs of a closed network, which may lose none"
+        yield "buffer", f"{cause}; raise it, or set when_full to block"
+
+
+def _source_causes(source: Source, queues: set[str]) -> _Causes:
+    if source.name in queues:
+        yield "name", "a queue has this name too"
+    if source.rejection_cost and not source.may_reject:
+        cause = "it needs may_reject; a job that finds a queue full pays that queue's"
+        yield "rejection_cost", cause
+
+
+def _server_causes(server: Server, served: Mapping[str, int], discrete: bool) -> _Causes:
+    if server.time_to_failure is not None and not server.repair_time:
+        yield "time_to_failure", "it needs a repair_time above 0"
+    if server.repair_time and server.time_to_failure is None:
+        yield "repair_time", "it needs a time_to_failure"
+    if server.count is None:
+        if discrete:
+            yield "count", "inf needs continuous time, but time is 'discrete'"
+        for name in _in_use(server, ("switch_cost", "setup_time", "time_to_failure", "batch")):
+            yield name, "cannot go with a count of inf, which serves every job at once"
+        for name in server.serves:
+            if served[name] > 1:
+                yield "count", f"inf serves every job of {name!r}, so no other server may share it"
+    if finishes_jobs(server) and min(server.serves.values()) == 0:
+        yield "serves", "a job that is begun is finished here, so each rate must be above 0"
+
+
+def _size_causes(server: Server, blocking: Collection[str]) -> _Causes:
+    for name in (
+        individual_keys(server, blocking) if (server.count or 0) > keys.MAX_MACHINES else ()
+    ):
+        cause = (
+            f"it gives each server a state of its own, which limits a pool to {keys.MAX_MACHINES}"
+        )
+        yield name, f"{cause}, and count is {server.count:,}"

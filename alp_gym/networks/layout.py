@@ -1,0 +1,42 @@
+"""What the variables and the decisions of a network's table stand for."""
+
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+from alp_gym.networks.parts import Queue, Server, Source
+
+
+class Control(NamedTuple):
+    """One decision of the table.
+
+    Attributes:
+        name: The name of its server, with the member's number where each has a decision of its own;
+            or "dispatch" or "admit", and the name of its queue or source.
+        kind: "none" is a decision with a single option, in a network that has nothing to decide.
+        part: The server that serves, or the queue or source whose jobs are dispatched or admitted.
+        queues: For each option, the queue that it serves or sends the job to. None turns it away,
+            and for a source that admits and has random routes, "" lets it in.
+    """
+
+    name: str
+    kind: Literal["serve", "dispatch", "admit", "none"]
+    part: Queue | Server | Source
+    queues: tuple[str | None, ...]
+
+
+class Block(NamedTuple):
+    """The `variable` that counts the jobs of `queue` that hold a `server` and wait for `target`."""
+
+    variable: int
+    queue: str
+    target: str
+    server: Server
+
+
+@dataclass
+class Layout:
+    """A `Control` for each decision, in order, and every `Block`. The first variables are the
+    queues' lengths."""
+
+    controls: list[Control] = field(default_factory=list)
+    blocks: list[Block] = field(default_factory=list)

@@ -1,0 +1,269 @@
+"""The parts of a network, with their keys: queues, sources and servers.
+
+To add a key, declare it at the end of its class and run `scripts/write_network_keys.py`. The rules
+that it must keep with other keys belong in `faults.py`, and its effect in `compiler.py`.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+from alp_gym.networks import keys
+from alp_gym.networks.keys import COST, RATE, Kind, declared, key
+
+ROUNDING = 1e-9
+"""Probabilities whose sum is this close to 1 sum to 1."""
+
+
+def _group_size() -> Any:
+    return key(
+        Kind("sizes", low=1, high=keys.MAX_BATCH),
+        "The number of jobs that arrive together, or the probability of each number. `arrival` is "
+        "then the rate of groups. Those of a group that fit are let in, and the rest are dropped.",
+        default=1,
+        needs_continuous_time=True,
+    )
+
+
+@declared
+class Queue:
+    """A class of jobs, and the line in which they wait."""
+
+    name: str = key(Kind("name"), "The name by which servers and routes refer to the queue.")
+    arrival: float = key(
+        RATE,
+        "The rate of arrivals from outside. In discrete time it is a probability per slot.",
+        default=0.0,
+    )
+    buffer: int | None = key(
+        Kind("whole", high=keys.MAX_BUFFER, may_be_unlimited=True),
+        "The most jobs that the queue holds, those in service included. A job that finds it full "
+        "is dropped, or see `when_full`. None or infinity means that there is no limit.",
+        default=None,
+    )
+    cost: float = key(COST, "The loss for each job in the queue and unit of time.", default=1.0)
+    rejection_cost: float = key(
+        COST, "The loss for each job that is dropped or turned away here.", default=0.0
+    )
+    next: Mapping[str, float] = key(
+        Kind("routes", high=1.0),
+        "The probability that a served job joins each named queue. The rest leave the network.",
+        default_factory=dict,
+    )
+    start: int = key(
+        Kind("whole", high=keys.MAX_BUFFER, at_most="buffer"),
+        "The number of jobs that the queue holds when a run begins.",
+        default=0,
+    )
+    patience: float | None = key(
+        keys.MEAN_TIME_OR_NONE,
+        "The mean time until a job that is not in service abandons the queue and leaves. None or "
+        "infinity means that no job does.",
+        default=None,
+        needs_continuous_time=True,
+    )
+    abandonment_cost: float = key(
+        COST, "The loss for each job that abandons.", default=0.0, needs_continuous_time=True
+    )
+    waiting_cost: float = key(
+        COST,
+        "The loss for each job not in service and unit of time, on top of `cost`.",
+        default=0.0,
+        needs_continuous_time=True,
+    )
+    may_reject: bool = key(
+        Kind("truth"),
+        "Whether the policy may turn away an arrival from outside, a source's included. The job "
+        "pays `rejection_cost`, and counts as dropped.",
+        default=False,
+        needs_continuous_time=True,
+    )
+    dispatch: Sequence[str] = key(
+        Kind("queues"),
+        "The queues among which the policy picks the one that a served job joins, in place of "
+        "`next`.",
+        default=(),
+        needs_continuous_time=True,
+    )
+    when_full: str = key(
+        Kind("choice", choices=("drop", "block")),
+        "With `block`, a served job that finds this queue full stays in its old queue and holds "
+        "its server until there is room. Arrivals from outside are still dropped.",
+        default="drop",
+        needs_continuous_time=True,
+    )
+    batch: int | Mapping[int, float] = _group_size()
+
+    def __post_init__(self) -> None:
+        keys.store_plain_values(self)
+
+
+@declared
+class Source:
+    """A stream of arrivals that belongs to no queue."""
+
+    name: str = key(Kind("name"), "The name by which reports refer to the source.")
+    arrival: float = key(RATE, "The rate of arrivals.")
+    next: Mapping[str, float] = key(
+        Kind("routes", high=1.0),
+        "The probability that an arrival joins each named queue. They sum to 1.",
+        default_factory=dict,
+    )
+    dispatch: Sequence[str] = key(
+        Kind("queues"),
+        "The queues among which the policy picks the one that an arrival joins, in place of "
+        "`next`.",
+        default=(),
+    )
+    may_reject: bool = key(
+        Kind("truth"),
+        "Whether the policy may turn an arrival away. The job counts as dropped.",
+        default=False,
+    )
+    rejection_cost: float = key(
+        COST,
+        "The loss for each job that the source turns away. One that finds its queue full pays that "
+        "queue's `rejection_cost`.",
+        default=0.0,
+    )
+    batch: int | Mapping[int, float] = _group_size()
+
+    def __post_init__(self) -> None:
+        keys.store_plain_values(self)
+
+
+@declared
+class Server:
+    """A server, or a pool of identical ones."""
+
+    name: str = key(Kind("name"), "The name by which reports refer to the server.")
+    serves: Mapping[str, float] = key(
+        Kind("by queue", is_rate=True),
+        "The rate of service at each queue that the server may serve. In discrete time it is the "
+        "probability of finishing a job in one slot. Actions number the queues in this order.",
+    )
+    count: int | None = key(
+        Kind("whole", low=1, high=keys.MAX_SERVERS, may_be_unlimited=True),
+        "The number of identical servers in the pool. Infinity, which is stored as None, makes a "
+        "delay: every job is served at once. A delay needs continuous time.",
+        default=1,
+    )
+    preemptive: bool = key(
+        Kind("truth"),
+        "With false, a job that is begun is finished.",
+        default=True,
+        needs_continuous_time=True,
+    )
+    switch_cost: float = key(
+        COST,
+        "The loss each time that a server turns to another queue, even an empty one. An idle "
+        "server keeps its set-up, and starts set up for its first queue.",
+        default=0.0,
+        needs_continuous_time=True,
+    )
+    setup_time: float = key(
+        keys.MEAN_TIME_OR_ZERO,
+        "The mean time that a server spends when it turns to another queue. A set-up is not "
+        "interrupted.",
+        default=0.0,
+        needs_continuous_time=True,
+    )
+    time_to_failure: float | None = key(
+        keys.MEAN_TIME_OR_NONE,
+        "The mean time until a server fails, whether it is busy or not. Its job or its set-up "
+        "resumes after the repair. None or infinity means that it never fails.",
+        default=None,
+        needs_continuous_time=True,
+    )
+    repair_time: float = key(
+        keys.MEAN_TIME_OR_ZERO,
+        "The mean time that a repair takes. Each server is repaired on its own.",
+        default=0.0,
+        needs_continuous_time=True,
+    )
+    batch: int = key(
+        Kind("whole", low=1, high=keys.MAX_BATCH),
+        "The most jobs that a server takes at once, from one queue. It takes all that wait, up to "
+        "this many, and the rate is that of the whole batch. A batch that is begun is finished, "
+        "and its jobs take one route together.",
+        default=1,
+        needs_continuous_time=True,
+    )
+
+    def __post_init__(self) -> None:
+        keys.store_plain_values(self)
+
+
+def routes(part: Queue | Source) -> dict[str | None, float]:
+    """The probability that a job goes on to each queue, and under None that it leaves.
+
+    Where the policy dispatches, its choices are taken as equally likely.
+    """
+    if part.dispatch:
+        return dict.fromkeys(part.dispatch, 1 / len(part.dispatch))
+    staying = sum(part.next.values())
+    onward: dict[str | None, float] = {name: p for name, p in part.next.items() if p > 0}
+    if staying < 1 - ROUNDING:
+        return onward | {None: 1 - staying}
+    return {name: p / staying for name, p in onward.items()}
+
+
+def entries(stream: Queue | Source) -> dict[str, float]:
+    """The probability that an arrival from outside joins each queue, as in `routes`."""
+    if isinstance(stream, Queue):
+        return {stream.name: 1.0}
+    return {name: p for name, p in routes(stream).items() if name is not None}
+
+
+def group_sizes(stream: Queue | Source) -> dict[int, float]:
+    """The probability of each number of jobs in one arrival."""
+    if not isinstance(stream.batch, Mapping):
+        return {stream.batch: 1.0}
+    total = sum(stream.batch.values())
+    return {size: p / total for size, p in stream.batch.items() if p > 0}
+
+
+def job_rate(stream: Queue | Source) -> float:
+    """The jobs that arrive from outside in a unit of time."""
+    return stream.arrival * sum(size * p for size, p in group_sizes(stream).items())
+
+
+def has_setups(server: Server) -> bool:
+    """Whether it matters which queue the server last served."""
+    return len(server.serves) > 1 and bool(server.switch_cost or server.setup_time)
+
+
+def finishes_jobs(server: Server) -> bool:
+    """Whether a job that the server has begun stays with it."""
+    return server.count is not None and (not server.preemptive or server.batch > 1)
+
+
+def individual_keys(server: Server, blocking: Collection[str]) -> list[str]:
+    """The keys because of which each member of a pool needs a state of its own.
+
+    Without any, it is enough to count the members that do each thing.
+
+    Args:
+        server: The pool.
+        blocking: The queues whose served jobs may be blocked.
+    """
+    keeps_jobs = finishes_jobs(server) or any(name in blocking for name in server.serves)
+    needs = {
+        "switch_cost": has_setups(server) and server.switch_cost > 0,
+        "setup_time": has_setups(server) and server.setup_time > 0,
+        "batch": server.batch > 1,
+        "time_to_failure": server.time_to_failure is not None and keeps_jobs,
+    }
+    return [name for name, needed in needs.items() if needed]
+
+
+def blocked_routes(queues: Sequence[Queue]) -> dict[str, list[str]]:
+    """For each queue whose served jobs may be blocked, the queues that they may wait for.
+
+    A job that returns to its own queue already has its place there.
+    """
+    blocking = {queue.name for queue in queues if queue.when_full == "block"}
+    found = {
+        queue.name: [name for name in routes(queue) if name in blocking and name != queue.name]
+        for queue in queues
+    }
+    return {name: [*map(str, targets)] for name, targets in found.items() if targets}
