@@ -23,6 +23,7 @@ from planners.cli import blame, terminal
 from planners.common.starts import simple_policies
 from planners.exact.planner import ExactSolver
 from planners.reporting import summary
+from planners.reporting.verdict import verdict
 
 logger = logging.getLogger(__name__)
 
@@ -65,7 +66,7 @@ def compare(
     fitted = _fit_all(model, planners, skip_refusals)
     results = evaluate(model, fitted | rules, settings)
     best = min(fitted, key=lambda name: results[name].average_loss)
-    verdict = summary.verdict(results, list(rules), best)
+    sentence = verdict(results, list(rules), best)
 
     bound_note = ""
     interrupted = any(policy.report.interrupted for policy in fitted.values())
@@ -75,12 +76,12 @@ def compare(
         with terminal.progress():
             results, bound_note = _add_optimum_or_bound(model, results, best, max_drop)
 
-    show_results(model, results, as_json, output, notes=[verdict, bound_note])
+    show_results(model, results, as_json, output, notes=[sentence, bound_note])
     if page:
         from planners.reporting.page import render_page  # only now is matplotlib needed
 
         network = require_network(model, "--report")
-        html = render_page(network, results, best, fitted[best], verdict, bound_note, command)
+        html = render_page(network, results, best, fitted[best], sentence, bound_note, command)
         storage.write_text(page, html)
 
 

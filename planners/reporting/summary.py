@@ -1,16 +1,13 @@
-"""Networks and comparisons in words and tables, for the terminal and the page."""
+"""Networks in words and tables, for the terminal and the page."""
 
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import MISSING, fields
 from typing import Any
 
-from alp_gym.evaluation.comparison import Comparison
-from alp_gym.evaluation.results import lost_shares
 from alp_gym.networks.description import Network
 from alp_gym.networks.load import offered_load
 from alp_gym.networks.parts import Queue, Server
-from alp_gym.support.text import with_error
 
 _MAX_COUNTED_QUEUES = 400
 """With many more, the number of states can exceed the 4,300 digits that Python will write."""
@@ -106,44 +103,3 @@ def _routes_in_words(queue: Queue) -> str:
         for name, probability in routes.items()
         if probability > 0
     )
-
-
-def verdict(results: Comparison, rules: Sequence[str], name: str) -> str:
-    """One sentence on how a policy fares against the best of the standard rules.
-
-    Args:
-        results: The evaluations of the policy and of the rules.
-        rules: The rules' names in `results`.
-        name: The policy's name in `results`.
-    """
-    own = results[name]
-    if not own.stable:
-        return f"Under {name} the queues grow without end."
-    loss = with_error(own.average_loss, own.half_width)
-    sentence = f"The {name} policy has an average loss of {loss}"
-    # A share of 0 is worth stating where another policy does lose jobs in that way.
-    own_shares = {
-        verb: share
-        for verb, share in lost_shares(own).items()
-        if any(lost_shares(result)[verb] for result in results.values())
-    }
-    if own_shares:
-        sentence += f" and {_shares_in_words(own_shares)} of jobs"
-
-    rule = min(rules, key=lambda rule: results[rule].average_loss)
-    rival = results[rule]
-    if not rival.stable:
-        return f"{sentence}, while no standard rule keeps the queues finite."
-    gain, half_width = results.difference(rule, name)
-    if abs(gain) <= half_width or rival.average_loss == 0:
-        return f"{sentence}, which cannot be told apart from the best standard rule, {rule}."
-    side = "below" if gain > 0 else "above"
-    sentence += f": {abs(gain / rival.average_loss):.1%} {side} the best standard rule, {rule}"
-    rival_shares = {verb: share for verb, share in lost_shares(rival).items() if share > 0}
-    if rival_shares:
-        sentence += f", which {_shares_in_words(rival_shares)}"
-    return f"{sentence}."
-
-
-def _shares_in_words(shares: dict[str, float]) -> str:
-    return " and ".join(f"{verb} {share:.1%}" for verb, share in shares.items())
