@@ -64,6 +64,17 @@ class Constraint:
         """
         return cls(f"utilisation of {name}", ("server", name), bound)
 
+    @classmethod
+    def abandonment(cls, name: str, bound: float) -> "Constraint":
+        """A bound on the share of the jobs offered to a queue that abandon it.
+
+        Args:
+            name: The name of a queue that has `patience`.
+            bound: The largest share that is accepted.
+        """
+        checks.number(f"the bound on abandonment of {name}", bound, 0, 1)
+        return cls(f"abandonment of {name}", ("queue with patience", name), bound)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Constrained:
@@ -71,26 +82,40 @@ class Constrained:
 
     Attributes:
         max_drop: The largest share of arriving jobs that may be dropped.
+        max_abandon: The largest share of arriving jobs that may abandon.
         constraints: Other bounds.
         discount: Minimise the discounted loss in place of the average loss. Constraints then
             bound discounted sums times `1 - discount`.
     """
 
     max_drop: float | None = None
+    max_abandon: float | None = None
     constraints: Sequence[Constraint] = ()
     discount: float | None = None
 
     def __post_init__(self) -> None:
-        if self.max_drop is not None:
-            checks.number("max_drop", self.max_drop, 0, 1)
+        for name, cap in self.caps.items():
+            checks.number(name, cap, 0, 1)
         if self.discount is not None:
             checks.fraction("discount", self.discount)
         given: Any = self.constraints
         if not isinstance(given, Sequence) or not all(isinstance(c, Constraint) for c in given):
             raise checks.wrong("constraints", given, "a list of Constraint objects")
 
+    @property
+    def caps(self) -> dict[str, float]:
+        """Those of `max_drop` and `max_abandon` that are set."""
+        caps = {"max_drop": self.max_drop, "max_abandon": self.max_abandon}
+        return {name: cap for name, cap in caps.items() if cap is not None}
 
-_MEASURES = {"drops": "drop_share", "queue": STATE, "server": "utilisation"}
+
+_MEASURES = {
+    "max_drop": "drop_share",
+    "max_abandon": "abandon_share",
+    "queue": STATE,
+    "queue with patience": "abandonments",
+    "server": "utilisation",
+}
 """The measure that each kind of named cost is an entry of."""
 
 
@@ -101,11 +126,16 @@ def _weights(model: BaseModel, kind: str, name: str | None) -> Floats:
             "env: a bound on drops, a queue or a server needs a queueing network, "
             f"got a {type(model.given).__name__}"
         )
+    if _MEASURES[kind] not in model.measures:
+        raise ValueError(
+            f"{'constraints' if name else kind}: a cap on abandonment needs a queue whose jobs "
+            "wait and have `patience`, and this network has none"
+        )
     return model.measures.weights(_MEASURES[kind], name, called=kind)
 
 
 class Limits:
-    """A planner's constraints on one model. `max_drop` comes first.
+    """A planner's constraints on one model. `max_drop` and `max_abandon` come first.
 
     Attributes:
         names, bounds: The name and the bound of each constraint.
@@ -116,9 +146,8 @@ class Limits:
 
     def __init__(self, model: BaseModel, settings: Constrained) -> None:
         self._model = model = model.underlying
-        self._all = list(settings.constraints)
-        if settings.max_drop is not None:
-            self._all.insert(0, Constraint("max_drop", ("drops", None), settings.max_drop))
+        caps = [Constraint(name, (name, None), cap) for name, cap in settings.caps.items()]
+        self._all = [*caps, *settings.constraints]
         self.names = [constraint.name for constraint in self._all]
         if len(set(self.names)) < len(self.names):
             raise checks.wrong("constraints", self.names, "different names")
