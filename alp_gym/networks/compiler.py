@@ -28,6 +28,7 @@ from alp_gym.networks import parts
 from alp_gym.networks.description import Network, streams
 from alp_gym.networks.extent import closed_groups, longest_queues
 from alp_gym.networks.layout import Block, Control, Layout
+from alp_gym.networks.load import offered_load
 from alp_gym.networks.parts import Queue, Server, Source
 
 
@@ -279,21 +280,29 @@ class _Compiler:
             events = self._completions(self._queues[name], self._add_blocking(name, server))
             in_service = unclaimed(self._lengths[name])
             self.table.add_rate(
-                self.table.add_clock(events), rate, in_service, most=self._most(name)
+                self.table.add_clock(events),
+                rate,
+                in_service,
+                most=self._longest.get(name, math.inf),
             )
 
     def _add_abandonment(self) -> None:
-        """Each job that waits leaves at the rate 1 / patience. In a delay none waits."""
+        """Each job that waits leaves at the rate 1 / patience. In a delay none waits.
+
+        A queue's own share is of the jobs that would come to it if none were lost before.
+        """
         table = self.table
         delayed = {name for s in self._network.servers if s.count is None for name in s.serves}
-        for queue in self._network.queues:
-            if queue.patience is not None and queue.name not in delayed:
-                length, abandoned = self._lengths[queue.name], table.add_counter()
-                clock = table.add_clock([Event({length: -1}, counter=abandoned)])
-                most = self._most(queue.name)
-                table.add_rate(clock, 1 / queue.patience, unclaimed(length), most=most)
-                table.add_cost(abandoned, queue.abandonment_cost)
-                table.add_to_measure("abandon_share", abandoned, self._per_arrival)
-
-    def _most(self, name: str) -> float:
-        return self._longest.get(name, math.inf)
+        queues = self._network.queues
+        if all(queue.patience is None for queue in queues):
+            return
+        for queue, flow in zip(queues, offered_load(self._network).throughput, strict=True):
+            if queue.patience is None or queue.name in delayed:
+                continue
+            length, abandoned = self._lengths[queue.name], table.add_counter()
+            clock = table.add_clock([Event({length: -1}, counter=abandoned)])
+            most = self._longest[queue.name]
+            table.add_rate(clock, 1 / queue.patience, unclaimed(length), most=most)
+            table.add_cost(abandoned, queue.abandonment_cost)
+            table.add_to_measure("abandon_share", abandoned, self._per_arrival)
+            table.add_to_measure("abandonments", abandoned, 1 / flow if flow else 0.0, queue.name)
