@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from alp_gym.files import decoding, native, qgym, tree
+from alp_gym.files import decoding, native, qgym, templates, tree
 from alp_gym.files.reader import Reader, keyword
 from alp_gym.networks.catalogue import CATALOGUE
 from alp_gym.networks.description import Network
@@ -23,11 +23,13 @@ def load_network(
         encoding: The file's code page, if it is in neither UTF-8 nor UTF-16.
     """
     path = Path(source).expanduser()
-    name = keyword(str(source)).replace("_", "-")
-    if name in CATALOGUE and not path.is_file():
-        return CATALOGUE[name]()
+    name = templates.catalogue_name(str(source))
+    if name in templates.NAMES and not path.is_file():
+        if name in CATALOGUE:
+            return CATALOGUE[name]()
+        path, encoding = templates.EXAMPLES[name], None
     if not path.exists():
-        hint = checks.suggestion(name, CATALOGUE) or f"; it has {', '.join(CATALOGUE)}"
+        hint = checks.suggestion(name, templates.NAMES) or f"; it has {', '.join(templates.NAMES)}"
         raise FileNotFoundError(f"{source}: no such file, and no such name in the catalogue{hint}")
     root = tree.parse(path, decoding.read_text(path, encoding))
     keys = {keyword(key.text) for key, _ in root.pairs or ()}

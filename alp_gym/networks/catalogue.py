@@ -1,4 +1,4 @@
-"""Networks from the literature, by name."""
+"""Networks from the literature, by name. `files/templates.py` adds the examples of real systems."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -126,3 +126,25 @@ CATALOGUE: dict[str, Callable[[], Network]] = {
     **{f"reentrant-{stations}": partial(reentrant, stations) for stations in range(2, 8)},
     "n-model": n_model,
 }
+
+_BALANCE = {"i": "imbalanced", "b": "balanced"}
+_TRAFFIC = {"l": "light", "m": "medium", "h": "heavy"}
+SUMMARIES = {
+    "rybko-stolyar": "Two flows that cross at two servers, in discrete time "
+    "(Abbasi-Yadkori, Bartlett and Malek 2014).",
+    "single-queue": "One queue with one server (M/M/1), at a load of 0.8.",
+    "tandem": "Two stations in a row. Waiting costs more at the second.",
+    **{
+        f"criss-cross-{b}{t}": f"Three queues and two servers, {balance}, in {traffic} traffic "
+        "(Dai and Gluzman 2020)."
+        for b, balance in _BALANCE.items()
+        for t, traffic in _TRAFFIC.items()
+    },
+    **{
+        f"reentrant-{stations}": f"A line of {stations} stations, which some jobs go down twice "
+        "(Dai and Gluzman 2020)."
+        for stations in range(2, 8)
+    },
+    "n-model": "Two queues, and a flexible server that can help a dedicated one (QGym's figures).",
+}
+"""One line on each network, for people who choose among them."""

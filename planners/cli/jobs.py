@@ -1,9 +1,11 @@
-"""The work of the commands `fit`, `describe`, `act` and `export`.
+"""The work of the commands `init`, `fit`, `describe`, `act` and `export`.
 
 With `as_json`, each of them prints JSON in place of sentences and tables.
 """
 
 import dataclasses
+import os
+import shlex
 import sys
 from pathlib import Path
 from typing import Any
@@ -11,6 +13,7 @@ from typing import Any
 import numpy as np
 
 import alp_gym
+from alp_gym.files import templates
 from alp_gym.models.base import BaseModel
 from alp_gym.networks.load import require_stable
 from alp_gym.policies.base import Policy
@@ -29,6 +32,25 @@ _NOTE_FOR_UNIT = {
 
 def _print_json(content: Any) -> None:
     sys.stdout.write(formats.strict_json(content))
+
+
+def init(name: str | None, output: str | None, force: bool) -> None:
+    """Write a network of the catalogue as a commented file, or without a name list them all."""
+    if name is None:
+        if output is not None:
+            raise ValueError("--output needs the NAME of a network; `alp-gym init` lists them")
+        width = max(map(len, templates.NAMES))
+        terminal.print_lines(*(f"{n:{width}}  {templates.summary(n)}" for n in templates.NAMES))
+        return
+    name = checks.one_of("NAME", templates.catalogue_name(name), templates.NAMES)
+    output = f"{name}.yaml" if output is None else output
+    storage.require_writable(output)
+    if Path(output).suffix.lower() not in (".yaml", ".yml"):
+        raise checks.wrong("--output", output, "a name that ends in .yaml or .yml")
+    if os.path.lexists(output) and not force:
+        raise FileExistsError(f"{output} exists; pass --force to replace it, or another --output")
+    storage.write_text(output, templates.template(name))
+    terminal.print_lines(f"Saved {output}. Next, try: alp-gym describe {shlex.quote(output)}")
 
 
 def fit(model: BaseModel, planner: Any, output: str, as_json: bool) -> None:

@@ -60,6 +60,18 @@ def _before_any_command(
 
 
 @app.command()
+def init(
+    name: Annotated[str | None, Argument(metavar="[NAME]", show_default=False)] = None,
+    output: Annotated[str | None, value("FILE", "By default NAME.yaml.", "--output", "-o")] = None,
+    force: Annotated[bool, Option("--force", help="Replace the file if it exists.")] = False,
+) -> None:
+    """Write a network of the catalogue as a commented file. Without a name, list them."""
+    from planners.cli import jobs
+
+    jobs.init(name, output, force)
+
+
+@app.command()
 @flattened
 def compare(
     context: Context,
