@@ -1,16 +1,63 @@
 """Policies that score each option of a table of events, and so never list joint actions."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
 from alp_gym.events import scoring
 from alp_gym.events.model import EventModel
+from alp_gym.events.table import EventTable
 from alp_gym.models.protocol import as_ints
 from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
 from alp_gym.support.arrays import Floats, Ints, by_lane
+
+
+@dataclass(frozen=True)
+class Scores:
+    """A `ScoreRule` at temperature 0, with dense slopes. In this form rules are built and added.
+
+    Attributes:
+        base, by_level, may_idle: As in `ScoreRule`.
+        slopes: `(options, variables)`.
+    """
+
+    base: Floats
+    slopes: Floats
+    by_level: Floats
+    may_idle: bool = False
+
+    @classmethod
+    def zero(cls, table: EventTable, levels: int = 0) -> "Scores":
+        """Scores of 0 to fill in, with room in `by_level` for so many levels of each variable."""
+        n, m = len(table.bounds), len(table.options)
+        by_level = np.zeros((n, levels, m) if levels else (0, 1, m))
+        return cls(np.zeros(m), np.zeros((m, n)), by_level)
+
+    @classmethod
+    def of(cls, policy: "ScorePolicy") -> "Scores":
+        """A copy of a policy's scores."""
+        rule = policy.rule
+        slopes = np.zeros((len(rule.base), len(policy.domain.bounds)))
+        slopes[np.repeat(np.arange(len(slopes)), np.diff(rule.first)), rule.column] = rule.slope
+        return cls(rule.base.copy(), slopes, rule.by_level.copy(), rule.may_idle)
+
+    def __add__(self, other: "Scores") -> "Scores":
+        tables = [one.by_level for one in (self, other) if len(one.by_level)] or [self.by_level]
+        levels = max(table.shape[1] for table in tables)
+        # The last level stands for all higher ones, so a shorter table repeats it.
+        padded = [t[:, np.minimum(np.arange(levels), t.shape[1] - 1)] for t in tables]
+        may_idle = self.may_idle or other.may_idle
+        return Scores(
+            self.base + other.base, self.slopes + other.slopes, np.sum(padded, axis=0), may_idle
+        )
+
+    def to_rule(self) -> scoring.ScoreRule:
+        """The form that kernels read."""
+        rule = scoring.linear_rule(self.base, self.slopes, may_idle=self.may_idle)
+        return rule._replace(by_level=np.ascontiguousarray(self.by_level))
 
 
 class ScorePolicy(Policy):
