@@ -73,6 +73,13 @@ def _allowed(model: Model, states: Ints) -> Array:
     return allowed
 
 
+def _made_states(model: Any, points: Ints) -> Ints:
+    """The points. One that is no state takes the start's last coordinates until it is."""
+    for k in reversed(range(points.shape[1] if hasattr(model, "are_states") else 0)):
+        points[~model.are_states(points), k] = model.start[k]
+    return points
+
+
 def check_forwards(model: Model, count: int, rng: np.random.Generator) -> Ints:
     """Check all but the predecessors, in about `count` states. Returns those states."""
     bounds = [checks.whole(f"bounds[{k}]", b, 0, UNBOUNDED) for k, b in enumerate(model.bounds)]
@@ -81,6 +88,7 @@ def check_forwards(model: Model, count: int, rng: np.random.Generator) -> Ints:
     top, shape = np.where(np.array(bounds) < UNBOUNDED, bounds, 100), (count // 12 + 1, len(bounds))
     corners, anywhere = top * rng.integers(2, size=shape), rng.integers(top + 1, size=shape)
     states = np.vstack([start_of(model).repeat(shape[0], axis=0), corners, anywhere])
+    states = _made_states(model, states)
     seen = []
     for _ in range(4):
         seen.append(states.copy())
@@ -139,7 +147,7 @@ def probe_states(model: Model) -> Ints:
     # The fractional parts of the multiples of irrational numbers fill the unit cube evenly.
     strides = np.log(np.arange(len(top)) + np.pi)
     spread = np.arange(_PROBES)[:, None] * strides % 1
-    return as_ints(spread**2 * (top + 1))
+    return _made_states(model, as_ints(spread**2 * (top + 1)))
 
 
 def probe_pairs(model: Model) -> tuple[Ints, Ints]:
