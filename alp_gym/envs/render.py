@@ -1,9 +1,10 @@
-"""Frames of a network: a row for each of a server's queues."""
+"""Frames of a network: a row for each of a server's queues, and for each option of a choice."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from alp_gym.networks import status
 from alp_gym.networks.model import NetworkModel
 from alp_gym.support.arrays import Array, Ints
 from alp_gym.support.text import shorten
@@ -18,30 +19,59 @@ class _Row(NamedTuple):
     jobs: str
     fullness: float
     served: bool
+    note: str
 
 
 def frame(mode: str | None, model: NetworkModel, state: Ints, busy: Array) -> str | Array | None:
-    """The frame for a render mode."""
+    """The frame for a render mode. `busy` has the last step's effort on each option."""
     if mode is None:
         return None
-    rows = []
-    for a, (k, s) in enumerate(model.table.options.tolist()):
-        queue = model.network.queues[k]
-        server = model.network.servers[s].name if a == model.table.decisions[s]["first"] else ""
-        room = max(_UNBOUNDED_SCALE, state.max()) if queue.buffer is None else queue.buffer
-        count = str(state[k]) + ("" if queue.buffer is None else f"/{queue.buffer}")
-        names = shorten(server, 16), shorten(queue.name, 16)
-        rows.append(_Row(*names, count, state[k] / max(room, 1), bool(busy[a])))
+    rows, efforts = [], iter(busy)
+    for control, station in zip(model.layout.controls, status.stations(model), strict=True):
+        tied = zip(station.holds, station.tied(state[None])[0].tolist(), strict=True)
+        holds = [(hold, count) for hold, count in tied if count]
+        shown_first = 0 if station.setting is None else state[station.setting]
+        for i, queue in enumerate(control.queues):
+            # What concerns no queue stands in the first row, or in that of the server's set-up.
+            own = [(h, n) for h, n in holds if (h.queue == queue if h.queue else i == shown_first)]
+            served = bool(next(efforts)) or any(hold.reason == status.BUSY for hold, _ in own)
+            notes = [f"{n} {h.reason}" if station.size > 1 else h.reason for h, n in own]
+            if station.setting is not None and i == shown_first and not own:
+                notes = ["set up"]
+            if control.kind != "none":
+                rows.append(_row(model, state, control.name * (i == 0), queue, served, notes))
+    for server in model.network.servers:
+        for i, queue in enumerate(server.serves if server.count is None else ()):
+            blocked = sum(state[b.variable] for b in model.layout.blocks if b.queue == queue)
+            served = state[model.names.index(queue)] > blocked
+            notes = [f"{blocked} {status.BLOCKED}"] if blocked else []
+            rows.append(_row(model, state, server.name * (i == 0), queue, served, notes))
     return _text(rows) if mode == "ansi" else _image(rows)
+
+
+def _row(
+    model: NetworkModel, state: Ints, server: str, name: str | None, served: bool, notes: list[str]
+) -> _Row:
+    """The row of a queue, or of an option that admits or rejects without naming one."""
+    server, note = shorten(server, 16), ", ".join(notes)
+    if not name:
+        return _Row(server, "(reject)" if name is None else "(admit)", "", 0.0, served, note)
+    k = model.names.index(name)
+    buffer = model.network.queues[k].buffer
+    room = max(_UNBOUNDED_SCALE, state.max()) if buffer is None else buffer
+    jobs = str(state[k]) + ("" if buffer is None else f"/{buffer}")
+    return _Row(server, shorten(name, 16), jobs, state[k] / max(room, 1), served, note)
 
 
 def _text(rows: list[_Row]) -> str:
     left, middle = max(len(row.server) for row in rows), max(len(row.queue) for row in rows)
-    return "".join(
-        f"{row.server:{left}} {'->' if row.served else '  '} {row.queue:{middle}} "
-        f"|{'#' * int(np.ceil(row.fullness * _BAR)):{_BAR}}| {row.jobs}\n"
-        for row in rows
-    )
+    lines = []
+    for row in rows:
+        line = f"{row.server:{left}} {'->' if row.served else '  '} {row.queue:{middle}}"
+        if row.jobs:
+            line += f" |{'#' * int(np.ceil(row.fullness * _BAR)):{_BAR}}| {row.jobs} {row.note}"
+        lines.append(line.rstrip() + "\n")
+    return "".join(lines)
 
 
 def _image(rows: list[_Row]) -> Array:
@@ -60,7 +90,10 @@ def _image(rows: list[_Row]) -> Array:
         colour = served if row.served else waiting
         draw.line((128, hub, 170, y), served if row.served else "#BBBBBB", 4 if row.served else 1)
         draw.text((176, y), row.queue, "black", font, "lm")
+        if not row.jobs:
+            continue
         draw.rectangle((300, y - 10, 300 + 260 * row.fullness, y + 10), colour)
         draw.rectangle((300, y - 10, 560, y + 10), outline="#555555")
         draw.text((568, y), row.jobs, "black", font, "lm")
+        draw.text((554, y), row.note, "black", font, "rm", stroke_width=2, stroke_fill="white")
     return np.array(image)

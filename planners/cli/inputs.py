@@ -2,7 +2,6 @@
 
 import os
 import re
-import unicodedata
 import warnings
 import zipfile
 from collections.abc import Iterator, Mapping
@@ -17,12 +16,9 @@ from alp_gym.evaluation.comparison import RESULT_FILES
 from alp_gym.evaluation.estimate import MIN_STEPS
 from alp_gym.files.native import NO_LIMIT
 from alp_gym.models.base import BaseModel
-from alp_gym.models.protocol import check_states
 from alp_gym.networks.catalogue import rybko_stolyar
 from alp_gym.networks.model import NetworkModel, require_network
-from alp_gym.policies.domain import Domain
 from alp_gym.support import checks, numerals, storage
-from alp_gym.support.arrays import Ints
 from planners.cli.options import Evaluating, Fitting, Problem
 from planners.common.starts import simple_policies
 from planners.loading import load_policy
@@ -164,22 +160,6 @@ def policy_and_model(name: str, problem: Problem) -> tuple[Policy, BaseModel]:
             return rule, model
     expected = f"a policy file or a rule ({', '.join(rules)})"
     raise ValueError(f"{checks.wrong('POLICY', name, expected)}{checks.suggestion(name, rules)}")
-
-
-def state_of(text: str, model: BaseModel) -> Ints:
-    """A batch of one state, from its lengths in order or by name. Queues not named are empty."""
-    network = Domain.of(model).network
-    if "=" not in text or network is None:
-        return check_states([numbers("STATE", text, len(model.bounds))], model.bounds, "STATE")
-    lengths: dict[str, Any] = dict.fromkeys(queue.name for queue in network.network.queues)
-    # A name may hold commas, so split only after a digit, and only where another "=" follows.
-    for part in re.split(r"(?<=\d)\s*[,;](?=.*=)", unicodedata.normalize("NFC", text)):
-        name, _, length = part.rpartition("=")
-        name = checks.one_of("STATE", name.strip(), lengths)
-        if lengths[name] is not None:
-            raise ValueError(f"STATE: {name!r} is given twice")
-        lengths[name] = number("STATE", length)
-    return check_states([[length or 0 for length in lengths.values()]], model.bounds, "STATE")
 
 
 @contextmanager

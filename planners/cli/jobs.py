@@ -19,7 +19,7 @@ from alp_gym.networks.load import require_stable
 from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
 from alp_gym.support import checks, formats, storage, text
-from planners.cli import inputs, terminal
+from planners.cli import states, terminal
 from planners.common.report import Report
 from planners.reporting import handover, summary
 
@@ -28,6 +28,10 @@ _NOTE_FOR_UNIT = {
     "score": "Worse by: the gap in the policy's own scores, which are not in units of loss.",
     None: "This policy has no values, so it cannot say how much worse the alternatives are.",
 }
+_NOTE_ON_DEFAULTS = (
+    "Unless STATE says otherwise, servers are up and free, and set up for their first queue. "
+    "`alp-gym describe` names the further variables."
+)
 
 
 def _print_json(content: Any) -> None:
@@ -89,60 +93,58 @@ def _figures_of_fit(report: Report) -> list[str]:
 
 
 def describe(network: alp_gym.Network, as_json: bool) -> None:
-    """Print a network's queues, servers and loads. An unstable one is shown, and then refused."""
-    facts = summary.facts(network)
+    """Print a network's parts and loads. An unstable one is shown, and then refused."""
     if as_json:
-        _print_json(facts)
+        _print_json(summary.facts(network))
     else:
-        throughputs = [queue["throughput"] for queue in facts["queues"]]
-        loads = [server["load"] for server in facts["servers"]]
-        bottleneck = ", ".join(facts["bottleneck"])
         terminal.print_lines(summary.headline(network))
-        terminal.print_table(summary.queue_table(network, throughputs), text_columns=2)
-        terminal.print_table(summary.server_table(network, loads), text_columns=2)
-        terminal.print_lines(f"Bottleneck: {bottleneck}. Loads assume that no job is lost.")
+        for table, text_columns in summary.tables(network):
+            terminal.print_table(table, text_columns)
+        terminal.print_lines(*summary.notes(network))
+        if further := summary.further_variables(network):
+            terminal.print_lines("After the queue lengths, a state has these variables:")
+            terminal.print_lines(*(f"  {name}" for name in further))
     require_stable(network)
 
 
 def act(policy: Policy, model: BaseModel, state_text: str, as_json: bool) -> None:
     """Print what the policy does in the state that the user typed, and the alternatives."""
     policy.domain.check(model)
-    state = inputs.state_of(state_text, model)
+    state, assumed = states.state_of(state_text, model)
     network = Domain.of(model).network
     action = np.asarray(policy.act(state, None)[0]).tolist()
     options, unit = handover.explain(network, policy, state) if network else ([], None)
+    lines = handover.instructions(network, state, options) if network else []
     if as_json:
-        records = [vars(option) for option in options]
-        _print_json({"action": action, "worse_by_unit": unit, "options": records})
+        records = [{k: v for k, v in vars(option).items() if k != "words"} for option in options]
+        answer = {"action": action, "worse_by_unit": unit, "options": records}
+        if network and network.table.instants is not None:
+            answer["state"] = dict(zip(network.names, state[0].tolist(), strict=True))
+            answer["instructions"] = lines
+        _print_json(answer)
     elif network is None:
         terminal.print_lines(f"Take action {action}.")
     else:
-        for server in network.network.servers:
-            terminal.print_lines(_instruction(server, options))
-        header = ["server", "option", "jobs", "chosen", "worse by"]
-        terminal.print_table([header, *map(_option_row, options)], text_columns=2)
-        terminal.print_lines(_NOTE_FOR_UNIT[unit])
-
-
-def _option_name(option: handover.Option) -> str:
-    return f"serve {option.queue}" if option.queue else "idle"
-
-
-def _instruction(server: alp_gym.Server, options: list[handover.Option]) -> str:
-    """What a server should do, or for a pool how many should do each thing."""
-    parts = [
-        _option_name(option) + (f" with {option.servers}" if server.count > 1 else "")
-        for option in options
-        if option.server == server.name and option.servers
-    ]
-    return f"{server.name}: {', '.join(parts)}"
+        if model.deadlocked(state).any():
+            terminal.print_lines("This state is deadlocked: some of its jobs can never move.")
+        terminal.print_lines(*lines)
+        if options:
+            only_servers = all(control.kind == "serve" for control in network.layout.controls)
+            header = ["server" if only_servers else "decision", "option", "jobs", "chosen"]
+            rows = [[*header, "worse by"], *map(_option_row, options)]
+            terminal.print_table(rows, text_columns=2)
+            terminal.print_lines(_NOTE_FOR_UNIT[unit])
+        else:
+            terminal.print_lines("There is nothing to decide in this state.")
+        if assumed:
+            terminal.print_lines(_NOTE_ON_DEFAULTS)
 
 
 def _option_row(option: handover.Option) -> list[str]:
     jobs = "" if option.waiting is None else str(option.waiting)
     chosen = f"{option.share:.0%}" if option.share else ""
     worse_by = "" if option.worse_by is None else f"{option.worse_by:.3g}"
-    return [option.server, _option_name(option), jobs, chosen, worse_by]
+    return [option.server, option.words, jobs, chosen, worse_by]
 
 
 def export(model: BaseModel, output: str, layout: str, as_json: bool) -> None:

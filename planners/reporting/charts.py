@@ -1,6 +1,6 @@
 """Charts of results, and the style of all figures. Error bars are 95% intervals."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -41,15 +41,16 @@ def new_figure(height: float = 3.0) -> tuple[Figure, Axes]:
     return figure, axes
 
 
-def _bars(rows: Mapping[str, tuple[float, float]], title: str) -> tuple[Figure, Axes]:
+def _bars(
+    rows: Mapping[str, tuple[float, float]], title: str, deadlocked: Collection[str] = ()
+) -> tuple[Figure, Axes]:
     """A horizontal bar for each name, from its value and the half-width of its interval."""
     figure, axes = new_figure(0.9 + 0.3 * len(rows))
-    values, errors = np.nan_to_num(np.transpose(list(rows.values())), posinf=0)
+    values, errors = np.nan_to_num(np.reshape(list(rows.values()), (-1, 2)).T, posinf=0)
     axes.barh(range(len(rows)), values, 0.65, xerr=errors, color=SKY_BLUE, capsize=3)
-    names = [
-        label(name, 18) + ("" if np.isfinite(value) else " (unstable)")
-        for name, (value, _) in rows.items()
-    ]
+    notes = {name: " (unstable)" for name, (value, _) in rows.items() if not np.isfinite(value)}
+    notes |= dict.fromkeys(deadlocked, " (deadlocks)")
+    names = [label(name, 18) + notes.get(name, "") for name in rows]
     axes.set_yticks(range(len(rows)), names)
     axes.set(xlabel=title, ylim=(len(rows) - 0.4, -0.6))
     return figure, axes
@@ -59,6 +60,10 @@ def _best_first(results: Comparison) -> list[tuple[str, Evaluation]]:
     return sorted(results.items(), key=lambda entry: entry[1].average_loss)
 
 
+def _deadlocked(results: Comparison) -> list[str]:
+    return [name for name, result in results.items() if result.deadlocked]
+
+
 def comparison(results: Comparison) -> Figure:
     """Each policy's average loss, with the optimum or the lower bound where it is known.
 
@@ -66,7 +71,7 @@ def comparison(results: Comparison) -> Figure:
         results: What `alp_gym.compare` returned.
     """
     rows = {name: (one.average_loss, one.half_width) for name, one in _best_first(results)}
-    figure, axes = _bars(rows, "average loss")
+    figure, axes = _bars(rows, "average loss", _deadlocked(results))
     for name, value in (("optimum", results.optimum), ("lower bound", results.lower_bound)):
         if value is not None:
             axes.axvline(value, color="black", linestyle="--")
@@ -104,15 +109,16 @@ def learning_curve(policy: Policy) -> Figure:
 
 
 def utilisation(env: Any, result: Evaluation) -> Figure:
-    """The share of its time that each server is busy.
+    """The share of its time that each server is busy. Delays are left out.
 
     Args:
         env: A queueing network, its file or its environment.
         result: What `alp_gym.evaluate` returned for a policy on that network.
     """
-    names = [server.name for server in as_network_model(env, "utilisation").network.servers]
+    servers = as_network_model(env, "utilisation").network.servers
     shares = zip(result.utilisation, result.utilisation_half_widths, strict=True)
-    figure, axes = _bars(dict(zip(names, shares, strict=True)), "time busy")
+    rows = {s.name: share for s, share in zip(servers, shares, strict=True) if s.count is not None}
+    figure, axes = _bars(rows, "time busy", list(rows) if result.deadlocked else [])
     axes.set_xlim(0, 1)
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     return figure
@@ -125,7 +131,7 @@ def time_in_system(results: Comparison) -> Figure:
         results: What `alp_gym.compare` returned for a network.
     """
     rows = {name: (one.time_in_system, one.time_half_width) for name, one in _best_first(results)}
-    figure, _ = _bars(rows, "mean time in system")
+    figure, _ = _bars(rows, "mean time in system", _deadlocked(results))
     return figure
 
 

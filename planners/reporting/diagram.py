@@ -4,20 +4,22 @@ Lengths are in the units of the axes, in which y runs downwards.
 """
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch, FancyBboxPatch, Rectangle
 
-from alp_gym.networks.parts import ROUNDING, Queue, Server
+from alp_gym.networks.description import Network, is_closed
+from alp_gym.networks.parts import Queue, Server, Source, finishes_jobs, has_setups, routes
 from alp_gym.resolve import as_network_model
 from planners.reporting.charts import BLUE, GREEN, GREY, RED, label, new_figure
 
 Point = tuple[float, float]
 
 _COLUMNS = 3
-_ROW_HEIGHT = 0.6
+_ROW_HEIGHT, _LINE_HEIGHT, _GAP = 0.6, 0.15, 0.08
 _BOX_WIDTH, _BOX_HEIGHT = 0.62, 0.36
 _BAND_COLOUR = "#EEEEEE"
 _TEXT_BACKING = {"fc": _BAND_COLOUR, "ec": "none", "pad": 1}
@@ -27,52 +29,92 @@ def network(env: Any) -> Figure:
     """Servers as bands and queues as boxes, with arrivals, routes and departures as arrows.
 
     A queue that an earlier server also serves is dashed, and has its arrows in the earlier band.
+    Sources have the first band, a dispatch has dashed arrows, and a queue that blocks has a heavy
+    frame.
 
     Args:
         env: A queueing network, its file or its environment.
     """
     description = as_network_model(env, "a diagram").network
     queues = {queue.name: queue for queue in description.queues}
-    height = sum(_rows_height(server) + 0.3 for server in description.servers)
-    figure, axes = new_figure(1.25 * height + 0.1)
-    axes.set(xlim=(-0.1, 3.3), ylim=(height, 0))
+    height = sum(_band_height(len(s.serves), _traits(s)) + _GAP for s in description.servers)
+    top = _band_height(len(description.sources)) + _GAP if description.sources else 0.0
+    figure, axes = new_figure(1.25 * (top + height) + 0.1)
+    axes.set(xlim=(-0.1, 3.3), ylim=(top + height, 0))
     axes.set_axis_off()
 
     boxes: dict[str, FancyBboxPatch] = {}
     centres: dict[str, Point] = {}
-    top = 0.0
+    if description.sources:
+        places = _draw_band(axes, "sources", "", len(description.sources), 0.0)
+        for source, centre in zip(description.sources, places, strict=True):
+            boxes[source.name] = _draw_box(axes, centre, source.name, source.arrival, GREEN)
+            centres[source.name] = centre
+            _draw_admission(axes, centre, source)
     for server in description.servers:
-        for name, centre in _draw_band(axes, server, top).items():
-            box = _draw_box(axes, centre, name, server.serves[name], dashed=name in boxes)
-            if name not in boxes:
-                boxes[name] = box
-                centres[name] = centre
+        size = {None: " × ∞", 1: ""}.get(server.count, f" × {server.count}")
+        title, traits = label(server.name, 34) + size, _traits(server)
+        places = _draw_band(axes, title, traits, len(server.serves), top)
+        for (name, rate), centre in zip(server.serves.items(), places, strict=True):
+            box = _draw_box(axes, centre, name, rate, BLUE)
+            if queues[name].when_full == "block":
+                box.set(edgecolor="black", linewidth=2.5)
+            if name in boxes:
+                box.set_linestyle("--")
+            else:
+                boxes[name], centres[name] = box, centre
                 _draw_arrival_and_departure(axes, centre, queues[name])
-        top += _rows_height(server) + 0.3
-    for queue in description.queues:
-        _draw_routes(axes, queue, boxes, centres)
+                _draw_admission(axes, centre, queues[name])
+        top += _band_height(len(server.serves), traits) + _GAP
+    senders: list[Queue | Source] = [*description.sources, *description.queues]
+    for part in senders:
+        _draw_routes(axes, part, boxes, centres)
     return figure
 
 
-def _rows_height(server: Server) -> float:
-    return _ROW_HEIGHT * math.ceil(len(server.serves) / _COLUMNS)
+def caption(description: Network) -> str:
+    """Sentences that explain the marks in this network's diagram."""
+    senders: list[Queue | Source] = [*description.sources, *description.queues]
+    sentences = ["Each band is a server and each box a queue."]
+    if description.sources:
+        sentences.append("The green boxes in the first band are sources.")
+    if not is_closed(description):
+        sentences.append("A short arrow into a box is an arrival, and one out of it a departure.")
+    if any(part.dispatch for part in senders):
+        sentences.append("The policy chooses among dashed arrows.")
+    if any(queue.when_full == "block" for queue in description.queues):
+        sentences.append("When a queue with a heavy frame is full, it blocks jobs from the others.")
+    return " ".join(sentences)
 
 
-def _draw_band(axes: Axes, server: Server, top: float) -> dict[str, Point]:
-    """Draw a server's band, and return the centre of the box of each queue that it serves."""
-    band = Rectangle((-0.1, top), 3.4, _rows_height(server) + 0.22, color=_BAND_COLOUR, zorder=0)
-    axes.add_patch(band)
-    title = label(server.name, 34) + (f" × {server.count}" if server.count > 1 else "")
+def _traits(server: Server) -> str:
+    traits = {
+        f"batches of {server.batch}": server.batch > 1,
+        "no preemption": finishes_jobs(server) and server.batch == 1,
+        "set-ups": has_setups(server),
+        "breakdowns": server.time_to_failure is not None,
+    }
+    return ", ".join(trait for trait, applies in traits.items() if applies)
+
+
+def _band_height(n_boxes: int, traits: str = "") -> float:
+    return _ROW_HEIGHT * math.ceil(n_boxes / _COLUMNS) + 0.22 + _LINE_HEIGHT * bool(traits)
+
+
+def _draw_band(axes: Axes, title: str, traits: str, n_boxes: int, top: float) -> list[Point]:
+    """Draw a band, and return the centre of each of its boxes."""
+    height = _band_height(n_boxes, traits)
+    axes.add_patch(Rectangle((-0.1, top), 3.4, height, color=_BAND_COLOUR, zorder=0))
     axes.text(-0.05, top + 0.13, title, va="center", size=9, weight="bold", bbox=_TEXT_BACKING)
-    spacing = 3.3 / min(len(server.serves), _COLUMNS)
-    centres = {}
-    for i, name in enumerate(server.serves):
-        row, column = divmod(i, _COLUMNS)
-        centres[name] = (spacing * (column + 0.5) - 0.05, top + 0.5 + _ROW_HEIGHT * row)
-    return centres
+    if traits:
+        top += _LINE_HEIGHT
+        axes.text(-0.05, top + 0.13, traits, va="center", size=8, bbox=_TEXT_BACKING)
+    spacing = 3.3 / min(n_boxes, _COLUMNS)
+    places = (divmod(i, _COLUMNS) for i in range(n_boxes))
+    return [(spacing * (col + 0.5) - 0.05, top + 0.5 + _ROW_HEIGHT * row) for row, col in places]
 
 
-def _draw_box(axes: Axes, centre: Point, name: str, rate: float, dashed: bool) -> FancyBboxPatch:
+def _draw_box(axes: Axes, centre: Point, name: str, rate: float, colour: str) -> FancyBboxPatch:
     x, y = centre
     box = FancyBboxPatch(
         (x - _BOX_WIDTH / 2, y - _BOX_HEIGHT / 2),
@@ -80,8 +122,7 @@ def _draw_box(axes: Axes, centre: Point, name: str, rate: float, dashed: bool) -
         _BOX_HEIGHT,
         "round,pad=0.02",
         facecolor="white",
-        edgecolor=BLUE,
-        linestyle="--" if dashed else "-",
+        edgecolor=colour,
         zorder=3,
     )
     axes.add_patch(box)
@@ -90,32 +131,52 @@ def _draw_box(axes: Axes, centre: Point, name: str, rate: float, dashed: bool) -
     return box
 
 
+def _draw_admission(axes: Axes, centre: Point, part: Queue | Source) -> None:
+    if part.may_reject:
+        x, y = centre[0] - _BOX_WIDTH / 2 - 0.1, centre[1] + 0.27
+        axes.text(x, y, "may reject", ha="center", va="center", size=7, bbox=_TEXT_BACKING)
+
+
 def _draw_arrival_and_departure(axes: Axes, centre: Point, queue: Queue) -> None:
     x, y = centre
     style: dict[str, Any] = {"mutation_scale": 10, "shrinkA": 0, "shrinkB": 0}
     if queue.arrival > 0:
         axes.add_patch(FancyArrowPatch((x - 0.52, y), (x - 0.32, y), color=GREEN, **style))
-    if sum(queue.next.values()) < 1 - ROUNDING:
+    if None in routes(queue):
         axes.add_patch(FancyArrowPatch((x + 0.32, y), (x + 0.5, y), color=RED, **style))
 
 
+def _bend(start: Point, end: Point, centres: Iterable[Point]) -> float:
+    """The curvature of an arrow, which is greater where it must go round a box in its column."""
+    (x, y), (end_x, end_y) = start, end
+    if abs(y - end_y) <= 0.1:
+        return 0.45
+    in_the_way = any(
+        min(y, end_y) < box_y < max(y, end_y) and max(abs(box_x - x), abs(box_x - end_x)) < 0.1
+        for box_x, box_y in centres
+    )
+    return min(0.8, 2.2 / abs(y - end_y)) if in_the_way else 0.1
+
+
 def _draw_routes(
-    axes: Axes, queue: Queue, boxes: dict[str, FancyBboxPatch], centres: dict[str, Point]
+    axes: Axes, part: Queue | Source, boxes: dict[str, FancyBboxPatch], centres: dict[str, Point]
 ) -> None:
     """An arrow to each next queue, with its probability if that is below 1."""
-    x, y = centres[queue.name]
-    for target, probability in queue.next.items():
-        if target == queue.name:
-            axes.text(x, y + 0.26, f"{probability:.0%} again", ha="center", va="center", size=8)
+    x, y = centres[part.name]
+    for target, probability in (dict.fromkeys(part.dispatch, 1.0) or part.next).items():
+        if target == part.name:
+            again = "or again" if part.dispatch else f"{probability:.0%} again"
+            axes.text(x + 0.2 * part.may_reject, y + 0.26, again, ha="center", va="center", size=8)
         elif probability > 0:
             target_x, target_y = centres[target]
-            same_row = abs(y - target_y) <= 0.1
+            bend = _bend((x, y), (target_x, target_y), centres.values())
             arrow = FancyArrowPatch(
                 (x, y),
                 (target_x, target_y),
-                patchA=boxes[queue.name],
+                patchA=boxes[part.name],
                 patchB=boxes[target],
-                connectionstyle=f"arc3,rad={0.45 if same_row else 0.1}",
+                connectionstyle=f"arc3,rad={bend}",
+                linestyle="--" if part.dispatch else "-",
                 arrowstyle="-|>",
                 mutation_scale=12,
                 color=GREY,
@@ -123,5 +184,6 @@ def _draw_routes(
             )
             axes.add_patch(arrow)
             if probability < 1:
-                middle = (x + target_x) / 2, (y + target_y) / 2
+                aside = bend * (y - target_y) / 2  # the middle of the arc is off the straight line
+                middle = (x + target_x) / 2 + aside, (y + target_y + bend * (target_x - x)) / 2
                 axes.text(*middle, f"{probability:.0%}", size=8, bbox=_TEXT_BACKING)

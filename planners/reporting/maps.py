@@ -1,4 +1,4 @@
-"""For each server, a map of what it does and the distributions of its queues."""
+"""Maps of what each server, dispatch and admission does, and the distributions of the queues."""
 
 import math
 from typing import Any
@@ -9,10 +9,17 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
+from alp_gym.events.rates import committed
+from alp_gym.models.protocol import as_ints
+from alp_gym.networks import status
 from alp_gym.networks.description import routing_matrix
-from alp_gym.support.arrays import Floats, Ints, Seed
+from alp_gym.networks.layout import Control
+from alp_gym.networks.model import NetworkModel
+from alp_gym.networks.parts import Server, Source, entries, finishes_jobs
+from alp_gym.support.arrays import Bools, Floats, Ints, Seed
+from planners.reporting.alternatives import with_idle
 from planners.reporting.charts import COLOURS, label, legend_label, new_figure
-from planners.reporting.handover import Behaviour, busy_servers
+from planners.reporting.handover import Behaviour, granted_efforts
 
 _MAX_CELLS = 60
 """Along each side of a map. A longer queue has several lengths in a cell."""
@@ -25,9 +32,11 @@ _LINE_STYLES = ("-", "--", ":", "-.")
 
 
 def policy_maps(env: Any, policy: Any, seed: Seed = 0) -> list[Figure]:
-    """For each server, a map of its most frequent choice over the lengths of two queues.
+    """For each server, and then each dispatch and admission, a map of its most frequent choice.
 
-    The other queues are averaged out. Colours fade where the network rarely goes.
+    Its axes are the lengths of two queues, and the rest of the state is averaged out. Colours fade
+    where the network rarely goes. Only moments of choice count: a server has none while it is down,
+    blocked, setting up or finishing a job, and a delay has no map.
 
     Args:
         env: A queueing network, its file or its environment.
@@ -50,21 +59,64 @@ def queue_lengths(env: Any, policy: Any, seed: Seed = 0) -> list[Figure]:
 
 def draw_maps(behaviour: Behaviour) -> list[Figure]:
     """The figures of `policy_maps`, from a simulation that has already been made."""
-    model = behaviour.model
-    busy = busy_servers(model, behaviour.policy, behaviour.states, np.random.default_rng(0))
-    return [_draw_map(behaviour, busy, server) for server in range(len(model.network.servers))]
+    model, states = behaviour.model, behaviour.states
+    efforts = granted_efforts(model, behaviour.policy, states, np.random.default_rng(0))
+    columns = with_idle(model, states, efforts)
+    by_title: dict[tuple[str, str], tuple[Control, Floats]] = {}
+    for number, control in enumerate(model.layout.controls):
+        if control.kind == "none":
+            continue
+        _, first, last = model.table.decisions[number].tolist()
+        choices = efforts[:, first:last]
+        if isinstance(control.part, Server):
+            idle = columns[:, efforts.shape[1] + number]
+            if finishes_jobs(control.part):  # its time at work is no choice, so nor is this
+                idle = np.minimum(idle, _jobs_left(model, states, efforts, control))
+            choices = np.column_stack([choices, idle])
+        else:
+            choices = choices * _has_room(model, states, control)[:, None]
+        key = control.kind, control.part.name  # the members of a pool share one map
+        by_title[key] = control, choices + (by_title[key][1] if key in by_title else 0)
+    return [_draw_map(behaviour, control, choices) for control, choices in by_title.values()]
 
 
-def _draw_map(behaviour: Behaviour, busy: Floats, server_number: int) -> Figure:
-    network, table = behaviour.model.network, behaviour.model.table
-    server = network.servers[server_number]
-    _, first, last = table.decisions[server_number].tolist()
-    serving = busy[:, first:last]
-    choices = np.column_stack([serving, server.count - serving.sum(axis=1)])
-    names = [*(f"serves {label(name, 14)}" for name in server.serves), "idle"]
-    colours = [*(COLOURS[i % len(COLOURS)] for i in range(len(server.serves))), _IDLE_COLOUR]
+def _numbers(model: NetworkModel, control: Control) -> list[int]:
+    """The queues that the control serves, or that it sends jobs to."""
+    part = control.part
+    names = entries(part) if isinstance(part, Source) else filter(None, control.queues)
+    return [model.names.index(name) for name in names]
 
-    shown = _queues_to_show(behaviour, table.options["variable"][first:last])
+
+def _jobs_left(model: NetworkModel, states: Ints, efforts: Floats, control: Control) -> Ints:
+    """The jobs that wait for this server in each state, once the efforts have taken theirs."""
+    after = as_ints(committed(model.table, states, efforts).state.T)
+    return np.asarray(status.waiting_jobs(model, after)[:, _numbers(model, control)].sum(axis=1))
+
+
+def _has_room(model: NetworkModel, states: Ints, control: Control) -> Bools:
+    """Whether a dispatch or an admission has a queue that is not full."""
+    queues = _numbers(model, control)
+    return np.asarray((states[:, queues] < np.array(model.bounds)[queues]).any(axis=1))
+
+
+def _legend(control: Control) -> tuple[list[str], list[str]]:
+    """The name and the colour of each choice."""
+    serves = control.kind == "serve"
+    names = [
+        "admit" if control.kind == "admit" else f"{'serves' if serves else 'to'} {label(name, 14)}"
+        for name in control.queues
+        if name is not None
+    ]
+    colours = [COLOURS[i % len(COLOURS)] for i in range(len(names))]
+    if serves or None in control.queues:
+        return [*names, "idle" if serves else "reject"], [*colours, _IDLE_COLOUR]
+    return names, colours
+
+
+def _draw_map(behaviour: Behaviour, control: Control, choices: Floats) -> Figure:
+    network = behaviour.model.network
+    names, colours = _legend(control)
+    shown = _queues_to_show(behaviour, _numbers(behaviour.model, control))
     edges = [_cell_edges(behaviour, queue) for queue in shown]
     pixels = _pixels(_time_in_cells(behaviour, choices, shown, edges), colours)
     x_edges = edges[0]
@@ -76,15 +128,17 @@ def _draw_map(behaviour: Behaviour, busy: Floats, server_number: int) -> Figure:
     for axis, queue in zip((axes.xaxis, axes.yaxis), shown, strict=False):
         axis.set_label_text(f"jobs in {label(network.queues[queue].name)}")
         axis.set_major_locator(MaxNLocator(6, integer=True))
-    axes.set_title(label(server.name, 34))
+    if len(shown) == 1:
+        axes.set_yticks([])
+    axes.set_title(label(control.part.name if control.kind == "serve" else control.name, 34))
     patches = [Patch(color=colour) for colour in colours]
     figure.legend(patches, names, loc="outside lower center", ncols=2, frameon=False)
     return figure
 
 
-def _queues_to_show(behaviour: Behaviour, served: Ints) -> list[int]:
-    """Two queues: first those that the server serves, then those that it feeds, longest first."""
-    mean_lengths = behaviour.shares @ behaviour.states
+def _queues_to_show(behaviour: Behaviour, served: list[int]) -> list[int]:
+    """Two queues: first the control's own, then those that they feed, longest first."""
+    mean_lengths = behaviour.shares @ behaviour.states[:, : len(behaviour.model.network.queues)]
     is_served = np.isin(np.arange(len(mean_lengths)), served)
     is_fed = routing_matrix(behaviour.model.network)[served].sum(axis=0) > 0
     order = np.lexsort([-mean_lengths, ~is_fed, ~is_served])  # the last key counts most

@@ -11,6 +11,9 @@ from matplotlib.figure import Figure
 
 import alp_gym
 from alp_gym.evaluation.comparison import Comparison, table
+from alp_gym.evaluation.results import Evaluation
+from alp_gym.networks.deadlock import deadlock_warning
+from alp_gym.networks.description import streams
 from alp_gym.networks.model import NetworkModel
 from alp_gym.policies.base import Policy
 from alp_gym.support.text import html_table, printable
@@ -67,6 +70,26 @@ def _versions() -> str:
     return f"alp-gym {alp_gym.__version__}, Python {platform.python_version()}, {listed}."
 
 
+def _sections_on_behaviour(
+    model: NetworkModel, result: Evaluation, name: str, policy: Policy
+) -> list[str]:
+    behaviour, sections = Behaviour.simulate(model, policy), []
+    kinds = {control.kind for control in model.layout.controls}
+    if figures := maps.draw_maps(behaviour):
+        title = "What each server does" if kinds == {"serve"} else "What is decided"
+        note = f"The most frequent choice under {name}. Colours fade where the network rarely goes."
+        if model.table.instants is not None:
+            note += " Only moments of choice count, so a cell in which there are none is blank."
+        sections.append(_section(title, note, figures))
+    sections.append(_section("Queue lengths", f"Under {name}.", maps.draw_queue_lengths(behaviour)))
+    if "serve" in kinds:
+        note = f"Under {name}."
+        if model.table.instants is not None:
+            note += " A server is not busy while it is down, blocked or setting up."
+        sections.append(_section("Utilisation", note, [charts.utilisation(model, result)]))
+    return sections
+
+
 def render_page(
     model: NetworkModel,
     results: Comparison,
@@ -87,12 +110,13 @@ def render_page(
         bound_note: What is known of the optimum, or an empty string.
         command: The command line that repeats the comparison.
     """
-    behaviour = Behaviour.simulate(model, policy)
+    network = model.network
+    warning = deadlock_warning(network)
     sections = [
         _section(
             "The network",
-            f"{summary.headline(model.network)}. Each band is a server and each box a queue. "
-            "A short arrow into a box is an arrival, and one out of it a departure.",
+            f"{summary.headline(network)}. {diagram.caption(network)}"
+            + (f" Warning: {warning}." if warning else ""),
             [diagram.network(model)],
         ),
         _section(
@@ -106,19 +130,12 @@ def render_page(
             "Rounds explore, so the returned policy can beat them all.",
             [charts.learning_curve(policy)],
         ),
-        _section(
-            "What each server does",
-            f"Its most frequent choice under {name}. Colours fade where the network rarely goes.",
-            maps.draw_maps(behaviour),
-        ),
-        _section("Queue lengths", f"Under {name}.", maps.draw_queue_lengths(behaviour)),
-        _section("Utilisation", f"Under {name}.", [charts.utilisation(model, results[name])]),
-        _section(
-            "Time in system",
-            "From arrival until a job leaves or is dropped, so dropping jobs shortens it.",
-            [charts.time_in_system(results)],
-        ),
     ]
+    if not results[name].deadlocked:  # a deadlock leaves no shares of time to show
+        sections += _sections_on_behaviour(model, results[name], name, policy)
+    if streams(network):
+        note = "From arrival until a job leaves or is dropped, so dropping jobs shortens it."
+        sections.append(_section("Time in system", note, [charts.time_in_system(results)]))
     return (
         f"{_HEAD}<title>{_text(model.network.name)}</title></head><body>"
         f"<h1>{_text(verdict)}</h1>{''.join(sections)}<h2>To repeat this</h2>"

@@ -1,105 +1,216 @@
 """Networks in words and tables, for the terminal and the page."""
 
 import math
-from collections.abc import Collection, Sequence
-from dataclasses import MISSING, fields
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
-from alp_gym.networks.description import Network
-from alp_gym.networks.load import offered_load
-from alp_gym.networks.parts import Queue, Server
+from alp_gym.networks import parts
+from alp_gym.networks.compiler import compile_network
+from alp_gym.networks.deadlock import deadlock_cycle, deadlock_warning
+from alp_gym.networks.description import Network, is_closed
+from alp_gym.networks.keys import keys_of
+from alp_gym.networks.load import Load, offered_load
+from alp_gym.networks.model import NetworkModel
+from alp_gym.networks.parts import Queue, Server, Source
+from alp_gym.support.checks import TooLargeError
 
-_MAX_COUNTED_QUEUES = 400
-"""With many more, the number of states can exceed the 4,300 digits that Python will write."""
+Table = list[list[str]]
+"""A header, and then rows of text."""
+
+_MAX_WRITTEN_BITS = 14_000
+"""A larger number has more than the 4,300 digits that Python will write."""
+_MAX_FURTHER_COLUMNS = 2
+"""With more optional keys in use, they get a table of their own, so that rows fit a terminal."""
 
 
-def count_states(network: Network) -> int | None:
-    """The number of states, or None when a queue is unbounded."""
-    sizes = [queue.buffer + 1 for queue in network.queues if queue.buffer is not None]
-    return math.prod(sizes) if len(sizes) == len(network.queues) else None
+def count_states(network: Network) -> tuple[int | None, bool]:
+    """The number of states, or None if it is infinite; and whether that number is exact.
+
+    Where the states are too many to list, it is the number of points of their grid.
+    """
+    if any(queue.buffer is None for queue in network.queues) and not is_closed(network):
+        return None, True
+    model = NetworkModel(network)
+    points = math.prod(bound + 1 for bound in model.bounds)
+    try:
+        return (points if model.listed_states is None else model.listed_states.size), True
+    except TooLargeError:
+        return points, False
+
+
+def _counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}" + "s" * (number != 1)
 
 
 def headline(network: Network) -> str:
     """The network's name, size and kind of time, in one line."""
-    n_states = count_states(network)
+    n_states, exact = count_states(network)
     if n_states is None:
         states = "infinitely many"
     elif n_states < 10**15:
-        states = f"{n_states:,}"
+        states = f"{'at most ' * (not exact)}{n_states:,}"
     else:
-        states = f"about 10^{math.log10(n_states):.0f}"
-    n_servers = sum(server.count for server in network.servers)
-    sizes = f"{len(network.queues)} queues, {n_servers} servers"
+        states = f"{'about' if exact else 'at most'} 10^{math.log10(n_states):.0f}"
+    counts = {
+        "source": len(network.sources),
+        "queue": len(network.queues),
+        "server": sum(server.count or 0 for server in network.servers),
+        "delay": sum(server.count is None for server in network.servers),
+    }
+    sizes = ", ".join(_counted(number, noun) for noun, number in counts.items() if number)
+    if is_closed(network):
+        sizes += f", closed with {_counted(_population(network), 'job')}"
     literal = ", literal dynamics" if network.dynamics == "literal" else ""
     return f"{network.name}: {sizes}, {network.time} time{literal}, {states} states"
 
 
+def _population(network: Network) -> int:
+    return sum(queue.start for queue in network.queues)
+
+
+def _bottleneck(network: Network, load: Load) -> list[str]:
+    return [
+        server.name
+        for server, share in zip(network.servers, load.servers, strict=True)
+        if server.count is not None and share >= load.servers.max() - 1e-6
+    ]
+
+
+def _loads_with_setups(network: Network) -> dict[str, float]:
+    """The load of each server that has set-ups, if every job or batch needed one."""
+    slowed = {
+        server.name: replace(
+            server, serves={k: r / (1 + r * server.setup_time) for k, r in server.serves.items()}
+        )
+        for server in network.servers
+        if parts.has_setups(server) and server.setup_time
+    }
+    if not slowed or is_closed(network):
+        return {}
+    servers = [slowed.get(server.name, server) for server in network.servers]
+    loads = offered_load(replace(network, servers=servers)).servers.tolist()
+    return {s.name: load for s, load in zip(servers, loads, strict=True) if s.name in slowed}
+
+
 def facts(network: Network) -> dict[str, Any]:
-    """The network's keys, with its throughputs, loads, bottleneck and size, as plain values."""
-    load = offered_load(network)
+    """The network's keys, with its throughputs, loads, bottleneck and size, as plain values.
+
+    The entries after "bottleneck" are there only where they apply.
+    """
+    load, (n_states, exact) = offered_load(network), count_states(network)
+    if n_states is not None and n_states.bit_length() > _MAX_WRITTEN_BITS:
+        n_states = None
     queues = zip(network.queues, load.throughput.tolist(), strict=True)
     servers = zip(network.servers, load.servers.tolist(), strict=True)
+    further = {
+        "states_at_most": None if exact else n_states,
+        "further_variables": further_variables(network),
+        "sources": [vars(source) for source in network.sources],
+        "population": _population(network) if is_closed(network) else None,
+        "loads_with_setups": _loads_with_setups(network),
+        "deadlock_cycle": deadlock_cycle(network),
+    }
     return {
         "name": network.name,
         "time": network.time,
-        "states": count_states(network) if len(network.queues) < _MAX_COUNTED_QUEUES else None,
+        "states": n_states if exact else None,
         "queues": [{**vars(queue), "throughput": flow} for queue, flow in queues],
         "servers": [{**vars(server), "load": share} for server, share in servers],
-        "bottleneck": [
-            server.name
-            for server, share in zip(network.servers, load.servers, strict=True)
-            if share >= load.servers.max() - 1e-6
-        ],
+        "bottleneck": _bottleneck(network, load),
+        **{name: value for name, value in further.items() if value},
     }
 
 
-def queue_table(network: Network, throughputs: Sequence[float]) -> list[list[str]]:
-    """A header, and a row of text for each queue, with the rate at which jobs pass through it."""
-    more = _keys_in_use(network.queues, apart_from={"next", "arrival", "buffer", "cost"})
-    rows = [["queue", "then", "arrival", "throughput", "buffer", "cost", *more]]
-    for queue, throughput in zip(network.queues, throughputs, strict=True):
-        rates = [f"{queue.arrival:.4g}", f"{throughput:.4g}"]
-        others = [_cell(getattr(queue, key)) for key in more]
-        buffer, cost = _cell(queue.buffer), f"{queue.cost:g}"
-        rows.append([queue.name, _routes_in_words(queue), *rates, buffer, cost, *others])
-    return rows
-
-
-def server_table(network: Network, loads: Sequence[float]) -> list[list[str]]:
-    """A header, and a row of text for each server, with its load."""
-    more = _keys_in_use(network.servers, apart_from={"serves", "count"})
-    rows = [["server", "serves", "count", "load", *more]]
-    for server, load in zip(network.servers, loads, strict=True):
+def tables(network: Network) -> list[tuple[Table, int]]:
+    """The sources, the queues and the servers, each table with the number of its text columns."""
+    load = offered_load(network)
+    sources = [["source", "then", "arrival"]]
+    for source in network.sources:
+        sources.append([source.name, _routes_in_words(source), f"{source.arrival:.4g}"])
+    queues = [["queue", "then", "arrival", "throughput", "buffer", "cost"]]
+    for queue, throughput in zip(network.queues, load.throughput, strict=True):
+        figures = f"{queue.arrival:.4g}", f"{throughput:.4g}", _cell(queue.buffer)
+        queues.append([queue.name, _routes_in_words(queue), *figures, _cell(queue.cost)])
+    servers = [["server", "serves", "count", "load"]]
+    for server, share in zip(network.servers, load.servers, strict=True):
         serves = ", ".join(f"{name} at {rate:.4g}" for name, rate in server.serves.items())
-        others = [_cell(getattr(server, key)) for key in more]
-        rows.append([server.name, serves, str(server.count), f"{load:.4g}", *others])
-    return rows
+        sizes = ("inf", "") if server.count is None else (str(server.count), f"{share:.4g}")
+        servers.append([server.name, serves, *sizes])
+    return [
+        *(_with_further_keys(sources, network.sources) if network.sources else ()),
+        *_with_further_keys(queues, network.queues),
+        *_with_further_keys(servers, network.servers),
+    ]
 
 
-def _keys_in_use(parts: Sequence[Queue | Server], apart_from: Collection[str]) -> list[str]:
-    """The optional keys that differ from their default in some of these queues or servers."""
-    keys = []
-    for key in fields(parts[0]):
-        default = key.default if key.default_factory is MISSING else key.default_factory()
-        if default is MISSING or key.name in apart_from:
-            continue
-        if any(getattr(part, key.name) != default for part in parts):
-            keys.append(key.name)
-    return keys
+def _with_further_keys(
+    table: Table, entries: Sequence[Queue | Server | Source]
+) -> list[tuple[Table, int]]:
+    keys = _keys_in_use(entries, apart_from={"name", "next", "dispatch", *table[0]})
+    further = [keys, *([_cell(getattr(entry, key)) for key in keys] for entry in entries)]
+    rows = list(zip(table, further, strict=True))
+    if len(keys) <= _MAX_FURTHER_COLUMNS:
+        return [([row + more for row, more in rows], 2)]
+    return [(table, 2), ([row[:1] + more for row, more in rows], 1)]
+
+
+def _keys_in_use(
+    entries: Sequence[Queue | Server | Source], apart_from: Collection[str]
+) -> list[str]:
+    """The keys that differ from their default in some of these parts of a network."""
+    return [
+        name
+        for name, key in keys_of(entries[0]).items()
+        if name not in apart_from and any(getattr(one, name) != key.default for one in entries)
+    ]
 
 
 def _cell(value: object) -> str:
-    if value is None:
-        return "none"
+    if value is None or isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, Mapping):
+        return ", ".join(f"{size}: {100 * chance:g}%" for size, chance in value.items())
     if isinstance(value, float):
         return f"{value:g}"
-    return f"{value:,}" if type(value) is int else str(value)
+    return f"{value:,}" if isinstance(value, int) else str(value)
 
 
-def _routes_in_words(queue: Queue) -> str:
-    routes = {**queue.next, "(leaves)": round(1 - sum(queue.next.values()), 9)}
+def _routes_in_words(part: Queue | Source) -> str:
+    if part.dispatch:
+        return "dispatch: " + " or ".join(part.dispatch)
+    routes = {**part.next, "(leaves)": round(1 - sum(part.next.values()), 9)}
     return ", ".join(
         f"{name} {100 * probability:g}%" if probability < 1 else name
         for name, probability in routes.items()
         if probability > 0
     )
+
+
+def further_variables(network: Network) -> list[str]:
+    """The names of the variables that follow the queue lengths in a state."""
+    return compile_network(network)[0].names[len(network.queues) :]
+
+
+def notes(network: Network) -> list[str]:
+    """Sentences on the bottleneck, on what the loads assume, and on deadlock."""
+    bottleneck = ", ".join(_bottleneck(network, offered_load(network))) or "none"
+    assumption = "Loads assume that no job is lost."
+    if is_closed(network):
+        assumption = "Throughputs and loads are the most that the network's jobs could bring."
+    lines = [f"Bottleneck: {bottleneck}. {assumption}"]
+    if any(q.dispatch for q in network.queues) or any(s.dispatch for s in network.sources):
+        lines.append("Dispatched jobs are divided so that the largest load is least.")
+    if any(server.time_to_failure is not None for server in network.servers):
+        lines.append("The load of a server that fails is a share of the time that it is not down.")
+    if any(server.batch > 1 for server in network.servers):
+        lines.append("Loads assume full batches.")
+    if parts.blocked_routes(network.queues):
+        lines.append("Loads leave out the time that servers are blocked.")
+    if any(parts.has_setups(server) and server.setup_time for server in network.servers):
+        lines.append("Loads leave out set-ups.")
+    for name, load in _loads_with_setups(network).items():
+        lines.append(f"With a set-up before every service, the load of {name} would be {load:.4g}.")
+    if warning := deadlock_warning(network):
+        lines.append(f"Warning: {warning}.")
+    return lines

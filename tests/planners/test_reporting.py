@@ -11,7 +11,7 @@ from playwright.sync_api import sync_playwright
 from alp_gym import Comparison, compare, export_model
 from alp_gym.heuristics import LBFS, Longer
 from planners import ExactSolver, plots
-from planners.reporting import summary
+from planners.reporting import verdict
 from planners.reporting.handover import explain
 
 NAMES = ["<b>Étuve & 2</b>", "$x^2 $y", "=1+1"]
@@ -75,11 +75,11 @@ def test_alternatives_are_differences_of_action_values(small):
 
 def test_the_verdict_states_each_way_in_which_jobs_are_lost(small, monkeypatch):
     results = compare(small, {"own": LBFS(small), "rule": Longer(small)}, method="exact")
-    assert "5.32838 and drops 21.2% of jobs: " in summary.verdict(results, ["rule"], "own")
-    monkeypatch.setattr(summary, "lost_shares", lambda _: {"a": 0.1, "b": 0.0, "c": 0.02})
-    verdict = summary.verdict(results, ["rule"], "own")
-    assert "and a 10.0% and c 2.0% of jobs: " in verdict
-    assert verdict.endswith("rule, which a 10.0% and c 2.0%.")
+    assert "5.32838 and drops 21.2% of jobs: " in verdict.verdict(results, ["rule"], "own")
+    monkeypatch.setattr(verdict, "lost_shares", lambda _: {"a": 0.1, "b": 0.0, "c": 0.02})
+    sentence = verdict.verdict(results, ["rule"], "own")
+    assert "and a 10.0% and c 2.0% of jobs: " in sentence
+    assert sentence.endswith("rule, which a 10.0% and c 2.0%.")
 
 
 def test_act_takes_names(run, fitted):

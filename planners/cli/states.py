@@ -1,0 +1,90 @@
+"""Reads the state that a user gives to `act`."""
+
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+
+from alp_gym.models.base import BaseModel
+from alp_gym.models.protocol import UNBOUNDED, check_states
+from alp_gym.networks import status
+from alp_gym.networks.model import NetworkModel
+from alp_gym.policies.domain import Domain
+from alp_gym.support import checks
+from alp_gym.support.arrays import Ints
+from planners.cli.inputs import number, numbers
+
+
+def state_of(text: str, model: BaseModel) -> tuple[Ints, bool]:
+    """A state, from its variables in order or by name. A network's queue lengths are enough.
+
+    What is not given is 0, so that a server is up and free. Unless its set-up is given, it is set
+    up for the queue of the job that it holds, or else for its first queue.
+
+    Returns:
+        A batch of one state, and whether a variable after the queue lengths was left out.
+    """
+    network = Domain.of(model).network
+    if network is None:
+        return check_states(
+            [numbers("STATE", text, len(model.bounds))], model.bounds, "STATE"
+        ), False
+    given = _by_name(text, network) if "=" in text else dict(enumerate(_in_order(text, network)))
+    values = [given.get(k, 0) for k in range(len(model.bounds))]
+    for control, station in zip(network.layout.controls, status.stations(network), strict=True):
+        if station.setting is not None and station.setting not in given:
+            held = [hold.queue for hold in station.holds if hold.queue and values[hold.variable]]
+            values[station.setting] = control.queues.index(held[0]) if held else 0
+    state = check_states([values], model.bounds, "STATE")
+    network.require_state(state, "STATE")
+    return state, any(k not in given for k in range(len(network.network.queues), len(values)))
+
+
+def _in_order(text: str, model: NetworkModel) -> list[int]:
+    """The queue lengths, or a whole observation."""
+    n_queues, n_variables = len(model.network.queues), len(model.bounds)
+    if n_queues == n_variables:
+        return numbers("STATE", text, n_queues)
+    with suppress(ValueError):
+        return numbers("STATE", text, n_variables)
+    try:
+        return numbers("STATE", text, n_queues)
+    except ValueError as error:
+        advice = f"give the queue lengths, or all {n_variables} variables, or each by its name"
+        raise ValueError(f"{error}; {advice}") from None
+
+
+def _by_name(text: str, model: NetworkModel) -> dict[int, int]:
+    """The value of each variable that is named. A set-up is given by the name of its queue."""
+    setups, given = status.setups(model), {}
+    for part in _assignments(unicodedata.normalize("NFC", text), setups):
+        name, value = _name_and_value(part, [model.names[k] for k in setups])
+        k = model.names.index(checks.one_of("STATE", name, model.names))
+        if k in given:
+            raise ValueError(f"STATE: {name!r} is given twice")
+        if k in setups:
+            given[k] = setups[k].index(checks.one_of(f"STATE, {name}", value, setups[k]))
+        else:
+            most = model.bounds[k] if model.bounds[k] < UNBOUNDED else float("inf")
+            given[k] = checks.whole(f"STATE, {name}", number("STATE", value), 0, most)
+    return given
+
+
+def _assignments(text: str, setups: Mapping[int, Sequence[str]]) -> list[str]:
+    """A name may hold commas, so split only after a value, and only where another "=" follows."""
+    queues = {re.escape(queue) for own in setups.values() for queue in own}
+    values = "|".join(
+        [r"\d", *(rf"=\s*{queue}" for queue in sorted(queues, key=len, reverse=True))]
+    )
+    ends = [match.end() for match in re.finditer(rf"(?:{values})\s*[,;](?=.*=)", text)]
+    spans = zip([0, *ends], [*(end - 1 for end in ends), len(text)], strict=True)
+    return [text[start:end].strip() for start, end in spans]
+
+
+def _name_and_value(part: str, setup_names: Sequence[str]) -> tuple[str, str]:
+    """A name may hold "=", and so may the value of a set-up, which is a name too."""
+    for name in setup_names:
+        if match := re.fullmatch(rf"{re.escape(name)}\s*=\s*(.*)", part):
+            return name, match[1]
+    name, _, value = part.rpartition("=")
+    return name.strip(), value

@@ -1,0 +1,107 @@
+"""How much worse it is, in one state, to do something other than what a policy chose.
+
+An action is written here as a row of *columns*: the effort on each option, and then each decision's
+idle servers. A column is worse by the value of the best action that has more on it, less the value
+of the chosen action.
+"""
+
+import itertools
+
+import numpy as np
+
+from alp_gym.events.actions import MAX_ACTIONS
+from alp_gym.events.table import NONE
+from alp_gym.heuristics.scores import DECISIVE
+from alp_gym.models.protocol import as_ints, numbers_of
+from alp_gym.networks import status
+from alp_gym.networks.model import NetworkModel
+from alp_gym.policies.base import Policy
+from alp_gym.policies.score import ScorePolicy
+from alp_gym.policies.table import TablePolicy
+from alp_gym.support.arrays import Floats, Ints
+from planners.values.policy import ValuePolicy
+
+
+def with_idle(model: NetworkModel, states: Ints, efforts: Floats | Ints) -> Floats:
+    """The columns of efforts that take effect, each in its own state or all in the same one."""
+    free = np.column_stack([station.free(states) for station in status.stations(model)])
+    idle = free - np.add.reduceat(efforts, model.table.decisions["first"], axis=1)
+    return np.hstack([efforts, idle], dtype=float)
+
+
+def worse_by(
+    model: NetworkModel, policy: Policy, state: Ints, chosen: Floats
+) -> tuple[Floats, str | None]:
+    """The cost of one more server in each column of `chosen`, or infinity, and the cost's unit."""
+    advisor = policy.advisor if isinstance(policy, TablePolicy) else policy
+    has_values = policy.report is not None and policy.report.values is not None
+    if (has_values or isinstance(advisor, ValuePolicy)) and model.actions.countable:
+        actions = _actions_to_compare(model, chosen)
+        values = _action_values(model, policy, advisor, state, actions)
+        return _gaps_in_value(model, state, actions, values, chosen), "loss"
+    if isinstance(policy, ScorePolicy):
+        return _gaps_in_score(model, policy.scores(state)[0], state, chosen), "score"
+    return np.full(len(chosen), np.inf), None
+
+
+def _actions_to_compare(model: NetworkModel, chosen: Floats) -> Ints:
+    """All joint actions, or if they are too many to list, those near the chosen one.
+
+    These move one server, or two where that gives few enough: the second may take the first's
+    place.
+    """
+    if model.actions.listable:
+        return np.arange(model.n_actions)
+    n_options, unit = len(model.table.options), np.eye(len(chosen), dtype=np.int64)
+    moves = [np.zeros_like(unit[0])]
+    for number, (_, first, last) in enumerate(model.table.decisions.tolist()):
+        idles = model.table.idling and model.layout.controls[number].kind == "serve"
+        columns = [*range(first, last), *[n_options + number] * idles]
+        moves += [
+            unit[to] - unit[of] for of, to in itertools.permutations(columns, 2) if chosen[of]
+        ]
+    if len(moves) ** 2 <= 2 * MAX_ACTIONS:
+        moves = [one + other for one, other in itertools.combinations_with_replacement(moves, 2)]
+    near = as_ints(chosen) + np.array(moves)
+    return np.unique(model.actions.number(near[(near >= 0).all(axis=1), :n_options]))
+
+
+def _action_values(
+    model: NetworkModel, policy: Policy, advisor: Policy | None, state: Ints, actions: Ints
+) -> Floats:
+    """Each action's loss plus expected next value."""
+    states = state.repeat(len(actions), axis=0)
+    successors, probabilities = model.successors(states, actions)
+    rows, places = np.nonzero(probabilities)
+    if isinstance(advisor, ValuePolicy):
+        next_values = advisor.lookahead.discount * advisor.function(successors[rows, places])
+    else:
+        discount = policy.report.details["discount"] or 1.0
+        next_values = discount * policy.report.values[numbers_of(model, successors[rows, places])]
+    expected_next = np.bincount(rows, probabilities[rows, places] * next_values, len(actions))
+    return (model.loss(states, actions) + expected_next) / model.table.step_rate
+
+
+def _gaps_in_value(
+    model: NetworkModel, state: Ints, actions: Ints, values: Floats, chosen: Floats
+) -> Floats:
+    columns = with_idle(model, state, model.efforts(state.repeat(len(actions), axis=0), actions))
+    chosen_value = values[(columns == chosen).all(axis=1)].min()
+    if not np.isfinite(chosen_value):  # a deadlock cannot be avoided from here
+        return np.full(len(chosen), np.inf)
+    best_with_more = np.where(columns > chosen, values[:, None], np.inf).min(axis=0)
+    return best_with_more - chosen_value
+
+
+def _gaps_in_score(model: NetworkModel, scores: Floats, state: Ints, chosen: Floats) -> Floats:
+    """For each option that is open and not taken, how far it is behind its decision's choice."""
+    options, decisions = model.table.options, model.table.decisions
+    is_taken = chosen[: len(options)] > 0
+    best = np.maximum.reduceat(np.where(is_taken, scores, -np.inf), decisions["first"])
+    gaps = best[options["decision"]] - scores
+    has_jobs = status.waiting_jobs(model, state)[0, options["variable"]] > 0
+    # A choice passes over a better option that has no room, and a vast gap only means "never".
+    in_the_running = (gaps >= 0) & (gaps < DECISIVE / 2)
+    is_open = np.where(options["variable"] == NONE, in_the_running, has_jobs)
+    gaps = np.where(is_open & ~is_taken, gaps, np.inf)
+    return np.append(gaps, np.full(len(decisions), np.inf))  # idling has no score
