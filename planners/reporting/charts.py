@@ -50,7 +50,7 @@ def _bars(
     axes.barh(range(len(rows)), values, 0.65, xerr=errors, color=SKY_BLUE, capsize=3)
     notes = {name: " (unstable)" for name, (value, _) in rows.items() if not np.isfinite(value)}
     notes |= dict.fromkeys(deadlocked, " (deadlocks)")
-    names = [label(name, 18) + notes.get(name, "") for name in rows]
+    names = [label(name, 24) + notes.get(name, "") for name in rows]
     axes.set_yticks(range(len(rows)), names)
     axes.set(xlabel=title, ylim=(len(rows) - 0.4, -0.6))
     return figure, axes

@@ -1,6 +1,7 @@
 """Maps of what each server, dispatch and admission does, and the distributions of the queues."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,8 @@ def policy_maps(env: Any, policy: Any, seed: Seed = 0) -> list[Figure]:
 
     Its axes are the lengths of two queues, and the rest of the state is averaged out. Colours fade
     where the network rarely goes. Only moments of choice count: a server has none while it is down,
-    blocked, setting up or finishing a job, and a delay has no map.
+    blocked, setting up or finishing a job, and a delay has no map. For a server that finishes its
+    jobs, the axes count the jobs that wait, and idling counts only while some do.
 
     Args:
         env: A queueing network, its file or its environment.
@@ -70,7 +72,7 @@ def draw_maps(behaviour: Behaviour) -> list[Figure]:
         choices = efforts[:, first:last]
         if isinstance(control.part, Server):
             idle = columns[:, efforts.shape[1] + number]
-            if finishes_jobs(control.part):  # its time at work is no choice, so nor is this
+            if finishes_jobs(control.part):  # it chooses only briefly, so idling would drown that
                 idle = np.minimum(idle, _jobs_left(model, states, efforts, control))
             choices = np.column_stack([choices, idle])
         else:
@@ -114,7 +116,10 @@ def _legend(control: Control) -> tuple[list[str], list[str]]:
 
 
 def _draw_map(behaviour: Behaviour, control: Control, choices: Floats) -> Figure:
-    network = behaviour.model.network
+    network, jobs = behaviour.model.network, "jobs"
+    if isinstance(control.part, Server) and finishes_jobs(control.part):
+        waiting = status.waiting_jobs(behaviour.model, behaviour.states)
+        behaviour, jobs = replace(behaviour, states=waiting), "jobs waiting"
     names, colours = _legend(control)
     shown = _queues_to_show(behaviour, _numbers(behaviour.model, control))
     edges = [_cell_edges(behaviour, queue) for queue in shown]
@@ -126,7 +131,7 @@ def _draw_map(behaviour: Behaviour, control: Control, choices: Floats) -> Figure
     figure, axes = new_figure(3.7)
     axes.imshow(pixels, origin="lower", aspect="auto", interpolation="none", extent=extent)
     for axis, queue in zip((axes.xaxis, axes.yaxis), shown, strict=False):
-        axis.set_label_text(f"jobs in {label(network.queues[queue].name)}")
+        axis.set_label_text(f"{jobs} in {label(network.queues[queue].name)}")
         axis.set_major_locator(MaxNLocator(6, integer=True))
     if len(shown) == 1:
         axes.set_yticks([])

@@ -79,7 +79,10 @@ def _sections_on_behaviour(
         title = "What each server does" if kinds == {"serve"} else "What is decided"
         note = f"The most frequent choice under {name}. Colours fade where the network rarely goes."
         if model.table.instants is not None:
-            note += " Only moments of choice count, so a cell in which there are none is blank."
+            note += (
+                " Only moments of choice count, and what the axes do not show, such as a breakdown "
+                "or a set-up, is averaged out."
+            )
         sections.append(_section(title, note, figures))
     sections.append(_section("Queue lengths", f"Under {name}.", maps.draw_queue_lengths(behaviour)))
     if "serve" in kinds:
@@ -125,12 +128,10 @@ def render_page(
             [charts.comparison(results)],
             f'<div class="table">{html_table(table(results))}</div>',
         ),
-        _section(
-            "The fit",
-            "Rounds explore, so the returned policy can beat them all.",
-            [charts.learning_curve(policy)],
-        ),
     ]
+    if policy.report and policy.report.history:
+        note = "Rounds explore, so the returned policy can beat them all."
+        sections.append(_section("The fit", note, [charts.learning_curve(policy)]))
     if not results[name].deadlocked:  # a deadlock leaves no shares of time to show
         sections += _sections_on_behaviour(model, results[name], name, policy)
     if streams(network):

@@ -231,9 +231,6 @@ def test_any_mix_of_keys_can_be_explained(model):
 def test_a_deadlock_is_not_shown_as_shares_of_time(tmp_path):
     model = NetworkModel(CYCLE)
     policy = CMu(model)
-    policy.report = (
-        ExactSolver().fit(Network([Queue("q", 1.0, 1)], [Server("s", {"q": 2.0})])).report
-    )
     results = compare(model, {"rule": policy}, method="exact")
     page = render_page(model, results, "rule", policy, "", "", "")
     assert "can deadlock by blocking" in page

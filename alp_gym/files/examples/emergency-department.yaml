@@ -2,8 +2,8 @@
 #
 # The figures are invented. Times are in hours, and rates are per hour.
 #
-# The decisions: should the last free bed go to a minor case, or be kept for a major one? And when
-# should ambulances be sent to another hospital?
+# The decisions: who should get the next free bed, and when should ambulances be sent to another
+# hospital?
 version: 1
 
 queues:
@@ -28,7 +28,7 @@ queues:
     cost: 0
 
 servers:
-  # Each bed comes with its staff. A major case takes 2 hours on average, and a minor one 45 minutes.
+  # Each bed comes with its staff. On average a major case takes 2 hours, and a minor one 3/4.
   emergency beds: {serves: {major: 1/2, minor: 4/3}, count: 4, preemptive: false}
   # Everyone on the ward is cared for at once, and stays for 18 hours on average.
   ward beds: {serves: {ward: 1/18}, count: inf}

@@ -9,7 +9,8 @@
 # Times are in hours, and rates are per hour. The loss is the number of lots in the fab.
 #
 # The decisions: should a furnace start with a part load, or wait for more lots? And when should the
-# stepper change over to its other step?
+# stepper change over to its other step? Part loads and set-ups use up capacity, so that under a
+# fixed priority the queues grow very long.
 version: 1
 
 # No queue has a buffer, so no lot is lost.
