@@ -27,9 +27,12 @@ def _rejections(model: NetworkModel) -> dict[str, tuple[int, list[int]]]:
     return found
 
 
-def admission_points(model: BaseModel) -> list[str]:
-    """The names of the queues and sources that may reject."""
-    return list(_rejections(model)) if isinstance(model, NetworkModel) else []
+def admission_points(model: BaseModel, priced: bool) -> list[str]:
+    """The names of the queues and sources that may reject; with `priced`, only at a cost."""
+    if not isinstance(model, NetworkModel):
+        return []
+    parts: list[Queue | Source] = [*model.network.sources, *model.network.queues]
+    return [p.name for p in parts if p.may_reject and (p.rejection_cost > 0 or not priced)]
 
 
 def batch_sizes(model: BaseModel) -> dict[str, int]:

@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from alp_gym import heuristics
+from alp_gym.events.model import EventModel
 from alp_gym.models.base import BaseModel
 from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
@@ -16,6 +17,9 @@ from planners.common.validation import Validator
 
 _STEPS = 2**22
 """The simulated steps by which simple policies are ranked."""
+_NOT_STARTS = ("generalised c-mu", "fastest free server")
+"""Where only the efforts drive the rates, no fit starts from these rules. The stored checkpoints of
+such models hold a search for each start, and could not be resumed with other starts."""
 
 
 class Exploring(Policy):
@@ -59,10 +63,15 @@ def simple_policies(model: BaseModel) -> dict[str, Policy]:
 
 
 def ranked_rules(model: BaseModel, validator: Validator) -> dict[str, tuple[Policy, float]]:
-    """The simple policies and their losses, best first. Of two that act alike, one is left out."""
+    """The simple policies and their losses, best first. Of two that act alike, one is left out, and
+    so are those that deadlock, unless all do."""
+    rules = simple_policies(model)
+    if isinstance(model, EventModel) and not model.table.state_driven:
+        rules = {name: rule for name, rule in rules.items() if name not in _NOT_STARTS}
+    results = {name: validator(rule, _STEPS) for name, rule in rules.items()}
     by_loss: dict[float, tuple[str, Policy]] = {}
-    for name, rule in simple_policies(model).items():
-        by_loss.setdefault(validator(rule, _STEPS).average_loss, (name, rule))
+    for name in [name for name in rules if not results[name].deadlocked] or rules:
+        by_loss.setdefault(results[name].average_loss, (name, rules[name]))
     return {name: (rule, loss) for loss, (name, rule) in sorted(by_loss.items())}
 
 

@@ -8,6 +8,17 @@ The rules
     where feeds_aj is the mean that one of its events adds to variable j. This family takes in
     fixed priorities, MaxWeight and MaxPressure. Its parameters are θ = (bias, log own, onward).
 
+    In a table with instants, the start r may have thresholds and choices, which that family cannot
+    copy. There the family is laid around r, whose scores are base_a + slopes_a x + by_level_a(x):
+
+        s_a(x) = r_a(x) + (gain_a − 1) slopes_a x
+                 + unit_a (bias_a + own_a x_k − onward_a Σ_j feeds_aj x_j + stay_a [a is set]).
+
+    Here unit_a is the steepest of r's slopes for a, so that a bias of 1 moves a threshold by 1. A
+    choice feeds what the options of the variable that it fills feed, and one that fills none looks
+    at all variables. A unit that turns, or that takes several at once, waits while its scores are
+    below 0. The parameters are θ = (bias, log own, onward, log gain, stay).
+
 The strategy
     Each generation draws normal shifts ξ_i, and simulates the losses L(θ + ξ_i) and L(θ − ξ_i). All
     trials continue the same runs with the same random numbers, so their differences
@@ -15,12 +26,14 @@ The strategy
 
         θ ← θ + η Σ_i d_i ξ_i / Σ_i |d_i|.
 
-    It needs no gradient, so it applies to any table of events.
+    It needs no gradient, so it applies to any table of events. Under constraints, L includes a
+    charge for the excess over the bounds. A trial that deadlocks counts as worse than any other.
 """
 
 import logging
+from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,11 +41,16 @@ from alp_gym.evaluation.chains import Chains
 from alp_gym.evaluation.compiled import CompiledSimulator
 from alp_gym.evaluation.kernels import LANES
 from alp_gym.events import matrices
+from alp_gym.events.model import EventModel
 from alp_gym.events.scoring import linear_rule
-from alp_gym.policies.score import ScorePolicy
+from alp_gym.events.table import NONE, Instants
+from alp_gym.models.measures import STATE
+from alp_gym.policies.score import ScorePolicy, Scores
 from alp_gym.support.arrays import Floats
 from alp_gym.support.parallel import parallel_map
+from planners.common.constraints import Limits
 from planners.common.fitting import Clock, Streams
+from planners.common.visits import revived
 
 logger = logging.getLogger(__name__)
 
@@ -52,10 +70,19 @@ class EvolutionStrategyConstants:
     spreads: tuple[float, float, float] = (1.0, 0.5, 0.15)
     """The standard deviations of ξ. A bias moves by about one rank of priority, and `onward` least,
     because it can make a score fall as the state grows."""
+    further_spreads: tuple[float, float] = (0.2, 1.0)
+    """Those of log gain and of `stay`. A gain moves a threshold in proportion to its height."""
+    excess_charge: float = 3.0
+    """Passing a bound by 1% counts as this many per cent of the loss, so that it seldom pays."""
+    caution: float = 0.03
+    """Trials aim this share inside a bound, so that the last steps' noise leaves it met."""
     first_pace: float = 1.5
     """η falls from this by 1 in all, so that early steps go far and late ones average out noise."""
     least_slope: float = 0.1
     """The least `own` at first. A large enough variable then comes first, which aids stability."""
+    first_stay: float = 3.0
+    """`stay` at first. An option that needs a turn begins with `own` at 1, so that its bias is a
+    threshold on its variable, and without `stay` its unit would turn at every small difference."""
     budget_share: float = 0.25
     """The share of a time budget that tuning may take. The rest is for what follows it."""
     validation_steps: int = 2**26
@@ -63,10 +90,16 @@ class EvolutionStrategyConstants:
 
 
 EVOLUTION = EvolutionStrategyConstants()
+_NEVER_WAITS = 2.0**20
+"""This keeps an option's score above 0, the score of waiting."""
 
 
 def tune(
-    rule: ScorePolicy, streams: Streams, clock: Clock, executor: Executor | None = None
+    rule: ScorePolicy,
+    streams: Streams,
+    clock: Clock,
+    executor: Executor | None = None,
+    limits: Limits | None = None,
 ) -> ScorePolicy:
     """A tuned version of the rule. It can be worse, so the caller must compare the two.
 
@@ -75,19 +108,24 @@ def tune(
         streams: The fit's random numbers.
         clock: The fit's clock. Tuning stops when it has used its share of the budget.
         executor: Where to simulate, if not on this machine's cores.
+        limits: Constraints to keep, whose costs are sums of measures.
     """
     table, rng = rule.model.table, streams("tuning")
     steps = EVOLUTION.cheap_steps if table.simple and not table.discrete else EVOLUTION.steps
-    spreads = np.array(EVOLUTION.spreads)[:, None]
-    parameters = _nearest_parameters(rule)
+    spreads = np.array(EVOLUTION.spreads + EVOLUTION.further_spreads)[:, None]
+    if table.instants is None:
+        parameters, member = _nearest_parameters(rule), _rule_with
+    else:
+        parameters, member = _first_parameters(table.instants), _rule_around
     _, runs = _trial((rule, Chains.begin(rule.model, LANES, rng), steps))  # a warm-up
     for generation in range(EVOLUTION.generations):
         if not clock.allows(share=EVOLUTION.budget_share):
             break
-        shifts = rng.normal(size=(EVOLUTION.pairs, *parameters.shape)) * spreads
+        shifts = rng.normal(size=(EVOLUTION.pairs, *parameters.shape)) * spreads[: len(parameters)]
         trials = [parameters + sign * shift for shift in shifts for sign in (1, -1)]
-        jobs = [(_rule_with(trial, rule), runs, steps) for trial in trials]
-        losses, ends = zip(*parallel_map(_trial, jobs, executor), strict=True)
+        jobs = [(member(trial, rule), revived(rule.model, runs), steps) for trial in trials]
+        sums, ends = zip(*parallel_map(_trial, jobs, executor), strict=True)
+        losses = _charged_losses(rule.model, np.array(sums), ends, steps, limits)
         differences = np.subtract(losses[1::2], losses[::2])
         if differences.any():
             pace = EVOLUTION.first_pace - generation / EVOLUTION.generations
@@ -98,7 +136,21 @@ def tune(
         logger.info(
             "Tuning the rule, generation %d: loss %.5g", generation + 1, np.median(losses) / steps
         )
-    return _rule_with(parameters, rule)
+    return member(parameters, rule)
+
+
+def _charged_losses(
+    model: EventModel, sums: Floats, ends: Sequence[Chains], steps: int, limits: Limits | None
+) -> Floats:
+    """L for each trial, from its runs' sums of the measures `(trials, runs, measures)`."""
+    losses = np.array([model.measures.loss(own).mean() for own in sums])
+    typical = abs(np.median(losses)) or 1.0
+    if limits and limits.weights is not None:
+        costs = sums.mean(axis=1) @ limits.weights.T / steps
+        excess = [limits.excess(row + EVOLUTION.caution * abs(limits.bounds)) for row in costs]
+        losses += EVOLUTION.excess_charge * typical * np.array(excess)
+    dead = np.array([model.deadlocked(runs.states).mean() for runs in ends])
+    return np.where(dead > 0, losses.max() + typical * dead, losses)
 
 
 def _nearest_parameters(rule: ScorePolicy) -> Floats:
@@ -125,9 +177,45 @@ def _rule_with(parameters: Floats, like: ScorePolicy) -> ScorePolicy:
     return ScorePolicy(like.domain, linear_rule(bias, slopes))
 
 
-def _trial(job: tuple[ScorePolicy, Chains, int]) -> tuple[float, Chains]:
-    """A rule's mean total loss over some more steps of the runs, and where they then stand."""
+def _first_parameters(instants: Instants) -> Floats:
+    """θ at the beginning, in the family around a start."""
+    turns = instants.effects["setting"] != NONE
+    zero, own = np.zeros(len(turns)), np.where(turns, 1.0, EVOLUTION.least_slope)
+    return np.array([zero, np.log(own), zero, zero, EVOLUTION.first_stay * turns])
+
+
+def _rule_around(parameters: Floats, start: ScorePolicy) -> ScorePolicy:
+    """The rule of θ, in the family around a start whose table has instants."""
+    bias, log_own, onward, log_gain, stay = parameters
+    table, scores = start.model.table, Scores.of(start)
+    assert table.instants is not None
+    effects, claims = table.instants.effects, matrices.claims(table).toarray()
+    is_choice, fills = table.options["variable"] == NONE, effects["fills"]
+    feeds = np.maximum(matrices.option_effects(table)[1], 0)
+    by_variable = claims.T @ feeds / np.maximum(claims.sum(axis=0), 1)[:, None]
+    feeds[is_choice] = by_variable[fills[is_choice]]
+    feeds[is_choice & (fills == NONE), : len(start.model.measures.labels(STATE))] = 1.0
+
+    steepest = np.abs(scores.slopes).max(axis=1)
+    unit = np.where(steepest > 0, steepest, 1.0)
+    (turning,) = np.nonzero(effects["setting"] != NONE)
+    values = effects["value"][turning].astype(int)
+    change = Scores.zero(table, values.max(initial=-1) + 1)
+    change.base[:] = unit * bias
+    change.slopes[:] = unit[:, None] * (np.exp(log_own)[:, None] * claims - onward[:, None] * feeds)
+    change.slopes[:] += np.expm1(log_gain)[:, None] * scores.slopes
+    change.by_level[effects["setting"][turning], values, turning] = (unit * stay)[turning]
+
+    may_wait = (effects["setting"] != NONE) | (effects["takes"] > 1)
+    if table.idling and may_wait.any():
+        change.base[~may_wait & ~is_choice] += _NEVER_WAITS
+        change = replace(change, may_idle=True)
+    return ScorePolicy(start.domain, (scores + change).to_rule())
+
+
+def _trial(job: tuple[ScorePolicy, Chains, int]) -> tuple[Floats, Chains]:
+    """Each run's sums of the measures over some more steps, and where the runs then stand."""
     rule, runs, steps = job
     runs = runs.split(1)[0]  # a copy, since all trials continue the same runs
     sums, _ = CompiledSimulator(rule.model, rule).run(runs, steps)
-    return float(rule.model.measures.loss(sums).mean()), runs
+    return sums, runs

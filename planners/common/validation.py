@@ -24,27 +24,39 @@ _UNCOMPILED_COST = 32
 """A policy that is not compiled is simulated for this many times fewer steps."""
 
 
+Rank = tuple[bool, bool, float, float]
+"""Orders policies, the best first: by deadlock, instability, excess over the bounds, and loss."""
+
+
+def rank_of(loss: float, excess: float = 0.0, deadlocked: bool = False) -> Rank:
+    """A policy's rank. Any excess within `SLACK` counts as none."""
+    return deadlocked, loss == np.inf, max(excess, SLACK), loss
+
+
 def choose_best(
     losses: Sequence[float],
     excesses: Sequence[float] | None = None,
     margins: Sequence[float] | None = None,
+    deadlocks: Sequence[bool] | None = None,
 ) -> int:
     """The position of the best of some policies. Of equals, the first wins.
 
     Among the policies that meet the constraints, within `SLACK`, the best has the least loss. If
-    none meets them, the best is the one that comes closest.
+    none meets them, the best is the one that comes closest. A policy whose loss is infinite comes
+    after all others.
 
     Args:
         losses: Each policy's average loss.
         excesses: The share by which each passes its worst bound, as from `Limits.excess`.
         margins: The share of its loss by which each must beat the others. A policy that is risky
             in ways that a simulation may miss is given a margin above 0.
+        deadlocks: Whether each deadlocks, which is worse than to be unstable.
     """
 
-    def rank(i: int) -> tuple[float, float]:
+    def rank(i: int) -> Rank:
         excess = excesses[i] if excesses else 0.0
         handicap = margins[i] * abs(losses[i]) if margins and margins[i] else 0.0
-        return max(excess, SLACK), losses[i] + handicap
+        return rank_of(losses[i] + handicap, excess, bool(deadlocks and deadlocks[i]))
 
     return min(range(len(losses)), key=rank)
 
@@ -78,6 +90,12 @@ class Validator:
             measures = average_over(self._occupancy(policy), self._model.expected_measures)
             return summarise(self._model.measures, measures[None], method="exact")
         return self.estimate(policy, steps).result(0.0)
+
+    def rank(self, policy: Policy, limits: Limits, steps: int) -> Rank:
+        """The policy's rank under the constraints, by its averages over `steps`."""
+        result = self(policy, steps)
+        excess = limits.excess(self.average(policy, limits, steps))
+        return rank_of(result.average_loss, excess, result.deadlocked)
 
     def _occupancy(self, policy: Policy) -> Pairs:
         return exact_occupancy(self._model, policy, self._discount)

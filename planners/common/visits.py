@@ -1,13 +1,15 @@
 """How often a policy visits each state, by simulation. Workers return counts, not paths."""
 
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from alp_gym.evaluation import chains
 from alp_gym.evaluation.chains import Chains, Simulator
+from alp_gym.models.base import BaseModel
+from alp_gym.models.protocol import start_of
 from alp_gym.models.state_index import StateIndex
 from alp_gym.support.arrays import Floats, Ints
 from alp_gym.support.parallel import parallel_map
@@ -46,6 +48,14 @@ def most(weights: Floats, limit: int) -> Ints:
     """
     scatter = 1 + 1e-3 * (np.arange(len(weights)) * 0.6180339887 % 1)
     return np.sort(np.argsort(-weights * scatter)[:limit])
+
+
+def revived(model: BaseModel, runs: Chains) -> Chains:
+    """The runs, with those that have deadlocked back at the start."""
+    if not model.may_deadlock:
+        return runs
+    dead = model.deadlocked(runs.states)[:, None]
+    return replace(runs, states=np.where(dead, start_of(model), runs.states))
 
 
 def _count(job: tuple[Simulator, Chains, Ints, int, int, int]) -> tuple[Chains, Ints, Ints, Floats]:

@@ -57,6 +57,11 @@ from planners.dual.search import Candidate, LossEstimate
 
 def obstacle_to_gradient(model: EventModel) -> str | None:
     """Why the gradient does not apply to this model, in words for its user; or None if it does."""
+    if model.table.instants is not None:
+        return (
+            "it needs a network with no dispatch, admission, blocking, set-ups, breakdowns, "
+            "batches or service without preemption"
+        )
     if not model.table.simple:
         return "it needs a network with no pool of servers, and no queue that servers share"
     if has_guards(model.table):
@@ -278,7 +283,7 @@ def validate_rules(
         runs = validator.estimate(policy, steps)
         averages = runs.batches.mean(axis=0)
         values = (_cost_weights(limits, len(averages)) @ averages).tolist()
-        figures = scores_of(runs.result(0.0))
+        figures = scores_of(runs.result(0.0)) | {"deadlocked": runs.deadlocked}
         excess = limits.excess(values)
         estimates.append(LossEstimate(**figures, values=values, prices=list(prices), excess=excess))
     return estimates

@@ -15,6 +15,7 @@ gradient, and stands alone where the gradient does not apply.
 
 import logging
 import math
+import warnings
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -22,6 +23,7 @@ from typing import Any
 
 from alp_gym.events.model import EventModel
 from alp_gym.models.base import BaseModel
+from alp_gym.models.measures import STATE
 from alp_gym.models.protocol import count_states
 from alp_gym.policies.base import Policy
 from alp_gym.policies.outside import as_policy
@@ -31,6 +33,7 @@ from alp_gym.support import checks
 from alp_gym.support.arrays import Seed
 from alp_gym.support.parallel import single_threaded_blas
 from alp_gym.support.storage import PathLike
+from planners.common.baselines import tuned_rules
 from planners.common.constraints import SLACK, Constrained, Limits
 from planners.common.fitting import Clock, Fit
 from planners.common.report import scores_of
@@ -60,15 +63,16 @@ Estimates = dict[str, LossEstimate]
 class DualALP(Constrained):
     """The default planner: it improves a start policy by simulation, with one of three methods.
 
-    It also takes `discount`, `max_drop` and `constraints`.
+    It also takes `discount`, `max_drop`, `max_abandon` and `constraints`.
 
     Attributes:
         seed: The same seed gives the same policy, on any number of threads.
         rounds: How many steps to take. By default a number that suits the method. The evolution
             strategy has a fixed number of generations, and takes no rounds.
         time_budget: Take rounds for this many seconds, or until `rounds` if that is given.
-        start: The policy to begin from. By default the best of a network's standard rules, and
-            for other models a uniform choice.
+        start: The policy to begin from. By default the best of a network's standard rules, with
+            tuned thresholds where it has admission or batches, and for other models a uniform
+            choice.
         checkpoint: A file that keeps the progress. If it exists, the fit goes on from it.
         executor: Where to simulate, if not on this machine's cores.
         method: "policy-iteration", "natural-gradient" or "evolution-strategy". With "auto", the
@@ -122,9 +126,11 @@ class DualALP(Constrained):
         with single_threaded_blas():
             try:
                 if given is None:
-                    starts = promising_rules(model, validator, limits)
+                    starts = _default_starts(model, validator, limits, fit.clock)
                 if method != POLICY_ITERATION:
-                    starts = self._with_tuned_rule(starts, fit, checkpoint)
+                    # The natural gradient meets the bounds by its own prices.
+                    bounds = limits if method == EVOLUTION_STRATEGY else None
+                    starts = self._with_tuned_rule(starts, bounds, fit, checkpoint)
                 if method == EVOLUTION_STRATEGY:
                     checkpoint.write([], [], now=True)
                 else:
@@ -134,7 +140,10 @@ class DualALP(Constrained):
                 policy = finish(policy, estimate, of_starts)
             except KeyboardInterrupt:
                 return finish(*_best_so_far(starts, searches), {})
-        if estimate.excess > SLACK:
+        if estimate.deadlocked:
+            message = "every policy that DualALP tried deadlocks, and so does the one it returns"
+            warnings.warn(message, stacklevel=2)
+        elif estimate.excess > SLACK:
             raise limits.refusal(estimate.values, proven=False)
         return policy
 
@@ -147,6 +156,11 @@ class DualALP(Constrained):
             raise ValueError(
                 "constraints: on a network this large, DualALP bounds only drops, queues and "
                 "servers, and no cost that is a function"
+            )
+        if self.method == "auto" and self.discount is not None and not model.actions.listable:
+            raise ValueError(
+                "discount: DualALP lists the joint actions to minimise a discounted loss, and this "
+                "network has too many; leave the discount out to minimise the average loss"
             )
         if self.method == "auto":
             return default, default
@@ -169,12 +183,14 @@ class DualALP(Constrained):
             return "it bounds only drops, queues and servers, and no cost that is a function"
         return obstacle_to_gradient(model) if self.method == NATURAL_GRADIENT else None
 
-    def _with_tuned_rule(self, starts: Starts, fit: Fit, checkpoint: Checkpoint) -> Starts:
+    def _with_tuned_rule(
+        self, starts: Starts, limits: Limits | None, fit: Fit, checkpoint: Checkpoint
+    ) -> Starts:
         """The best start, and then what the evolution strategy makes of it."""
         name, rule = next(iter(starts.items()))
         assert isinstance(rule, ScorePolicy)
         tuned = checkpoint.tuned_rule(
-            rule.domain, lambda: tune(rule, fit.streams, fit.clock, self.executor)
+            rule.domain, lambda: tune(rule, fit.streams, fit.clock, self.executor, limits)
         )
         return {name: rule, f"{name}, tuned": tuned}
 
@@ -224,9 +240,21 @@ class DualALP(Constrained):
 
 def _is_small(model: EventModel) -> bool:
     """Whether states are few enough to recur, and joint actions few enough to weigh in each."""
-    n = len(model.bounds)
-    few_states = n <= 4 or (n <= 6 and count_states(model) <= 1e5)
-    return few_states and model.n_actions <= 128
+    if model.n_actions > 128:
+        return False
+    n = len(model.measures.labels(STATE))
+    further = math.prod(bound + 1 for bound in model.bounds[n:])  # at most so many combinations
+    return (n <= 4 and further <= 4 ** (5 - n)) or (n <= 6 and count_states(model) <= 1e5)
+
+
+def _default_starts(model: BaseModel, validator: Validator, limits: Limits, clock: Clock) -> Starts:
+    """The promising rules. Where thresholds apply, the best tuned rule comes before them."""
+    starts = promising_rules(model, validator, limits)
+    tuned = tuned_rules(model, validator, limits, clock)
+    if not tuned:
+        return starts
+    name = min(tuned, key=lambda name: tuned[name].rank)
+    return {name: tuned[name].rule, **starts}
 
 
 def _first(starts: Starts) -> Policy:
@@ -268,7 +296,8 @@ def _best_validated(
         estimates = validate_rules(candidates, validator, limits, EVOLUTION.validation_steps)
     policies, margins, _ = zip(*candidates, strict=True)
     losses = [estimate.average_loss for estimate in estimates]
-    best = choose_best(losses, [estimate.excess for estimate in estimates], margins)
+    excesses, deadlocks = [e.excess for e in estimates], [e.deadlocked for e in estimates]
+    best = choose_best(losses, excesses, margins, deadlocks)
     return policies[best], estimates[best], dict(zip(starts, estimates, strict=False))
 
 

@@ -38,7 +38,7 @@ from alp_gym.support.arrays import Floats, Ints
 from planners.common.constraints import Limits
 from planners.common.fitting import Streams
 from planners.common.starts import Exploring
-from planners.common.visits import Visits, count_visits
+from planners.common.visits import Visits, count_visits, revived
 from planners.dual.constants import ITERATION
 from planners.dual.multipliers import next_prices
 from planners.dual.search import Candidate, LossEstimate
@@ -139,7 +139,11 @@ class PolicyIteration:
             table=table,
             cautious=size < 1 or (visited.recur and wary),
         )
-        return estimate, flow_imbalance(visited, basis), following
+        return self._judged(estimate, runs), flow_imbalance(visited, basis), following
+
+    def _judged(self, estimate: LossEstimate, runs: Chains) -> LossEstimate:
+        """The estimate, unless one of the runs that it comes from ended in a deadlock."""
+        return estimate.in_deadlock() if self._model.deadlocked(runs.states).any() else estimate
 
     def _improve(
         self,
@@ -205,9 +209,10 @@ class PolicyIteration:
         steps = self._steps(rounds) * (4 if self._limits else 1)
         estimates = []
         for policy, _, prices in candidates:
-            _, visits = self._visit(policy, self._new_runs("validation"), steps)
+            runs, visits = self._visit(policy, self._new_runs("validation"), steps)
             visited = VisitedStates(self._model, policy, visits, self._lookahead, self._limits)
-            estimates.append(visited.estimate(position.values, np.array(prices)))
+            estimate = visited.estimate(position.values, np.array(prices))
+            estimates.append(self._judged(estimate, runs))
         return estimates
 
     def _steps(self, number: int) -> int:
@@ -224,7 +229,7 @@ class PolicyIteration:
     def _visit(self, policy: Policy, runs: Chains, steps: int) -> tuple[Chains, Visits]:
         return count_visits(
             simulator_for(self._model, policy, self._discount),
-            runs,
+            revived(self._model, runs),
             steps,
             warm_up=steps // len(runs) // 4,
             stride=2 + 2 * (steps // 2**22) if self._compiled else 1,

@@ -5,8 +5,9 @@ where its simulated runs stand. Methods keep no other state, so a search can sto
 go back to an earlier one.
 """
 
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Generic, Protocol, TypeVar
 
 from alp_gym.policies.base import Policy
@@ -35,6 +36,7 @@ class LossEstimate:
         values: The average of each constraint's cost.
         prices: The prices of the constraints with which the policy was made.
         excess: The share by which the policy passes its worst bound, or 0 if it meets them all.
+        deadlocked: Whether a run deadlocked. The loss is then infinite.
     """
 
     average_loss: float
@@ -43,6 +45,13 @@ class LossEstimate:
     values: Sequence[float] = ()
     prices: Sequence[float] = ()
     excess: float = 0.0
+    deadlocked: bool = False
+
+    def in_deadlock(self) -> "LossEstimate":
+        """This estimate for runs of which some deadlocked, and which therefore have no averages."""
+        return replace(
+            self, average_loss=math.inf, half_width=0.0, drop_share=math.nan, deadlocked=True
+        )
 
     @property
     def pessimistic_loss(self) -> float:
@@ -170,6 +179,8 @@ class Search(Generic[Position]):
 
 
 def _is_setback(estimate: LossEstimate, best: LossEstimate) -> bool:
+    if estimate.deadlocked:
+        return not best.deadlocked
     if estimate.values:  # under constraints, the loss must be free to rise with the prices
         return False
     tolerated = best.pessimistic_loss + _SETBACK * abs(best.pessimistic_loss)

@@ -1,0 +1,139 @@
+"""The rules that have thresholds, tuned by simulation on a fit's own random numbers.
+
+The search is a compass search on whole numbers.
+It first doubles a value that all thresholds share. It then moves one threshold at a time by a step
+that halves whenever no move gains. Before and after, it tries each standard rule for the other
+decisions. All trials meet the same random numbers, which no evaluation uses.
+"""
+
+import logging
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import NamedTuple
+
+from alp_gym.heuristics import MinimumBatch, Threshold, standard_rules
+from alp_gym.heuristics.thresholds import admission_points, batch_sizes
+from alp_gym.models.base import BaseModel
+from alp_gym.models.measures import STATE
+from alp_gym.policies.score import ScorePolicy
+from planners.common.constraints import Limits
+from planners.common.fitting import Clock
+from planners.common.validation import Rank, Validator
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class CompassConstants:
+    """The tuning constants of the search for thresholds."""
+
+    steps: int = 2**21
+    """The steps of a trial. Few do, since the loss is flat near the best threshold."""
+    moves: int = 60
+    """The most trials that move a single threshold, so that many thresholds stay affordable."""
+    highest: int = 2**14
+    """No threshold is higher. A trial is too short to meet so many jobs."""
+    budget_share: float = 0.15
+    """The share of a time budget that the search may take."""
+
+
+COMPASS = CompassConstants()
+
+
+class Tuned(NamedTuple):
+    """A rule with its thresholds in words, and its rank in the trials."""
+
+    rule: ScorePolicy
+    words: str
+    rank: Rank
+
+
+class _Family(NamedTuple):
+    """Rules with a threshold for each name in `highest`, from `lowest` up to that entry."""
+
+    make: Callable[[Mapping[str, int], ScorePolicy], ScorePolicy]
+    lowest: int
+    highest: Mapping[str, int]
+    words: str
+
+
+def tuned_rules(
+    model: BaseModel, validator: Validator, limits: Limits, clock: Clock
+) -> dict[str, Tuned]:
+    """Those of "minimum batch" and "threshold" that apply. The second may build on the first.
+
+    Where turning a job away has neither a price nor a cap, the best threshold would admit nobody,
+    so none is tuned there.
+    """
+
+    def rank(rule: ScorePolicy) -> Rank:
+        return validator.rank(rule, limits, COMPASS.steps)
+
+    tuned: dict[str, Tuned] = {}
+    if sizes := batch_sizes(model):
+        logger.info("Tuning the minimum batch")
+        family = _Family(partial(MinimumBatch, model), 1, sizes, "waits for {} at {}")
+        tuned["minimum batch"] = _search(family, standard_rules(model), rank, clock)
+    if names := admission_points(model, priced="max_drop" not in limits.names):
+        logger.info("Tuning the threshold for admission")
+        lengths = model.bounds[: len(model.measures.labels(STATE))]
+        highest = dict.fromkeys(names, min(sum(lengths), COMPASS.highest))
+        families = [_Family(partial(Threshold, model), 0, highest, "admits below {} at {}")]
+        if len(lengths) > 1:
+            make = partial(Threshold, model, total=True)
+            families.append(_Family(make, 0, highest, "admits below {} in the network at {}"))
+        others = standard_rules(model) | {name: one.rule for name, one in tuned.items()}
+        found = [_search(family, others, rank, clock) for family in families]
+        tuned["threshold"] = min(found, key=lambda one: one.rank)
+    return tuned
+
+
+def _search(
+    family: _Family,
+    others: Mapping[str, ScorePolicy],
+    rank: Callable[[ScorePolicy], Rank],
+    clock: Clock,
+) -> Tuned:
+    """The best member that the search finds, with the best of `others` for the other decisions."""
+
+    def make(values: tuple[int, ...], other: str) -> ScorePolicy:
+        return family.make(dict(zip(family.highest, values, strict=True)), others[other])
+
+    def clipped(values: list[int]) -> tuple[int, ...]:
+        pairs = zip(values, family.highest.values(), strict=True)
+        return tuple(min(max(value, family.lowest), top) for value, top in pairs)
+
+    @cache
+    def trial(values: tuple[int, ...], other: str) -> Rank:
+        return rank(make(values, other))
+
+    def best_other(values: tuple[int, ...], so_far: str) -> str:
+        in_time = (name for name in others if clock.allows(share=COMPASS.budget_share))
+        tried = {so_far: trial(values, so_far)} | {name: trial(values, name) for name in in_time}
+        return min(tried, key=tried.__getitem__)
+
+    n = len(family.highest)
+    doublings = range(max(family.highest.values()).bit_length() + 1)
+    shared = [clipped([2**power] * n) for power in doublings]
+    other = best_other(shared[len(shared) // 3], "c-mu")
+    best = shared[-1]
+    for values in shared:
+        if trial(values, other) == trial(shared[-1], other):  # the thresholds no longer bind
+            break
+        best = min(best, values, key=partial(trial, other=other))
+
+    step, enough = max(max(best) // 2, 1), trial.cache_info().currsize + COMPASS.moves
+    while step:
+        before = best
+        for j, move in ((j, move) for j in range(n) for move in (step, -step)):
+            if trial.cache_info().currsize < enough and clock.allows(share=COMPASS.budget_share):
+                moved = clipped([value + move * (i == j) for i, value in enumerate(best)])
+                best = min(best, moved, key=partial(trial, other=other))
+        if best == before:
+            step //= 2
+    other = best_other(best, other)
+
+    jobs = [f"{value} job{'s' * (value != 1)}" for value in best]
+    words = ", ".join(map(family.words.format, jobs, family.highest))
+    return Tuned(make(best, other), f"{words}, and otherwise follows {other}", trial(best, other))
