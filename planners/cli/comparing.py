@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import alp_gym
-from alp_gym.evaluation.comparison import Comparison, table
+from alp_gym.evaluation.comparison import Comparison, best_of, table
 from alp_gym.evaluation.exact import require_exact
 from alp_gym.models.base import BaseModel
 from alp_gym.models.protocol import count_states
@@ -20,7 +20,12 @@ from alp_gym.policies.domain import Domain
 from alp_gym.support import checks, storage, text
 from planners.bound import NoBoundError, lower_bound
 from planners.cli import blame, terminal
+from planners.cli.fairness import like_for_like_caps
+from planners.common.baselines import Tuned, tuned_rules
+from planners.common.constraints import Constrained, Limits
+from planners.common.fitting import Clock, Streams
 from planners.common.starts import simple_policies
+from planners.common.validation import Validator
 from planners.exact.planner import ExactSolver
 from planners.reporting import summary
 from planners.reporting.verdict import verdict
@@ -30,10 +35,13 @@ logger = logging.getLogger(__name__)
 AFFORDABLE_STATES = 1_500_000
 """Up to this size, a comparison also solves for the optimum."""
 AFFORDABLE_CONSTRAINED_STATES = 100_000
-"""The same under a cap on drops, which takes a solution at each of many prices."""
+"""The same under a cap, which takes a solution at each of many prices."""
+CHEAP_STATES = 100_000
+"""Up to this size, a comparison evaluates exactly unless it is asked to simulate."""
 _OPTIMUM_SECONDS = 60
 _OPTIMUM_TOLERANCE = 2e-5
 """As a share of the loss. The optimum is shown to five digits."""
+_CAPPED = {"max_drop": "dropped", "max_abandon": "abandoning"}
 
 
 def compare(
@@ -41,6 +49,8 @@ def compare(
     planners: Mapping[str, Any],
     settings: Mapping[str, Any],
     *,
+    spare: tuple[str, Any],
+    may_solve: bool,
     skip_refusals: bool,
     find_optimum: bool,
     as_json: bool,
@@ -50,39 +60,98 @@ def compare(
 ) -> None:
     """Fit the planners, evaluate their policies beside the standard rules, and show the results.
 
+    If the best policy loses clearly more jobs than the best rule, at no price and under no cap,
+    another is fitted with the rule's shares as its caps, and the summary begins with that one.
+
     Args:
         model: The problem.
         planners: The planners, by the names under which their policies are shown.
         settings: The keyword arguments of `alp_gym.compare`.
+        spare: The name and the planner for a like-for-like fit, if the best one takes no caps.
+        may_solve: Whether to evaluate exactly where that is cheap, whatever the settings say.
         skip_refusals: Whether a planner after the first may refuse the model, and be left out.
         find_optimum: Whether to look for the optimum, or else a lower bound.
         as_json, output: See `show_results`.
-        page: Where to write the report on the best fitted policy, if anywhere.
+        page: Where to write the report on the policy that leads the summary, if anywhere.
         command: The command line, which the report quotes.
     """
     if settings["method"] == "exact":
         require_exact(model)
-    rules = simple_policies(model)
+    elif may_solve and _cheap_to_solve(model):
+        settings = {**settings, "method": "exact"}
+    caps = getattr(next(iter(planners.values())), "caps", {})
     fitted = _fit_all(model, planners, skip_refusals)
+    interrupted = any(policy.report.interrupted for policy in fitted.values())
+    rules, notes = simple_policies(model), []
+    for name, tuned in ({} if interrupted else _tuned_rules(model, caps, settings)).items():
+        rules[name] = tuned.rule
+        notes.append(f"The tuned {name} {tuned.words}.")
     results = evaluate(model, fitted | rules, settings)
-    best = min(fitted, key=lambda name: results[name].average_loss)
-    sentence = verdict(results, list(rules), best)
+    best, fair = best_of(results, fitted), None
+
+    network, best_rule = Domain.of(model).network, results[best_of(results, rules)]
+    fair_caps = network and like_for_like_caps(network.network, results[best], best_rule, caps)
+    if fair_caps and not interrupted:
+        label, planner = (best, planners[best]) if _can_cap(model, planners[best]) else spare
+        if policy := _fit_under(fair_caps, model, planner):
+            fair, interrupted = f"{label}, like for like", policy.report.interrupted
+            fitted[fair] = policy
+            results = evaluate(model, fitted | rules, settings)
+        else:
+            notes.insert(0, "That gain is not like for like: no fit lost as few jobs as the rule.")
+    summing_up = verdict(results, list(rules), best, fair)
 
     bound_note = ""
-    interrupted = any(policy.report.interrupted for policy in fitted.values())
     if find_optimum and not interrupted:
-        first_planner = next(iter(planners.values()))
-        max_drop = getattr(first_planner, "max_drop", None)
         with terminal.progress():
-            results, bound_note = _add_optimum_or_bound(model, results, best, max_drop)
+            results, bound_note = _add_optimum_or_bound(model, results, best, caps)
 
-    show_results(model, results, as_json, output, notes=[sentence, bound_note])
+    show_results(model, results, as_json, output, notes=[summing_up, *notes, bound_note])
     if page:
         from planners.reporting.page import render_page  # only now is matplotlib needed
 
-        network = require_network(model, "--report")
-        html = render_page(network, results, best, fitted[best], sentence, bound_note, command)
+        network, name = require_network(model, "--report"), fair or best
+        remarks = " ".join([*notes, bound_note])
+        html = render_page(network, results, name, fitted[name], summing_up, remarks, command)
         storage.write_text(page, html)
+
+
+def _cheap_to_solve(model: BaseModel) -> bool:
+    """Whether exact evaluation takes about as long as simulation, or less."""
+    network = Domain.of(model).network
+    # With one server to a queue, a rule may randomise, and then all joint actions are weighed.
+    few_choices = model.n_actions <= (256 if network is None or network.table.simple else 2**62)
+    return few_choices and count_states(model) <= CHEAP_STATES
+
+
+def _tuned_rules(
+    model: BaseModel, caps: Mapping[str, Any], settings: Mapping[str, Any]
+) -> dict[str, Tuned]:
+    """The rules with thresholds, tuned under the caps on numbers that no evaluation uses."""
+    validator = Validator(model, Streams(settings["seed"]), executor=settings["executor"])
+    with terminal.progress():
+        return tuned_rules(model, validator, Limits(model, Constrained(**caps)), Clock())
+
+
+def _can_cap(model: BaseModel, planner: Any) -> bool:
+    if isinstance(planner, ExactSolver):
+        return count_states(model) <= AFFORDABLE_CONSTRAINED_STATES
+    return isinstance(planner, Constrained)
+
+
+def _fit_under(caps: Mapping[str, float], model: BaseModel, planner: Any) -> Policy | None:
+    """The planner's policy under further caps, or None if it cannot meet them."""
+    afresh = {"checkpoint": None} if hasattr(planner, "checkpoint") else {}
+    with terminal.progress():
+        logger.info("Fitting again, to lose no more jobs than the best rule")
+        try:
+            policy: Policy = dataclasses.replace(planner, **caps, **afresh).fit(model)
+        except ValueError as error:
+            if not blame.is_refusal(error):
+                raise
+            warnings.warn(f"the like-for-like fit is left out: {error}", stacklevel=1)
+            return None
+    return policy
 
 
 def _fit_all(
@@ -110,20 +179,29 @@ def evaluate(
 
 
 def _add_optimum_or_bound(
-    model: BaseModel, results: Comparison, best: str, max_drop: float | None
+    model: BaseModel, results: Comparison, best: str, caps: Mapping[str, Any]
 ) -> tuple[Comparison, str]:
     """The results with the optimum or a lower bound, if one is in reach, and a note on it."""
     own = results[best]
-    affordable = AFFORDABLE_STATES if max_drop is None else AFFORDABLE_CONSTRAINED_STATES
+    affordable = AFFORDABLE_CONSTRAINED_STATES if caps else AFFORDABLE_STATES
     if count_states(model) <= affordable:
         logger.info("Finding the optimum")
-        tolerance = _OPTIMUM_TOLERANCE * abs(own.average_loss) or 1e-9
-        solver = ExactSolver(tolerance=tolerance, time_budget=_OPTIMUM_SECONDS, max_drop=max_drop)
-        with warnings.catch_warnings(action="ignore"):
-            report = solver.fit(model).report
+        level = min((abs(one.average_loss) for one in results.values() if one.stable), default=0.0)
+        tolerance = _OPTIMUM_TOLERANCE * level or 1e-9
+        solver = ExactSolver(tolerance=tolerance, time_budget=_OPTIMUM_SECONDS, **caps)
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                report = solver.fit(model).report
+        except ValueError as error:
+            if not blame.is_refusal(error):
+                raise
+            return results, f"No optimum was found: {error}."
         if report.converged and np.ndim(report.average_loss) == 0:
-            within = "" if max_drop is None else f" with at most {max_drop:.3%} dropped"
+            bounds = " and ".join(f"{cap:.3%} {_CAPPED[name]}" for name, cap in caps.items())
+            within = f" with at most {bounds}" if caps else ""
             note = f"The optimum{within} is {report.average_loss:.5g}."
+            if caps and results[results.best].average_loss < report.average_loss - tolerance:
+                note += " A true loss below it comes from losing more jobs than that."
             return dataclasses.replace(results, optimum=report.average_loss), note
         bound = float(np.min(report.lower_bound))
     else:
@@ -132,7 +210,7 @@ def _add_optimum_or_bound(
         except (NoBoundError, checks.InputTypeError) as error:
             return results, f"The optimum is out of reach, and there is no lower bound: {error}."
     note = f"No policy can be below {bound:.5g}; this lower bound may be loose."
-    if max_drop is None and own.average_loss + 2 * own.half_width < bound:
+    if not caps and own.average_loss + 2 * own.half_width < bound:
         note += " The losses above are under it, so their runs were too short to settle."
     return dataclasses.replace(results, lower_bound=bound), note
 

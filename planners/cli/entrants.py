@@ -31,7 +31,7 @@ def entrant(option: str, name: str, settings: Mapping[str, Any]) -> tuple[str, A
     label, kind, fixed = ENTRANTS[checks.one_of(option, by_class.get(word, word), ENTRANTS)]
     planner = getattr(planners, kind)
     known = {field.name for field in dataclasses.fields(planner)}
-    for key in ("max_drop", "checkpoint"):
+    for key in ("max_drop", "max_abandon", "checkpoint"):
         if settings.get(key) is not None and key not in known:
             raise ValueError(f"{label} cannot honour --{key.replace('_', '-')}")
     if kind == "SB3Baseline":

@@ -71,6 +71,13 @@ def init(
     jobs.init(name, output, force)
 
 
+def _fit_settings(fitting: Fitting, seed: str, executor: Any) -> dict[str, Any]:
+    from planners.cli import inputs
+
+    cap = inputs.number("--max-abandon", fitting.max_abandon)
+    return inputs.fit_settings(fitting, seed, executor) | {"max_abandon": cap}
+
+
 @app.command()
 @flattened
 def compare(
@@ -95,11 +102,13 @@ def compare(
     files = {"--output": output, "--report": report, "--checkpoint": fitting.checkpoint}
     inputs.require_distinct_files(files, problem.file)
     with inputs.executor_at(scheduler) as executor:
-        fit_settings = inputs.fit_settings(fitting, seed, executor)
+        fit_settings = _fit_settings(fitting, seed, executor)
         comparing.compare(
             model,
             entrants.chosen(picked or [], every, fit_settings),
             inputs.evaluation_settings(evaluating, seed, executor),
+            spare=entrants.entrant("--with", "dual", fit_settings),
+            may_solve=evaluating.exact is None and evaluating.max_steps is None,
             skip_refusals=every,
             find_optimum=optimum,
             as_json=json,
@@ -128,7 +137,7 @@ def fit(
     inputs.require_distinct_files(files, problem.file)
     model = inputs.model_of(problem)
     with inputs.executor_at(scheduler) as executor:
-        settings = inputs.fit_settings(fitting, seed, executor)
+        settings = _fit_settings(fitting, seed, executor)
         settings["discount"] = inputs.number("--discount", discount)
         _, chosen = entrants.entrant("--planner", planner, settings)
         jobs.fit(model, chosen, output, json)

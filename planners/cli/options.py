@@ -75,15 +75,23 @@ class Fitting:
     checkpoint: Annotated[str | None, value("FILE", "Keep progress here, and resume from it.")] = (
         None
     )
+    max_abandon: Annotated[
+        str | None, value("SHARE", "The largest share of jobs that may abandon.")
+    ] = None
 
 
 @dataclass(frozen=True)
 class Evaluating:
     """How to evaluate."""
 
-    exact: Annotated[bool, Option("--exact", help="Solve for true values; do not simulate.")] = (
-        False
-    )
+    exact: Annotated[
+        bool | None,
+        Option(
+            "--exact/--simulate",
+            help="Solve for true values, or simulate. By default only `compare` solves, if cheap.",
+            show_default=False,
+        ),
+    ] = None
     precision: Annotated[str, value("SHARE", "The 95% half-width to reach. 1% by default.")] = "1%"
     max_steps: Annotated[str | None, value("N", "Simulate each policy at most this long.")] = None
 
