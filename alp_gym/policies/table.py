@@ -1,5 +1,6 @@
 """A policy that lists what to do, in every state or in some."""
 
+import itertools
 import math
 from collections.abc import Mapping
 from typing import Any, Self
@@ -10,7 +11,7 @@ from alp_gym.models.protocol import as_ints, grid_numbers
 from alp_gym.models.state_index import StateIndex
 from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
-from alp_gym.support.arrays import Array, Floats, Ints
+from alp_gym.support.arrays import Array, Floats, Ints, draw_columns
 
 
 class TablePolicy(Policy):
@@ -48,12 +49,24 @@ class TablePolicy(Policy):
         self._index = None if states is None else StateIndex.of(states)
         listed = self._index or self._model_states
         n_states = math.prod(self._shape) if listed is None else listed.size
-        if len(table) != n_states or not _holds_decisions(table, domain.n_actions):
+        if len(table) != n_states or not self._holds_decisions(table):
             raise ValueError(f"a table of shape {table.shape} is no policy for {domain}")
         self.table = table
         self.elsewhere = elsewhere
         self.advisor = advisor or elsewhere
         self.outside = elsewhere is not None and elsewhere.outside
+
+    @classmethod
+    def deterministic(cls, domain: Domain, actions: Ints) -> Self:
+        """The complete table of these action numbers, in the smallest type that holds any."""
+        return cls(domain, actions.astype(np.int32 if domain.n_actions < 2**31 else np.int64))
+
+    def _holds_decisions(self, table: Array) -> bool:
+        """Whether every entry is an action number, or every row a distribution over the actions."""
+        n_actions = self.domain.n_actions
+        if table.ndim == 1:
+            return _are_actions(table, n_actions)
+        return table.shape[1:] == (n_actions,) and np.allclose(table.sum(axis=1), 1)
 
     @property
     def complete(self) -> bool:
@@ -125,6 +138,59 @@ class TablePolicy(Policy):
         return cls(domain, record["table"], record["states"], elsewhere, advisor)
 
 
+class MixedTablePolicy(TablePolicy):
+    """A complete table that draws one of a few actions in each state, however many there are.
+
+    Args:
+        domain: The problem that the policy is for.
+        table: `(states, k)`: action numbers, which may repeat.
+        chances: The probability of each.
+    """
+
+    kind = "mixed"
+    other_kinds = ()
+
+    def __init__(self, domain: Domain, table: Array, chances: Floats) -> None:
+        super().__init__(domain, table)
+        if chances.shape != table.shape or chances.min() < 0 or not np.allclose(chances.sum(1), 1):
+            raise ValueError("the chances are no distribution over each state's actions")
+        self.chances = chances.copy()
+        for first, later in itertools.combinations(range(table.shape[1]), 2):
+            repeated = table[:, first] == table[:, later]
+            self.chances[repeated, first] += self.chances[repeated, later]
+            self.chances[repeated, later] = 0
+
+    def _holds_decisions(self, table: Array) -> bool:
+        return table.ndim == 2 and _are_actions(table, self.domain.n_actions)
+
+    def act(self, states: Ints, rng: np.random.Generator | None) -> Ints:
+        """See `Policy`."""
+        rows = self._rows(states)
+        chances = self.chances[rows]
+        picks = chances.argmax(axis=1) if rng is None else draw_columns(chances, rng)
+        return self.domain.actions.from_numbers(as_ints(self.table[rows, picks]))
+
+    def pairs(self, states: Ints) -> tuple[Ints, Ints, Floats]:
+        """See `Policy`."""
+        rows = self._rows(states)
+        own, picks = np.nonzero(self.chances[rows])
+        return own, as_ints(self.table[rows[own], picks]), self.chances[rows[own], picks]
+
+    def _probabilities(self, states: Ints) -> Floats:
+        rows, actions, chances = self.pairs(states)
+        probabilities = np.zeros((len(states), self.domain.n_actions))
+        probabilities[rows, actions] = chances
+        return probabilities
+
+    def _fields(self) -> dict[str, Any]:
+        return {"table": self.table, "chances": self.chances}
+
+    @classmethod
+    def from_record(cls, domain: Domain, record: Mapping[str, Any]) -> Self:
+        """The inverse of `to_record`."""
+        return cls(domain, record["table"], record["chances"])
+
+
 def overriding(policy: Policy, states: Ints, probabilities: Floats) -> TablePolicy:
     """The policy, with these probabilities in some distinct states.
 
@@ -139,8 +205,6 @@ def overriding(policy: Policy, states: Ints, probabilities: Floats) -> TablePoli
     return TablePolicy(policy.domain, table, states, policy)
 
 
-def _holds_decisions(table: Array, n_actions: int) -> bool:
-    """Whether every entry is an action number, or every row a distribution over the actions."""
-    if table.ndim == 1:
-        return bool(table.dtype.kind in "iu" and 0 <= table.min() <= table.max() < n_actions)
-    return table.shape[1:] == (n_actions,) and np.allclose(table.sum(axis=1), 1)
+def _are_actions(table: Array, n_actions: int) -> bool:
+    """Whether every entry is an action number."""
+    return bool(table.dtype.kind in "iu" and 0 <= table.min() <= table.max() < n_actions)

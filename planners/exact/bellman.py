@@ -48,8 +48,14 @@ class Tuning:
             these, plus the second for each entry. That is the cost of some tens of sweeps.
         affordable_lu, exportable_states: The most operations of an LU, and the most states, with
             which policy iteration takes over from sweeps that have stalled.
+        fruitless_steps: With assigned decisions, policy iteration hands over to sweeps after so
+            many steps without closer bounds.
         parallel_cells, parallel_entries: Below these sizes of a grid and of a matrix, waking
             threads costs more than they save.
+        listed_ways: Decisions with at most so many joint allocations are listed, not assigned.
+        stencil_options, states_per_option: A stencil's options are listed in Python. Where the
+            decisions could be assigned, it may have the first of these, or on a large model one
+            for every so many states.
         max_columns: The most policies that column generation collects, so that it surely ends.
         thorough_states, thorough_tolerance: Shadow prices settle later than the loss. So on a model
             this small, at this tolerance or less, column generation runs until a policy repeats.
@@ -73,8 +79,12 @@ class Tuning:
     cheap_lu_by_entry: int = 100
     affordable_lu: float = 3e11
     exportable_states: int = 2_000_000
+    fruitless_steps: int = 5
     parallel_cells: int = 150_000
     parallel_entries: int = 400_000
+    listed_ways: int = 16
+    stencil_options: int = 20_000
+    states_per_option: int = 5
     max_columns: int = 200
     thorough_states: int = 20_000
     thorough_tolerance: float = 1e-6

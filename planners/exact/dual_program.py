@@ -27,22 +27,20 @@ from alp_gym.models.base import BaseModel
 from alp_gym.models.measures import LOSS
 from alp_gym.models.protocol import (
     count_states,
-    grid_numbers,
-    grid_shape,
+    numbers_of,
     restart_states,
     start_distribution,
 )
 from alp_gym.models.rows import mixing_matrix
 from alp_gym.policies.domain import Domain
-from alp_gym.policies.table import TablePolicy
+from alp_gym.policies.table import MixedTablePolicy, TablePolicy
 from alp_gym.support import lp
 from alp_gym.support.arrays import Floats, Ints
-from alp_gym.support.checks import TooLargeError, require_memory
+from alp_gym.support.checks import TooLargeError
 from alp_gym.tabular.model import TabularModel
 from planners.common.constraints import Limits
 from planners.common.units import typical
 from planners.exact.bellman import TUNING, ValueEstimate
-from planners.exact.grid import has_stencil
 from planners.exact.unconstrained import UnconstrainedSolver
 
 logger = logging.getLogger(__name__)
@@ -105,10 +103,11 @@ class ColumnGeneration:
         self._policies: list[tuple[Ints, Floats]] = []  # The action and share of time by state.
         self._columns: list[Floats] = []  # Each policy's average loss, and then its costs.
         self._warm_start: Floats | float = 0.0  # The last values, over the size of their loss.
+        self._costs: Floats | None = None  # The loss and the present limits' costs, on the menu.
 
     def solve(self, limits: Limits) -> tuple[TablePolicy, dict[str, Any]]:
         """The best policy within these limits, and the fields of its report."""
-        lower = -np.inf
+        lower, self._costs = -np.inf, None
         if not self._columns:
             lower = self._add_policy(limits, np.append(1.0, np.zeros(len(limits))))
         bounds = self._become_feasible(limits)
@@ -166,36 +165,39 @@ class ColumnGeneration:
         size = float(prices @ self._scales(limits)) or 1.0
         estimate = self._solve_priced(limits, prices, size * self._warm_start)
         self._warm_start = estimate.values / size
-        actions = estimate.actions.astype(np.int32)
-        shares, averages = self._evaluate(TablePolicy(self._domain, actions), limits)
-        self._policies.append((actions, shares))
+        policy = TablePolicy.deterministic(self._domain, estimate.actions)
+        shares, averages = self._evaluate(policy, limits)
+        self._policies.append((policy.table, shares))
         self._columns.append(averages)
         logger.info("ExactSolver, policy %d: loss and costs %s", len(self._columns), averages)
         return self._lower_bound_from_start(estimate)
 
     def _solve_priced(self, limits: Limits, prices: Floats, start: Floats | float) -> ValueEstimate:
-        if has_stencil(self._model) and limits.weights is not None:
+        solver = self._solver
+        if solver.on_grid and limits.weights is not None:
             weights = prices[0] * self._model.measures.weights(LOSS) + prices[1:] @ limits.weights
-            return self._solver.solve_grid(weights, start)
-        table = self._solver.table
-        costs = limits.with_loss(table.state_rows[table.pair_state], table.pair_action)
-        return self._solver.solve_rows(costs @ prices, start)
+            return solver.solve_grid(weights, start)
+        # A user's function need not be linear in the efforts, so it must see every action.
+        menu = solver.every_action[0] if limits.weights is None else solver.menu
+        if self._costs is None:
+            self._costs = menu.costs(limits.with_loss)
+        return solver.solve_menu(menu, self._costs @ prices, start)
 
     def _lower_bound_from_start(self, estimate: ValueEstimate) -> float:
         """The estimate's lower bound for one step, averaged over the states where runs begin."""
-        discount, shape = self._solver.discount, grid_shape(self._model)
+        discount = self._solver.discount
         lower = np.broadcast_to(estimate.summary(discount)["lower_bound"], len(estimate.actions))
         if discount is None:
             starts, chances = start_distribution(self._model)
-            return float(lower[grid_numbers(shape, starts)] @ chances)
-        restarts = grid_numbers(shape, restart_states(self._model))
+            return float(lower[numbers_of(self._model, starts)] @ chances)
+        restarts = numbers_of(self._model, restart_states(self._model))
         return float(lower[restarts].mean()) * (1 - discount)
 
     def _evaluate(self, policy: TablePolicy, limits: Limits) -> tuple[Floats, Floats]:
         """A policy's share of time in each state, and its average loss and costs."""
         occupancy = exact_occupancy(self._model, policy, self._solver.discount)
         states, _, weights = occupancy
-        numbers = grid_numbers(grid_shape(self._model), states)
+        numbers = numbers_of(self._model, states)
         shares = np.bincount(numbers, weights, len(policy.table))
         return shares, average_over(occupancy, limits.with_loss)
 
@@ -214,14 +216,10 @@ class ColumnGeneration:
 
         In a state that no part of the mixture visits, the part of most weight decides.
         """
-        heaviest, _ = self._policies[weights.argmax()]
-        if weights.max() > 1 - 1e-12:
-            return TablePolicy(self._domain, heaviest)
-        n_states, n_actions = len(heaviest), self._domain.n_actions
-        require_memory("a randomised policy", 16 * n_states * n_actions, "use DualALP")
-        mass, states = np.zeros((n_states, n_actions)), np.arange(n_states)
-        for weight, (actions, shares) in zip(np.maximum(weights, 0), self._policies, strict=True):
-            mass[states, actions] += weight * shares
-        unvisited = mass.sum(axis=1) == 0
-        mass[unvisited, heaviest[unvisited]] = 1
-        return TablePolicy(self._domain, mass / mass.sum(axis=1, keepdims=True))
+        parts = [k for k in np.argsort(-weights, kind="stable") if weights[k] > 1e-12]
+        if len(parts) == 1:
+            return TablePolicy(self._domain, self._policies[parts[0]][0])
+        actions = np.column_stack([self._policies[k][0] for k in parts])
+        mass = np.column_stack([weights[k] * self._policies[k][1] for k in parts])
+        mass[mass.sum(axis=1) == 0, 0] = 1
+        return MixedTablePolicy(self._domain, actions, mass / mass.sum(axis=1, keepdims=True))

@@ -23,17 +23,34 @@ from alp_gym.events.matrices import linear_costs
 from alp_gym.events.model import EventModel
 from alp_gym.events.table import split_quantities
 from alp_gym.models.base import BaseModel
-from alp_gym.models.protocol import as_ints, grid_shape
+from alp_gym.models.protocol import as_ints, count_states, grid_shape
 from alp_gym.support.arrays import Array, Floats, Ints
 from alp_gym.support.parallel import parallel_map, spans
 from planners.exact import grid_kernels as kernels
 from planners.exact.bellman import TUNING
-from planners.exact.stencils import build_stencils, in_fours, kind_limits, step_outcomes
+from planners.exact.requests import assigned_decisions
+from planners.exact.stencils import (
+    MAX_OPTIONS,
+    build_stencils,
+    count_options,
+    in_fours,
+    kind_limits,
+    step_outcomes,
+)
 
 
 def has_stencil(model: BaseModel) -> TypeGuard[EventModel]:
-    """Whether the grid operator applies: the rates must depend on the efforts alone."""
-    return isinstance(model, EventModel) and not model.table.state_driven
+    """Whether the grid operator suits a finite model.
+
+    The rates must depend on the efforts alone, and every point of the grid must be a state. Where
+    decisions could be assigned in place of being listed, the stencils must also be few.
+    """
+    if not isinstance(model, EventModel) or model.table.state_driven or model.listed_states:
+        return False
+    if not assigned_decisions(model).any():
+        return True
+    few = max(TUNING.stencil_options, count_states(model) / TUNING.states_per_option)
+    return model.actions.listable and count_options(model) <= min(few, MAX_OPTIONS)
 
 
 def padded_cells(model: EventModel) -> float:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from alp_gym.models.protocol import numbers_of, start_distribution
 from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
 from alp_gym.policies.table import TablePolicy
@@ -22,7 +23,7 @@ from planners.exact.unconstrained import UnconstrainedSolver
 class ExactSolver(Constrained):
     """The optimal policy of a finite model, with bounds that hold whenever it stops.
 
-    It also takes `discount`, `max_drop` and `constraints`.
+    It also takes `discount`, `max_drop`, `max_abandon` and `constraints`.
 
     Attributes:
         tolerance: Stop when the bounds are this close. Where a typical cost is below 1, it is a
@@ -40,7 +41,7 @@ class ExactSolver(Constrained):
         super().__post_init__()
         checks.positive("tolerance", self.tolerance)
         checks.one_of("method", self.method, ("auto", "lp"))
-        if self.method == "lp" and (self.max_drop is not None or self.constraints):
+        if self.method == "lp" and (self.caps or self.constraints):
             raise checks.wrong("method", self.method, "'auto' when there are constraints")
         if self.max_iterations is not None:
             checks.whole("max_iterations", self.max_iterations, 1)
@@ -78,7 +79,13 @@ class ExactSolver(Constrained):
     def _unconstrained(self, solver: UnconstrainedSolver) -> tuple[TablePolicy, dict[str, Any]]:
         estimate = solver.solve()
         found = {"converged": bool(estimate.converged), **estimate.summary(self.discount)}
+        multichain = np.ndim(found.get("average_loss", 0.0)) > 0
         if self.method == "lp":
-            multichain = np.ndim(found.get("average_loss", 0.0)) > 0
-            found["occupancy"] = optimal_occupancy(solver.table, self.discount, multichain)
-        return TablePolicy(Domain.of(solver.model), estimate.actions.astype(np.int32)), found
+            menu, rows = solver.every_action
+            found["occupancy"] = np.zeros(len(solver.table.pair_state))
+            found["occupancy"][rows] = optimal_occupancy(menu.table, self.discount, multichain)
+        if multichain and solver.from_start:
+            starts, chances = start_distribution(solver.model)
+            for name in ("average_loss", "lower_bound", "upper_bound"):
+                found[name] = float(found[name][numbers_of(solver.model, starts)] @ chances)
+        return TablePolicy.deterministic(Domain.of(solver.model), estimate.actions), found

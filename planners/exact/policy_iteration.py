@@ -12,6 +12,8 @@ state's average loss) and the values h. With a discount, g is 0.
 A state keeps its action unless another is better by more than rounding, so ties end the loop.
 """
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -22,6 +24,7 @@ from alp_gym.models.rows import mixing_matrix
 from alp_gym.support.arrays import Floats, Ints
 from alp_gym.tabular.model import TabularModel
 from planners.common.units import typical
+from planners.exact.assignment import AssignmentOperator
 from planners.exact.bellman import ROUNDING, TUNING, ValueEstimate
 from planners.exact.matrix import best_rows
 
@@ -69,6 +72,36 @@ def policy_iteration(
     if discount < 1 or high - low <= tie:  # Any greedy policy is optimal, so take the first.
         rows = best_rows(table, residuals, tie)
     return replace(estimate, actions=table.pair_action[rows], converged=estimate.width <= gap)
+
+
+def assigned_policy_iteration(
+    operator: AssignmentOperator,
+    h: Floats,
+    gap: float,
+    may_continue: Callable[[], bool],
+    max_steps: float,
+) -> tuple[Floats, int]:
+    """The values with the closest bounds that some steps from `h` give, and the number of steps.
+
+    This improves on the values alone, which is right for policies with a single gain. It stops at
+    any other. Value iteration then goes on from the result, and supplies the bounds.
+    """
+    best, least, best_step, steps = h, math.inf, 0, 0
+    image = np.zeros_like(h)
+    while True:
+        operator.sweep(h, image, TUNING.tie)
+        if (width := np.ptp(image - h) / operator.relaxation) < least:
+            best, least, best_step = h, width, steps
+        fruitless = steps - best_step >= TUNING.fruitless_steps
+        if least <= gap or fruitless or steps >= max_steps or not may_continue():
+            return best, steps
+        try:
+            gain, h = _evaluate(*operator.greedy_chain(), operator.discount)
+        except RuntimeError:  # The policy's chain is singular to rounding.
+            return best, steps
+        steps += 1
+        if not (np.isfinite(h).all() and np.ptp(gain) <= gap):
+            return best, steps
 
 
 def uniform_mix(table: TabularModel) -> sparse.csr_array:

@@ -26,7 +26,7 @@ from alp_gym.support.arrays import Bools, Floats, Ints
 from alp_gym.support.checks import TooLargeError
 from planners.exact.grid_kernels import Stencils
 
-_MAX_OPTIONS = 2_000_000
+MAX_OPTIONS = 2_000_000
 """The most options, over all kinds. They are listed one by one, in Python."""
 
 
@@ -57,6 +57,11 @@ def _groups(model: EventModel) -> list[tuple[Ints, Bools]]:
     return [(np.flatnonzero(~moved[:, labels != g].any(axis=1)), labels == g) for g in range(count)]
 
 
+def count_options(model: EventModel) -> float:
+    """The options that the stencils would weigh, over all kinds."""
+    return math.prod(kind_limits(model) + 1.0) * sum(len(numbers) for numbers, _ in _groups(model))
+
+
 def _distinct_efforts(
     model: EventModel, kind: tuple[int, ...], numbers: Ints, members: Bools
 ) -> tuple[Ints, Ints]:
@@ -85,8 +90,7 @@ def build_stencils(
     """
     table = model.table
     groups, limits = _groups(model), kind_limits(model)
-    count = math.prod(limits + 1.0) * sum(len(numbers) for numbers, _ in groups)
-    if count > _MAX_OPTIONS:
+    if (count := count_options(model)) > MAX_OPTIONS:
         raise TooLargeError(f"the exact solver would weigh {count:,.0f} ways to assign the servers")
     changes, chances = step_outcomes(model.outcomes, np.zeros(len(table.options)))
     quiet = float(chances[~changes.any(axis=1)].sum())  # No constant draw changes the state.
