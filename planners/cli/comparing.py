@@ -94,7 +94,7 @@ def compare(
     if fair_caps and not interrupted:
         label, planner = (best, planners[best]) if _can_cap(model, planners[best]) else spare
         if policy := _fit_under(fair_caps, model, planner):
-            fair, interrupted = f"{label}, like for like", policy.report.interrupted
+            fair, interrupted = f"{label} (like for like)", policy.report.interrupted
             fitted[fair] = policy
             results = evaluate(model, fitted | rules, settings)
         else:

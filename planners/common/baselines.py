@@ -3,10 +3,12 @@
 The search is a compass search on whole numbers.
 It first doubles a value that all thresholds share. It then moves one threshold at a time by a step
 that halves whenever no move gains. Before and after, it tries each standard rule for the other
-decisions. All trials meet the same random numbers, which no evaluation uses.
+decisions. All trials meet the same random numbers, which no evaluation uses. On a model with
+few states, a trial is exact.
 """
 
 import logging
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cache, partial
@@ -19,7 +21,7 @@ from alp_gym.models.measures import STATE
 from alp_gym.policies.score import ScorePolicy
 from planners.common.constraints import Limits
 from planners.common.fitting import Clock
-from planners.common.validation import Rank, Validator
+from planners.common.validation import Rank, Validator, rank_of
 
 logger = logging.getLogger(__name__)
 
@@ -68,7 +70,7 @@ def tuned_rules(
     """
 
     def rank(rule: ScorePolicy) -> Rank:
-        return validator.rank(rule, limits, COMPASS.steps)
+        return validator.exact_where_cheap().rank(rule, limits, COMPASS.steps)
 
     tuned: dict[str, Tuned] = {}
     if sizes := batch_sizes(model):
@@ -116,11 +118,14 @@ def _search(
     n = len(family.highest)
     doublings = range(max(family.highest.values()).bit_length() + 1)
     shared = [clipped([2**power] * n) for power in doublings]
-    other = best_other(shared[len(shared) // 3], "c-mu")
-    best = shared[-1]
+    middle = shared[len(shared) // 3]
+    other = best_other(middle, "c-mu")
+    best = min(shared[-1], middle, key=partial(trial, other=other))
     for values in shared:
-        if trial(values, other) == trial(shared[-1], other):  # the thresholds no longer bind
+        if not clock.allows(share=COMPASS.budget_share):
             break
+        if trial(values, other) == trial(shared[-1], other) < rank_of(math.inf):
+            break  # the thresholds are too high to be reached
         best = min(best, values, key=partial(trial, other=other))
 
     step, enough = max(max(best) // 2, 1), trial.cache_info().currsize + COMPASS.moves

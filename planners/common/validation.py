@@ -1,5 +1,6 @@
 """Evaluation during a fit, and the choice of the best among the policies that it found."""
 
+import copy
 from collections.abc import Sequence
 from concurrent.futures import Executor
 
@@ -11,6 +12,7 @@ from alp_gym.evaluation.estimate import Estimate
 from alp_gym.evaluation.exact import Pairs, average_over, exact_occupancy
 from alp_gym.evaluation.results import Evaluation, summarise
 from alp_gym.models.base import BaseModel
+from alp_gym.models.protocol import count_states
 from alp_gym.policies.base import Policy
 from alp_gym.support.arrays import Floats
 from alp_gym.tabular.model import TabularModel
@@ -83,6 +85,13 @@ class Validator:
         self._executor = executor
         self._exact = isinstance(model, TabularModel) and model.n_states <= _EXACT_STATES
         self._seed = int(streams("referee").integers(2**63))
+
+    def exact_where_cheap(self) -> "Validator":
+        """This validator, but exact on any small model that cannot deadlock."""
+        twin, model = copy.copy(self), self._model
+        few = model.actions.listable and count_states(model) <= _EXACT_STATES
+        twin._exact = few and not model.may_deadlock
+        return twin
 
     def __call__(self, policy: Policy, steps: int = 2**21) -> Evaluation:
         """The policy's averages over `steps`, or over fewer if it is not compiled."""

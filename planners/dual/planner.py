@@ -136,7 +136,9 @@ class DualALP(Constrained):
                 else:
                     searches = self._searches(method, model, starts, limits, fit, checkpoint)
                     self._take_rounds(searches, fit, checkpoint)
-                policy, estimate, of_starts = _best_validated(starts, searches, validator, limits)
+                policy, estimate, of_starts = _best_validated(
+                    starts, searches, validator, limits, fit.clock
+                )
                 policy = finish(policy, estimate, of_starts)
             except KeyboardInterrupt:
                 return finish(*_best_so_far(starts, searches), {})
@@ -283,7 +285,11 @@ def _leader(searches: Sequence[Search[Any]]) -> Search[Any]:
 
 
 def _best_validated(
-    starts: Starts, searches: Sequence[Search[Any]], validator: Validator, limits: Limits
+    starts: Starts,
+    searches: Sequence[Search[Any]],
+    validator: Validator,
+    limits: Limits,
+    clock: Clock,
 ) -> tuple[Policy, LossEstimate, Estimates]:
     """The best of the starts and the leader's policies, on runs that no round has used.
 
@@ -293,12 +299,26 @@ def _best_validated(
     if searches:
         candidates, estimates = _leader(searches).validate(candidates)
     else:
-        estimates = validate_rules(candidates, validator, limits, EVOLUTION.validation_steps)
+        steps = _affordable_steps(starts, validator, clock)
+        estimates = validate_rules(candidates, validator, limits, steps)
     policies, margins, _ = zip(*candidates, strict=True)
     losses = [estimate.average_loss for estimate in estimates]
     excesses, deadlocks = [e.excess for e in estimates], [e.deadlocked for e in estimates]
     best = choose_best(losses, excesses, margins, deadlocks)
     return policies[best], estimates[best], dict(zip(starts, estimates, strict=False))
+
+
+def _affordable_steps(starts: Starts, validator: Validator, clock: Clock) -> int:
+    """The steps over which to validate each rule: the usual number, or what the budget leaves."""
+    steps = EVOLUTION.validation_steps
+    if clock.budget is None:
+        return steps
+    fewest, began = steps // 32, clock.seconds
+    validator(_first(starts), fewest)
+    seconds_per_step = len(starts) * (clock.seconds - began) / fewest
+    while steps > fewest and not clock.allows(steps * seconds_per_step):
+        steps //= 2
+    return steps
 
 
 def _best_so_far(
