@@ -168,13 +168,13 @@ def _nearest_parameters(rule: ScorePolicy) -> Floats:
     return np.array([rank, np.log(np.maximum(own / unit, EVOLUTION.least_slope)), onward / unit])
 
 
-def _rule_with(parameters: Floats, like: ScorePolicy) -> ScorePolicy:
-    """The rule of θ, for the model of another rule."""
+def _rule_with(parameters: Floats, start: ScorePolicy) -> ScorePolicy:
+    """The rule of θ, for the model of the start."""
     bias, log_own, onward = parameters
-    claims = matrices.claims(like.model.table).toarray()
-    feeds = matrices.option_effects(like.model.table)[1] + claims
+    claims = matrices.claims(start.model.table).toarray()
+    feeds = matrices.option_effects(start.model.table)[1] + claims
     slopes = np.exp(log_own)[:, None] * claims - onward[:, None] * feeds
-    return ScorePolicy(like.domain, linear_rule(bias, slopes))
+    return ScorePolicy(start.domain, linear_rule(bias, slopes))
 
 
 def _first_parameters(instants: Instants) -> Floats:
