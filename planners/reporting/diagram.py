@@ -133,8 +133,8 @@ def _draw_box(axes: Axes, centre: Point, name: str, rate: float, colour: str) ->
 
 def _draw_admission(axes: Axes, centre: Point, part: Queue | Source) -> None:
     if part.may_reject:
-        x, y = centre[0] - _BOX_WIDTH / 2 - 0.1, centre[1] + 0.27
-        axes.text(x, y, "may reject", ha="center", va="center", size=7, bbox=_TEXT_BACKING)
+        x, y = centre[0] - _BOX_WIDTH / 2 - 0.04, centre[1] + 0.05
+        axes.text(x, y, "may\nreject", ha="right", va="top", size=7, linespacing=1)
 
 
 def _draw_arrival_and_departure(axes: Axes, centre: Point, queue: Queue) -> None:
@@ -166,7 +166,7 @@ def _draw_routes(
     for target, probability in (dict.fromkeys(part.dispatch, 1.0) or part.next).items():
         if target == part.name:
             again = "or again" if part.dispatch else f"{probability:.0%} again"
-            axes.text(x + 0.2 * part.may_reject, y + 0.26, again, ha="center", va="center", size=8)
+            axes.text(x, y + 0.26, again, ha="center", va="center", size=8)
         elif probability > 0:
             target_x, target_y = centres[target]
             bend = _bend((x, y), (target_x, target_y), centres.values())
