@@ -26,7 +26,7 @@ from planners.reporting import handover, summary
 _NOTE_FOR_UNIT = {
     "loss": "Worse by: the estimated rise in total loss from doing that for one step.",
     "score": "Worse by: the gap in the policy's own scores, which are not in units of loss.",
-    None: "This policy has no values, so it cannot say how much worse the alternatives are.",
+    None: "This policy has no values that say how much worse the alternatives are.",
 }
 _NOTE_ON_DEFAULTS = (
     "Unless STATE says otherwise, servers are up and free, and set up for their first queue. "

@@ -35,6 +35,8 @@ def worse_by(
     """The cost of one more server in each column of `chosen`, or infinity, and the cost's unit."""
     advisor = policy.advisor if isinstance(policy, TablePolicy) else policy
     has_values = policy.report is not None and policy.report.values is not None
+    # The exact solver's values of states that lead to deadlock are stand-ins, which look good.
+    has_values &= not model.may_deadlock
     if (has_values or isinstance(advisor, ValuePolicy)) and model.actions.countable:
         actions = _actions_to_compare(model, chosen)
         values = _action_values(model, policy, advisor, state, actions)
@@ -87,8 +89,6 @@ def _gaps_in_value(
 ) -> Floats:
     columns = with_idle(model, state, model.efforts(state.repeat(len(actions), axis=0), actions))
     chosen_value = values[(columns == chosen).all(axis=1)].min()
-    if not np.isfinite(chosen_value):  # a deadlock cannot be avoided from here
-        return np.full(len(chosen), np.inf)
     best_with_more = np.where(columns > chosen, values[:, None], np.inf).min(axis=0)
     return best_with_more - chosen_value
 

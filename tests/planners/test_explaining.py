@@ -2,7 +2,7 @@
 
 import csv
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import gymnasium as gym
@@ -162,6 +162,14 @@ def test_rejecting_is_worse_by_its_cost_less_that_of_the_job():
     worse = {option.words: option.worse_by for option in options}
     assert worse["reject the next arrival"] == pytest.approx(rate_of_loss / 3, abs=1e-5)
     assert unit == "loss"
+
+
+def test_a_step_towards_deadlock_is_never_said_to_be_better():
+    first = replace(CYCLE.queues[0], buffer=2, may_reject=True, rejection_cost=5.0)
+    model = NetworkModel(replace(CYCLE, queues=[first, CYCLE.queues[1]]))
+    options, _ = handover.explain(model, ExactSolver().fit(model), np.array([[1, 1, 0, 0]]))
+    assert [o.servers for o in options if "arrival" in o.words] == [0, 1]
+    assert all(o.worse_by is None or o.worse_by >= 0 for o in options)
 
 
 def test_alternatives_near_the_choice_agree_with_those_from_the_whole_list(monkeypatch):
