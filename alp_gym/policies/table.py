@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -30,7 +30,7 @@ class TablePolicy(Policy):
     """
 
     kind = "table"
-    other_kinds = ("listed",)
+    other_kinds: ClassVar[tuple[str, ...]] = ("listed",)
 
     def __init__(
         self,

@@ -25,7 +25,7 @@ from alp_gym.events.actions import JointActions
 from alp_gym.events.table import NONE
 from alp_gym.models.rows import sparse_rows
 from alp_gym.support.arrays import Array, Bools, Floats, Ints
-from alp_gym.support.compiled import inner, kernel, vector_kernel
+from alp_gym.support.compiled import inner, kernel
 from alp_gym.support.parallel import parallel_map, spans
 from planners.exact.bellman import ROUNDING, TUNING
 from planners.exact.matrix import CsrArrays
@@ -79,6 +79,7 @@ class AssignmentOperator:
 
     cells = slice(None)
     relaxation = TUNING.damping
+    follows_safely = True
 
     def __init__(self, menu: Menu, actions: JointActions, discount: float, loss: Floats) -> None:
         assert menu.units is not None
@@ -129,15 +130,18 @@ class AssignmentOperator:
         out += h
 
     def follow(self, h: Floats, change: Floats, sweeps: int) -> int:
-        """See `MatrixOperator.follow`. A sweep costs far more here, so a policy is kept longer."""
-        rise, discount = float(change.mean()), self.discount
-        h -= rise
+        """See `BellmanOperator`.
+
+        These are plain sweeps. Those of Gauss and Seidel can diverge under a policy that seldom
+        leaves some states.
+        """
         moves, loss = self.greedy_chain()
-        leaving = 1 - discount + discount * moves.sum(axis=1)
-        steps = TUNING.damping / np.maximum(leaving, TUNING.least_moving)
-        chain, loss = _arrays(moves), loss - rise / self.relaxation
-        for _ in range(sweeps // 2):
-            _sweep_there_and_back(chain, loss, discount, steps, h)
+        leaving = 1 - self.discount + self.discount * moves.sum(axis=1)
+        step = sparse.diags_array(1 - self.relaxation * leaving, format="csr")
+        step += self.relaxation * self.discount * moves
+        loss *= self.relaxation
+        for _ in range(sweeps):
+            np.add(step @ h, loss, out=h)
         return sweeps
 
     def greedy_chain(self) -> tuple[sparse.csr_array, Floats]:
@@ -269,13 +273,3 @@ def _residuals(
                 for a in range(options):
                     efforts[x, a] = room.efforts[a]
         out[x] = best - (1 - discount) * h[x]
-
-
-@vector_kernel
-def _sweep_there_and_back(
-    moves: CsrArrays, loss: Floats, discount: float, steps: Floats, h: Floats
-) -> None:
-    """Two Gauss-Seidel sweeps in place, on moves with one row for each state."""
-    for turn in range(2 * len(h)):
-        x = turn if turn < len(h) else 2 * len(h) - 1 - turn
-        h[x] += steps[x] * (loss[x] + discount * _drift(moves, x, h, x) - (1 - discount) * h[x])

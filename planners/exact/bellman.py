@@ -99,10 +99,12 @@ class BellmanOperator(Protocol):
     Attributes:
         cells: The part of a vector that a sweep writes.
         relaxation: The step ω of a sweep, which is small enough to keep the sweep monotone.
+        follows_safely: Whether `follow` is monotone too, so that it is kept after a setback.
     """
 
     cells: slice
     relaxation: float
+    follows_safely: bool
 
     def lift(self, values: Floats | float) -> Floats:
         """A new vector that holds these values by state."""

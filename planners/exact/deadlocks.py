@@ -67,10 +67,10 @@ def _lost_states(model: BaseModel, menu: Menu, deadlocked: Bools, starts: Ints) 
     if lost[starts].any():
         raise ValueError(f"this network can deadlock from its start under every policy, {_REMEDY}")
     table = menu.table
-    variables = table.state_rows[:, : len(model.underlying.measures.labels(STATE))].T
+    measured = table.state_rows[:, : len(model.underlying.measures.labels(STATE))].T
     everything = _safe_offer(menu, np.zeros(table.n_states, bool))
     whole = menu.graph()
-    variables = [values for values in variables if len(_falls(whole, values))]
+    variables = [values for values in measured if len(_falls(whole, values))]
     while True:
         offer = _safe_offer(menu, lost)
         graph = menu.graph(*offer)

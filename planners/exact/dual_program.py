@@ -178,7 +178,14 @@ class ColumnGeneration:
             weights = prices[0] * self._model.measures.weights(LOSS) + prices[1:] @ limits.weights
             return solver.solve_grid(weights, start)
         # A user's function need not be linear in the efforts, so it must see every action.
-        menu = solver.every_action[0] if limits.weights is None else solver.menu
+        try:
+            menu = solver.every_action[0] if limits.weights is None else solver.menu
+        except TooLargeError as error:
+            if limits.weights is not None:
+                raise
+            raise TooLargeError(
+                f"constraints: a cost that is a function needs every action listed, and {error}"
+            ) from None
         if self._costs is None:
             self._costs = menu.costs(limits.with_loss)
         return solver.solve_menu(menu, self._costs @ prices, start)

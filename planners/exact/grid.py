@@ -74,6 +74,8 @@ class GridOperator:
         costs: The costs of the table's quantities, by default its own.
     """
 
+    follows_safely = False
+
     def __init__(self, model: EventModel, discount: float, costs: Floats | None = None) -> None:
         table = model.table if costs is None else model.table._replace(costs=costs)
         down, up = model.outcomes.reach

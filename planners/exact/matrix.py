@@ -35,6 +35,7 @@ class MatrixOperator:
     """
 
     cells = slice(None)
+    follows_safely = False
 
     def __init__(self, table: TabularModel, discount: float, loss: Floats) -> None:
         self._table = table

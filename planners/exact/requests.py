@@ -30,7 +30,7 @@ def assigned_decisions(model: EventModel) -> Bools:
     choices = is_choice(table)
     assigned = ~choices & ~np.logical_or.reduceat(_nonlinear(table), table.decisions["first"])
     if not model.may_deadlock:  # To avoid a deadlock, any option of a choice may have to be barred.
-        for d in np.flatnonzero(choices):
+        for d in np.flatnonzero(choices).tolist():
             assigned[d] = not _multiplies(table, d, assigned)
     ways = [
         math.comb(size + last - first - choice, size)

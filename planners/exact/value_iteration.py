@@ -69,7 +69,7 @@ def _iterates(
     """The values after each Anderson step, with their bounds. `sweeps` counts the first sweep."""
     cells, spare = operator.cells, operator.lift(0.0)
     anderson = Anderson(len(h[cells]), TUNING.depth)
-    follows_policies = stretch == TUNING.stretches[0]  # A setback leaves only plain sweeps.
+    follows_policies = operator.follows_safely or stretch == TUNING.stretches[0]
     while True:
         image = np.zeros_like(h)
         operator.sweep(h, image)

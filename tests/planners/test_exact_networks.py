@@ -1,6 +1,7 @@
 """The exact solver on pools, on tables with instants, and on networks that can deadlock."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,11 +10,14 @@ from scipy import optimize
 from alp_gym import Network, Queue, Server, TabularModel, evaluate, export_model
 from alp_gym.models.protocol import numbers_of, start_of
 from alp_gym.networks.model import NetworkModel
+from alp_gym.policies.domain import Domain
+from alp_gym.policies.table import TablePolicy
 from planners import Constraint, ExactSolver, load_policy
 from planners.exact.assignment import AssignmentOperator
 from planners.exact.bellman import TUNING
 from planners.exact.menu import menu_of
 from planners.exact.requests import assigned_decisions
+from planners.exact.value_iteration import value_iteration
 from tests.mixed import small_models
 from tests.obvious import optimal_gains, optimal_values
 
@@ -165,3 +169,24 @@ def test_too_many_requests_are_refused(monkeypatch):
     servers = [replace(server, preemptive=False) for server in network.servers]
     with pytest.raises(ValueError, match=r"actions to list in each needs about .* GB"):
         ExactSolver().fit(replace(network, servers=servers))
+
+
+def test_pools_that_may_turn_jobs_away_converge_by_sweeps(always_assign):
+    """Policies that reject all jobs and idle seldom move, on which some sweeps diverge."""
+    queues = [Queue(name, 3, 13, k + 1, 20, may_reject=True) for k, name in enumerate("abc")]
+    servers = [Server("s", {"a": 1, "b": 0.8}, 5), Server("t", {"b": 0.7, "c": 1}, 5)]
+    model = NetworkModel(Network(queues, servers))
+    menu = menu_of(model, assigned_decisions(model))
+    operator = AssignmentOperator(menu, model.actions, 1.0, menu.loss(model))
+    estimate = value_iteration(operator, 0.0, 1e-6, lambda: True, 1500)
+    assert estimate.converged
+    policy = TablePolicy.deterministic(Domain.of(model), estimate.actions)
+    assert evaluate(model, policy, method="exact").average_loss == pytest.approx(estimate.high)
+
+
+def test_a_stored_mixed_policy_acts_as_it_did():
+    policy = load_policy(Path(__file__).parents[1] / "data/policy-v1-mixed.npz")
+    result = evaluate(policy.domain.model, policy, method="exact")
+    assert result.average_loss == pytest.approx(policy.report.average_loss)
+    assert result.drop_share == pytest.approx(0.3)
+    assert policy.probabilities([[1, 1]]).sum() == pytest.approx(1)
