@@ -166,7 +166,7 @@ class PrimalALP:
                 f"samples: {pairs:,.0f} constraints are past the limit of {MAX_CONSTRAINTS:,}"
             )
         if self.samples is None or n <= self.samples:
-            states = protocol.grid_states(protocol.grid_shape(model), np.arange(int(n)))
+            states = protocol.states_at(model, np.arange(int(n)))
             return states, np.full(len(states), 1 / n)
         exploring = Exploring(Domain.of(model), start, _TUNING.exploration)
         simulator = simulator_for(model, exploring, self.discount)

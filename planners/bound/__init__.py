@@ -54,6 +54,11 @@ def lower_bound(model: BaseModel, seconds: float = 60.0) -> float:
     table, moments = model.table, len(model.bounds) * len(model.table.options)
     if table.discrete or min(model.bounds) < UNBOUNDED:
         raise NoBoundError("it needs continuous time and unbounded queues")
+    if table.instants is not None:
+        raise NoBoundError(
+            "it does not cover dispatch, admission, blocking, set-ups, breakdowns, or servers "
+            "that finish what they begin"
+        )
     if table.state_driven or table.literal:
         raise NoBoundError("it needs rates that do not depend on the queue lengths")
     driven = table.terms[table.terms["driver"] == EFFORT]

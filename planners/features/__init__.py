@@ -29,12 +29,12 @@ __all__ = [
 
 def bands(env: Any, intervals: Sequence[Sequence[int]]) -> Features:
     """For each action and inclusive interval: the states whose total queue length is in it."""
-    return Bands(as_network_model(env, "bands"), intervals)
+    return Bands(as_network_model(env, "bands"), intervals).on_states()
 
 
 def boxes(env: Any, intervals: Sequence[Sequence[int]]) -> Features:
     """For each action and each way to give every queue one inclusive interval: those states."""
-    return Boxes(as_network_model(env, "boxes"), intervals)
+    return Boxes(as_network_model(env, "boxes"), intervals).on_states()
 
 
 def differences(

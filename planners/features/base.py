@@ -18,9 +18,12 @@ _SUM_SAMPLES = 200_000
 
 
 def uniform_pairs(model: Model, n: int, rng: np.random.Generator) -> tuple[Ints, Ints]:
-    """States and actions drawn uniformly from the grid, whether or not they are allowed."""
-    protocol.require_finite(model, "uniform sampling")
-    states = rng.integers(protocol.grid_shape(model), size=(n, len(model.bounds)))
+    """States and actions drawn uniformly, whether or not the pairs are allowed."""
+    count = protocol.require_finite(model, "uniform sampling")
+    if getattr(model, "listed_states", None) is None:
+        states = rng.integers(protocol.grid_shape(model), size=(n, len(model.bounds)))
+    else:
+        states = protocol.states_at(model, rng.integers(int(count), size=n))
     return states, rng.integers(model.n_actions, size=n)
 
 

@@ -1,6 +1,7 @@
 """The paper's flat features: for each action, the uniform distribution on a region of states.
 
 Their sizes and mean states have closed forms, so nothing here grows with the number of states.
+The exception is a model that lists its states, for which `on_states` lists the features too.
 """
 
 import functools
@@ -14,11 +15,13 @@ from scipy import sparse
 
 from alp_gym.events.model import EventModel
 from alp_gym.events.table import split_quantities
-from alp_gym.models.protocol import Model, as_ints
+from alp_gym.models.measures import STATE
+from alp_gym.models.protocol import UNBOUNDED, Model, as_ints
 from alp_gym.models.rows import sparse_rows
 from alp_gym.support import checks
 from alp_gym.support.arrays import Floats, Ints, draw_columns
 from planners.features.base import MAX_FEATURES, Distributions, PairFunction
+from planners.features.tables import Table, normalised
 
 _MAX_TOTAL = 10_000
 
@@ -31,6 +34,7 @@ class Regions(Distributions):
 
     def __init__(self, model: EventModel, intervals: Sequence[Sequence[int]]) -> None:
         self._model = model
+        self._bounds = model.bounds[: len(model.measures.labels(STATE))]
         self._given = [
             [checks.whole("intervals", end) for end in checks.several("intervals", pair, 2, "ends")]
             for pair in intervals
@@ -61,6 +65,25 @@ class Regions(Distributions):
     @abstractmethod
     def _mean_states(self) -> Floats:
         """Each region's mean state."""
+
+    def on_states(self) -> Distributions:
+        """These features, kept to the points that are states, and over any further variables."""
+        model, width = self._model, len(self._bounds)
+        if width < len(model.bounds) and max(model.bounds) >= UNBOUNDED:
+            raise checks.TooLargeError(
+                "bands and boxes need a buffer on every queue of a network whose state holds more "
+                "than queue lengths; use features.differences or features.hat_products"
+            )
+        if max(model.bounds) >= UNBOUNDED or model.listed_states is None:
+            return self
+        states = model.listed_states.states
+        states = states[self._region(states[:, :width]) >= 0]
+        pairs = len(states) * model.n_actions
+        what = f"a list of the features in {pairs:,} pairs"
+        checks.require_memory(what, pairs * (100 + 24 * len(model.bounds)), "use fewer intervals")
+        rows, actions = np.nonzero(model.allowed(states))
+        matrix = self.rows(states[rows, :width], actions)
+        return Table(states[rows], actions, normalised(matrix))
 
     def _interval(self, values: Ints) -> Ints:
         place = np.minimum(np.searchsorted(self._high, values), len(self._high) - 1)
@@ -93,15 +116,15 @@ class Regions(Distributions):
 
 
 class Boxes(Regions):
-    """Each way of giving every variable one of the intervals."""
+    """Each way of giving every measured variable one of the intervals."""
 
     def __init__(self, model: EventModel, intervals: Sequence[Sequence[int]]) -> None:
         super().__init__(model, intervals)
-        self._shape = tuple(int((self._low <= bound).sum()) for bound in model.bounds)
+        self._shape = tuple(int((self._low <= bound).sum()) for bound in self._bounds)
         if not 0 < (size := np.prod(self._shape, dtype=float) * model.n_actions) <= MAX_FEATURES:
             raise ValueError(f"intervals: expected 1 to {MAX_FEATURES:,} boxes, got {size:,.0f}")
         choices = as_ints(list(itertools.product(*map(range, self._shape))))
-        self._first, self._last = self._low[choices], np.minimum(self._high[choices], model.bounds)
+        self._first, self._last = self._low[choices], np.minimum(self._high[choices], self._bounds)
         self.counts = np.prod(self._last - self._first + 1.0, axis=1)
 
     def _region(self, states: Ints) -> Ints:
@@ -117,16 +140,16 @@ class Boxes(Regions):
 
 
 class Bands(Regions):
-    """The states whose variables have a total in each interval."""
+    """The states whose measured variables have a total in each interval."""
 
     def __init__(self, model: EventModel, intervals: Sequence[Sequence[int]]) -> None:
         super().__init__(model, intervals)
-        reachable = self._low <= sum(model.bounds)
+        reachable = self._low <= sum(self._bounds)
         if not reachable.any() or self._high[-1] > _MAX_TOTAL:
             raise checks.wrong("intervals", intervals, f"totals that can occur, up to {_MAX_TOTAL}")
         self._low, self._high = self._low[reachable], self._high[reachable]
         self._totals = np.arange(self._high[-1] + 1)
-        self._lengths = [1.0 * (self._totals <= bound) for bound in model.bounds]
+        self._lengths = [1.0 * (self._totals <= bound) for bound in self._bounds]
         self._members = self._interval(self._totals) == np.arange(len(self._low))[:, None]
         self.counts = self._members @ self._ways(self._lengths)
 

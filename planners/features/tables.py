@@ -68,7 +68,7 @@ class Table(Distributions):
         return table_record(self._index.rows[: self._index.size], self._matrix[:-1])
 
 
-def _normalised(matrix: Any) -> sparse.csr_array:
+def normalised(matrix: Any) -> sparse.csr_array:
     """The columns that have mass, each scaled to sum to 1."""
     matrix = sparse.csr_array(matrix)
     mass = matrix.sum(axis=0)
@@ -105,14 +105,14 @@ def occupancy(
     policy = as_policy(model, policy)
     if count_states(model) <= EXACT_STATES if exact is None else exact:
         states, actions, weights = exact_occupancy(model, policy, discount)
-        return Table(states, actions, _normalised(weights[:, None]), balanced=discount is None)
+        return Table(states, actions, normalised(weights[:, None]), balanced=discount is None)
     simulator = simulator_for(model, policy, discount)
     steps = 2**24 if simulator.parallel else 2**18
     runs = Chains.begin(model, 64, Streams(seed)("occupancy"))
     _, visits = count_visits(simulator, runs, steps, warm_up=steps // 512)
     weights = visits.shares[:, None] * policy.probabilities(visits.states)
     rows, actions = np.nonzero(weights)
-    return Table(visits.states[rows], actions, _normalised(weights[rows, actions, None]))
+    return Table(visits.states[rows], actions, normalised(weights[rows, actions, None]))
 
 
 def hat_products(env: Any, base: Table, hats: int = 81) -> Table:
@@ -135,7 +135,7 @@ def hat_products(env: Any, base: Table, hats: int = 81) -> Table:
     return Table(
         states[rows],
         actions,
-        _normalised(sparse.csr_array((matrix.data, columns, matrix.indptr), shape)),
+        normalised(sparse.csr_array((matrix.data, columns, matrix.indptr), shape)),
     )
 
 

@@ -105,7 +105,7 @@ class Transitions:
     def of_all_states(cls, model: BaseModel) -> "Transitions":
         """The whole model."""
         numbers = np.arange(int(protocol.count_states(model)))
-        return cls(model, protocol.grid_states(protocol.grid_shape(model), numbers))
+        return cls(model, protocol.states_at(model, numbers))
 
     @classmethod
     def visited_by(

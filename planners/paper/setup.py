@@ -77,7 +77,7 @@ TUNING = Tuning()
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(Constrained):
-    """The settings of both algorithms, beside `discount`, `max_drop` and `constraints`.
+    """The settings of both algorithms, beside `discount`, the caps and `constraints`.
 
     Attributes:
         seed: The same seed gives the same policy.
@@ -335,7 +335,9 @@ class PaperFit(Fit):
 
     def _better(self, *offers: _Offer) -> _Offer:
         losses = [offer.result.average_loss if offer.result else 0.0 for offer in offers]
-        return offers[choose_best(losses, [self.limits.excess(offer.values) for offer in offers])]
+        excesses = [self.limits.excess(offer.values) for offer in offers]
+        deadlocks = [bool(offer.result and offer.result.deadlocked) for offer in offers]
+        return offers[choose_best(losses, excesses, deadlocks=deadlocks)]
 
     def conclude(self, interrupted: bool = False, **details: Any) -> Policy:
         """The chosen policy, with its report."""

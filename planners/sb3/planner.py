@@ -197,7 +197,9 @@ def _train_with_pauses(agent: "Agent") -> Iterator[None]:
 
 
 def _best(checkpoints: list[_Checkpoint]) -> _Checkpoint:
-    return checkpoints[choose_best([result.average_loss for _, result in checkpoints])]
+    losses = [result.average_loss for _, result in checkpoints]
+    deadlocks = [result.deadlocked for _, result in checkpoints]
+    return checkpoints[choose_best(losses, deadlocks=deadlocks)]
 
 
 def _size_of_loss(model: BaseModel, level: float) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import assume, given, settings
 
-from alp_gym import Network, Queue, Server, load_network
+from alp_gym import Network, Queue, Server, Source, load_network
 from alp_gym.events.builder import Event, TableBuilder
 from alp_gym.events.model import EventModel
 from alp_gym.networks.load import offered_load
@@ -156,3 +156,23 @@ def test_networks_without_a_bound():
     table.add_rate(completion, 2.0, effort, most=1)
     with pytest.raises(NoBoundError, match="proportional"):
         lower_bound(EventModel(table))
+
+
+def test_the_bound_is_exact_for_groups_from_a_source():
+    """M^X/M/1 holds ρ (E[X] + E[X²]) / (2 (1 − ρ) E[X]) jobs."""
+    source = Source("door", 0.3, next={"q": 1}, batch={1: 0.5, 3: 0.5})
+    network = Network([Queue("q")], [Server("s", {"q": 1.0})], sources=[source])
+    exact = 0.6 * (2 + 5) / (2 * 0.4 * 2)
+    assert exact - 1e-6 < bound(network) <= exact
+
+
+def test_cuts_hold_when_jobs_come_in_groups(few_cells):
+    queues = [Queue("a", 0.1, next={"b": 1}, batch=3), Queue("b", cost=3), Queue("c")]
+    servers = [Server("s", {"a": 1.0, "c": 1.5}), Server("t", {"b": 0.8})]
+    network = Network(queues, servers, sources=[Source("door", 0.1, {"b": 0.3, "c": 0.7}, batch=2)])
+    assert bound(network, seconds=0) < bound(network) <= optimum(network, 40)
+
+
+def test_instants_have_no_bound():
+    with pytest.raises(NoBoundError, match="does not cover dispatch, admission"):
+        bound(Network([Queue("q", 0.5, may_reject=True)], [Server("s", {"q": 1.0})]))
