@@ -7,7 +7,7 @@ import gymnasium as gym
 
 from alp_gym.envs import render
 from alp_gym.envs.spaces import action_space, observation_space, start_states
-from alp_gym.envs.stepper import Stepper
+from alp_gym.envs.stepper import JobStepper, stepper_for
 from alp_gym.networks.catalogue import rybko_stolyar
 from alp_gym.networks.description import Network, from_record
 from alp_gym.networks.model import NetworkModel
@@ -35,7 +35,7 @@ class NetworkEnv(gym.Env[Ints, Any]):
         self.observation_space = observation_space(model)
         self.action_space = action_space(model)
         self.observation_names, self.action_names = model.names, model.action_names
-        self._stepper = Stepper(model, 1)
+        self._stepper = stepper_for(model, 1)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -51,7 +51,10 @@ class NetworkEnv(gym.Env[Ints, Any]):
         if self._np_random is not self._stepper.rng:  # the user has set `np_random`
             self._stepper.draw_from(self.np_random)
         loss, dropped = self._stepper.step_one(action)
-        return self._stepper.states[0].copy(), -loss, False, False, {"dropped": dropped}
+        info: dict[str, Any] = {"dropped": dropped}
+        if type(self._stepper) is JobStepper:
+            info["time"] = self._stepper.times.item(0)
+        return self._stepper.states[0].copy(), -loss, False, False, info
 
     def action_masks(self) -> Bools:
         """The work-conserving actions, in the layout that sb3-contrib expects."""
@@ -59,7 +62,7 @@ class NetworkEnv(gym.Env[Ints, Any]):
 
     def render(self) -> str | Array | None:
         """The queues, the servers, and whom each server served in the last step."""
-        state, busy = self._stepper.states[0], self._stepper.lanes.effort[:, 0]
+        state, busy = self._stepper.states[0], self._stepper.efforts[0]
         return render.frame(self.render_mode, self.model, state, busy)
 
 
@@ -112,7 +115,8 @@ class QueueingNetworkEnv(NetworkEnv):
 
     ## Description
     In discrete time a step is a slot. In continuous time it is a tick of the uniformised chain,
-    in which at most one event occurs.
+    in which at most one event occurs. With general times or schedules it lasts until the next
+    event, or until a tick of a fixed clock if that comes first, and `info["time"]` is its end.
 
     ## Actions
     `MultiDiscrete`, with an entry for each server, and one for each member of a pool: the position

@@ -11,7 +11,7 @@ from gymnasium.vector.utils import batch_space
 from alp_gym.envs import render
 from alp_gym.envs.network import NetworkEnv, QueueingNetworkEnv, RybkoStolyarEnv
 from alp_gym.envs.spaces import action_space, observation_space, start_states
-from alp_gym.envs.stepper import ModelStepper, Stepper
+from alp_gym.envs.stepper import JobStepper, ModelStepper, stepper_for
 from alp_gym.events.model import EventModel
 from alp_gym.models.base import BaseModel
 from alp_gym.networks.model import NetworkModel
@@ -47,7 +47,7 @@ class BatchEnv(VectorEnv[Ints, Any, Any]):
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.restricted = not isinstance(model, EventModel)
         """Whether an action outside the masks is an error."""
-        kind: Any = ModelStepper if self.restricted else Stepper
+        kind: Any = ModelStepper if self.restricted else stepper_for
         self._stepper = kind(model, self.num_envs)
         self._elapsed = 0
 
@@ -87,6 +87,8 @@ class BatchEnv(VectorEnv[Ints, Any, Any]):
         truncated = np.full(self.num_envs, self._elapsed == self.max_episode_steps)
         loss, dropped = self._stepper.totals
         info = {"dropped": dropped.astype(np.int64), "_dropped": ~never}
+        if isinstance(self._stepper, JobStepper):
+            info |= {"time": self._stepper.times.copy(), "_time": ~never}
         return self._stepper.states.copy(), -loss, never, truncated, info
 
     def action_masks(self) -> Bools:
@@ -97,7 +99,7 @@ class BatchEnv(VectorEnv[Ints, Any, Any]):
         """A frame for each copy."""
         if self.render_mode is None or not isinstance(self.model, NetworkModel):
             return None
-        copies = zip(self._stepper.states, self._stepper.lanes.effort.T, strict=True)
+        copies = zip(self._stepper.states, self._stepper.efforts, strict=True)
         return tuple(render.frame(self.render_mode, self.model, *copy) for copy in copies)
 
 

@@ -2,7 +2,7 @@
 
 import logging
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from typing import Any
 
@@ -10,17 +10,25 @@ import numpy as np
 
 from alp_gym.evaluation.batched import simulator_for
 from alp_gym.evaluation.comparison import Comparison
-from alp_gym.evaluation.estimate import MIN_STEPS, Estimate
-from alp_gym.evaluation.exact import exact_evaluation
+from alp_gym.evaluation.estimate import BATCHES, MIN_STEPS, Estimate, least_steps
+from alp_gym.evaluation.exact import exact_evaluation, exact_over_horizon
+from alp_gym.evaluation.horizon import Horizon, HorizonEstimate, for_horizon
 from alp_gym.evaluation.results import Evaluation
+from alp_gym.events.job_runs import MAX_JOBS
 from alp_gym.models.base import BaseModel
+from alp_gym.networks.model import NetworkModel, require_network
+from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
+from alp_gym.policies.first_come import AgePolicy
 from alp_gym.policies.outside import OutsidePolicy, as_policy
 from alp_gym.resolve import as_model
 from alp_gym.support import checks
 from alp_gym.support.arrays import Seed
 
 logger = logging.getLogger(__name__)
+
+AnyEstimate = Estimate | HorizonEstimate
+_MOST_UNASKED_STEPS = 2**31
 
 
 def evaluate(
@@ -33,8 +41,11 @@ def evaluate(
     max_steps: int | None = None,
     executor: Executor | None = None,
     deterministic: bool | None = None,
+    horizon: float | str | None = None,
+    start: Any = None,
+    waits: bool | None = None,
 ) -> Evaluation:
-    """A policy's long-run average loss, drop share and queue lengths.
+    """A policy's average loss, drop share and queue lengths, in the long run or over a horizon.
 
     Args:
         env: An environment, a network or a model.
@@ -45,14 +56,19 @@ def evaluate(
         method: "simulation", or "exact" to solve for the stationary distribution.
         precision: Simulate until the 95% half-width is this share of the loss.
         max_steps: Stop before exceeding this many steps: by default 2**29 for the compiled
-            simulator (2**27 with pools or shared queues), and 2**20 for outside policies
-            and models.
+            simulator (2**27 with pools, shared queues or waits), and 2**20 for outside
+            policies and models.
         executor: Where to run the compiled simulator, if not on this machine's cores.
         deterministic: True takes the most probable action, and False draws one, in both methods.
             By default an agent, or an object that has only `predict`, is greedy, and a policy with
             `probabilities` draws. A plain function is always called as it is.
+        horizon: Average over so much time from the start, and not in the long run. In discrete time
+            and in other models it is a number of steps.
+        start: With a horizon, the observation to begin in, if not the model's own start.
+        waits: Whether to follow each job of a network, for `waits` and `end_to_end`. It is slower.
+            By default it is done where jobs must be followed anyway, or a `target_wait` is set.
     """
-    options = seed, method, precision, max_steps, executor, deterministic
+    options = seed, method, precision, max_steps, executor, deterministic, horizon, start, waits
     return _compare(as_model(env).underlying, {"the policy": policy}, *options)["the policy"]
 
 
@@ -66,11 +82,14 @@ def compare(
     max_steps: int | None = None,
     executor: Executor | None = None,
     deterministic: bool | None = None,
+    horizon: float | str | None = None,
+    start: Any = None,
+    waits: bool | None = None,
 ) -> Comparison:
     """`evaluate` for several named policies, on common random numbers."""
     if not isinstance(policies, Mapping) or not policies:
         raise checks.wrong("policies", policies, "a mapping from names to policies")
-    options = seed, method, precision, max_steps, executor, deterministic
+    options = seed, method, precision, max_steps, executor, deterministic, horizon, start, waits
     return _compare(as_model(env).underlying, policies, *options)
 
 
@@ -83,6 +102,9 @@ def _compare(
     max_steps: int | None,
     executor: Executor | None,
     deterministic: bool | None,
+    horizon: Any,
+    start: Any,
+    waits: bool | None,
 ) -> Comparison:
     checks.one_of("method", method, ("simulation", "exact"))
     checks.number("precision", precision, 0, 1)
@@ -93,28 +115,42 @@ def _compare(
             raise checks.wrong("deterministic", deterministic, "True, False or None")
         deterministic = bool(deterministic)
     policies = {name: as_policy(model, policy, deterministic) for name, policy in policies.items()}
+    if horizon is None and start is not None:
+        raise ValueError("start: it needs a horizon, since the long run forgets its start")
+    span = None if horizon is None else Horizon.of(model, horizon, start)
+    if waits not in (None, True, False):
+        raise checks.wrong("waits", waits, "True, False or None")
     if method == "exact":
-        results = {name: exact_evaluation(model, policy) for name, policy in policies.items()}
+        if waits:
+            raise ValueError("waits: they are found by simulation, and method is 'exact'")
+        results = {
+            name: exact_over_horizon(model, policy, span)
+            if span
+            else exact_evaluation(model, policy)
+            for name, policy in policies.items()
+        }
         batches: dict[str, tuple[float, ...]] = {
             name: (result.average_loss,) for name, result in results.items()
         }
     else:
-        estimates = {
-            name: Estimate(
-                model,
-                simulator_for(model, policy, cache=not isinstance(policy, OutsidePolicy)),
-                common,
-                budget,
-                executor,
-            )
-            for name, policy in policies.items()
-        }
+        if waits or (waits is None and _wants_waits(model, policies.values())):
+            model = require_network(model, "waits").with_waits()
+        model = for_horizon(model) if span else model
+        _require_steps(BATCHES * span.steps if span else least_steps(model), budget)
+        estimates: dict[str, AnyEstimate] = {}
+        for name, policy in policies.items():
+            simulator = simulator_for(model, policy, cache=not isinstance(policy, OutsidePolicy))
+            settings = model, simulator, common, budget, executor
+            estimates[name] = HorizonEstimate(*settings, span) if span else Estimate(*settings)
         _extend_together(list(estimates.values()), precision)
         batches = {name: tuple(one.losses.tolist()) for name, one in estimates.items()}
         results = {name: estimate.result(precision) for name, estimate in estimates.items()}
         for name, estimate in estimates.items():
             if results[name].stable and not estimate.settled:
                 message = f"the loss of {name} was still drifting; raise max_steps"
+                warnings.warn(message, stacklevel=3)
+            if estimate.flooded:
+                message = f"under {name} a run held over {MAX_JOBS:,} jobs, and counts as unstable"
                 warnings.warn(message, stacklevel=3)
     network = Domain.of(model).network
     return Comparison(
@@ -125,7 +161,24 @@ def _compare(
     )
 
 
-def _extend_together(estimates: list[Estimate], precision: float) -> None:
+def _wants_waits(model: BaseModel, policies: Iterable[Policy]) -> bool:
+    if not isinstance(model, NetworkModel):
+        return False
+    targets = [model.network.target_wait, *(queue.target_wait for queue in model.network.queues)]
+    by_age = any(isinstance(policy, AgePolicy) for policy in policies)
+    return bool(model.not_markov or by_age) or any(target is not None for target in targets)
+
+
+def _require_steps(needed: float, budget: int | None) -> None:
+    """Refuse a budget in which the runs cannot cover the horizon, or eight cycles of schedules."""
+    if needed > (budget or _MOST_UNASKED_STEPS):
+        raise checks.TooLargeError(
+            f"max_steps: runs that cover the horizon or the schedules need {needed:,.0f} steps; "
+            "raise it to that, or give a short horizon"
+        )
+
+
+def _extend_together(estimates: list[AnyEstimate], precision: float) -> None:
     """Keep the runs equally long, as far as budgets allow, so that their noise is shared."""
     while True:
         live = [estimate for estimate in estimates if estimate.can_extend]

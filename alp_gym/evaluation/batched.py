@@ -5,13 +5,16 @@ from typing import Any
 import numpy as np
 
 from alp_gym.envs.stepper import Stepper
+from alp_gym.evaluation.by_job import JobSimulator
 from alp_gym.evaluation.chains import Chains, Simulator
 from alp_gym.evaluation.compiled import MAX_CACHED_VARIABLES, CompiledSimulator
 from alp_gym.events.model import EventModel
 from alp_gym.models.base import BaseModel
 from alp_gym.models.measures import STATE
 from alp_gym.models.protocol import draw_successors, restart_states
+from alp_gym.networks.model import NetworkModel
 from alp_gym.policies.base import Policy
+from alp_gym.policies.first_come import AgePolicy
 from alp_gym.policies.outside import OutsidePolicy
 from alp_gym.policies.score import ScorePolicy
 from alp_gym.policies.table import TablePolicy
@@ -22,11 +25,17 @@ def simulator_for(
     model: BaseModel, policy: Policy, discount: float | None = None, *, cache: bool = True
 ) -> Simulator:
     """The fastest simulator that can run this policy. Without `cache`, it is asked at each step."""
+    if isinstance(model, NetworkModel) and discount is None and _needs_jobs(model, policy):
+        return JobSimulator(model, policy, cache and _cacheable(model, policy))
     if not isinstance(model, EventModel) or discount is not None:
         return ModelSimulator(model, policy, discount)
     if isinstance(policy, ScorePolicy) or (cache and _cacheable(model, policy)):
         return CompiledSimulator(model, policy)
     return StepSimulator(model, policy)
+
+
+def _needs_jobs(model: NetworkModel, policy: Policy) -> bool:
+    return bool(model.not_markov) or model.targets is not None or isinstance(policy, AgePolicy)
 
 
 def _cacheable(model: EventModel, policy: Policy) -> bool:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from alp_gym.evaluation import kernels
+from alp_gym.events.decisions import Decisions
 from alp_gym.events.model import EventModel
 from alp_gym.models.measures import STATE
 from alp_gym.models.protocol import grid_numbers, grid_shape
@@ -19,15 +20,18 @@ _NO_ROWS = np.zeros((0, 0), np.int64)
 
 
 class DecisionCache:
-    """A policy's decisions in the states seen so far, filled a tile of the grid at a time."""
+    """A policy's decisions in the states seen so far, filled a tile of the grid at a time.
 
-    def __init__(self, model: EventModel, policy: Policy) -> None:
-        self._model, self._policy = model, policy
+    With `draws`, it keeps each of the policy's choices, and not just their mean efforts.
+    """
+
+    def __init__(self, model: EventModel, policy: Policy, draws: bool) -> None:
+        self._model, self._policy, self._draws = model, policy, draws
         n, measured = len(model.bounds), len(model.measures.labels(STATE))
         self._sides = np.where(np.arange(n) < measured, int(_TILE_STATES ** (1 / measured)), 1)
         self._tile = np.argwhere(np.ones(self._sides[:measured])) @ np.eye(measured, n, dtype=int)
         self._width = model.n_actions if model.table.discrete else len(model.table.options)
-        self._width += model.table.instants is not None
+        self._width += draws
         numbered = math.prod(map(float, grid_shape(model))) < 2.0 ** (62 - kernels.ROW_BITS)
         self._strides = (
             1.0 * grid_numbers(grid_shape(model), np.eye(n)) if numbered else np.zeros(0)
@@ -42,10 +46,10 @@ class DecisionCache:
         self._table, self._filled = np.empty((0, self._width), np.float32), 0
 
     @property
-    def decisions(self) -> kernels.Decisions:
+    def decisions(self) -> Decisions:
         """The cache as kernels read it."""
         allocations = self._model.actions.allocations if self._model.table.discrete else _NO_ROWS
-        return kernels.Decisions(
+        return Decisions(
             self._index.slots,
             self._index.rows,
             self._entries,
@@ -84,7 +88,7 @@ class DecisionCache:
         rows, actions, weights = self._policy.pairs(states)
         first = np.searchsorted(rows, np.arange(len(states)))
         efforts = model.efforts(states[rows], actions)
-        if model.table.instants is None:
+        if not self._draws:
             return _distinct(np.add.reduceat(efforts * weights[:, None], first))
         cumulative = weights.cumsum()
         cumulative -= (cumulative - weights)[first][rows]

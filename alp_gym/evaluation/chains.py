@@ -2,12 +2,13 @@
 
 import math
 from concurrent.futures import Executor
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 
 from alp_gym.evaluation.kernels import LANES
+from alp_gym.events.tokens import Jobs
 from alp_gym.models.base import BaseModel
 from alp_gym.models.protocol import draw_starts
 from alp_gym.support.arrays import Array, Floats, Ints
@@ -22,6 +23,7 @@ class Chains:
     states: Ints
     streams: Array  # its random streams, in the order that `events.table` gives
     clocks: Floats  # in continuous time, the work that each clock has left
+    jobs: Jobs | None = None  # where jobs are followed one by one, once the runs have begun
 
     @classmethod
     def begin(cls, model: BaseModel, count: int, rng: np.random.Generator) -> "Chains":
@@ -36,12 +38,23 @@ class Chains:
     def split(self, parts: int) -> list["Chains"]:
         """Copies of up to `parts` groups of the runs."""
         groups = np.array_split(np.arange(len(self)), min(parts, len(self)))
-        return [Chains(self.states[g], self.streams[g], self.clocks[g]) for g in groups]
+        return [
+            Chains(self.states[g], self.streams[g], self.clocks[g], self.jobs and self.jobs.rows(g))
+            for g in groups
+        ]
+
+    @property
+    def flooded(self) -> bool:
+        """Whether some run was stopped for holding too many jobs."""
+        return self.jobs is not None and bool(self.jobs.heads["flooded"].any())
 
     @classmethod
     def join(cls, parts: list["Chains"]) -> "Chains":
         """The inverse of `split`."""
-        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
+        arrays = zip(*((part.states, part.streams, part.clocks) for part in parts), strict=True)
+        states, streams, clocks = map(np.concatenate, arrays)
+        jobs = [part.jobs for part in parts if part.jobs]
+        return cls(states, streams, clocks, Jobs.join(jobs) if jobs else None)
 
 
 class Simulator(Protocol):
@@ -54,11 +67,12 @@ class Simulator(Protocol):
     budget: int
     """The default limit on an evaluation's steps."""
 
-    def run(self, chains: Chains, steps: int, samples: int = 0) -> tuple[Floats, Ints]:
+    def run(self, chains: Chains, steps: Any, samples: int = 0) -> tuple[Floats, Ints]:
         """Continue each run in place for `steps`.
 
         Returns each run's sums over the steps of the `measures`, and `samples` of its states at
-        equal intervals `(runs, samples, d)`. `samples` divides `steps`.
+        equal intervals `(runs, samples, d)`. `samples` divides `steps`, which only a
+        `JobSimulator` takes in fractions.
         """
 
 
@@ -72,7 +86,7 @@ def groups(simulator: Simulator, chains: Chains, executor: Executor | None) -> l
     )
 
 
-def _continue(job: tuple[Simulator, Chains, int, int]) -> tuple[Chains, Floats, Ints]:
+def _continue(job: tuple[Simulator, Chains, float, int]) -> tuple[Chains, Floats, Ints]:
     simulator, chains, steps, samples = job
     chains = chains.split(1)[0]  # a job may be run twice, so its input stays as it is
     return chains, *simulator.run(chains, steps, samples)
@@ -81,7 +95,7 @@ def _continue(job: tuple[Simulator, Chains, int, int]) -> tuple[Chains, Floats, 
 def run(
     simulator: Simulator,
     chains: Chains,
-    steps: int,
+    steps: float,
     samples: int = 0,
     executor: Executor | None = None,
 ) -> tuple[Chains, Floats, Ints]:

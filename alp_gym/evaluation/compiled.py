@@ -10,6 +10,7 @@ from alp_gym.evaluation.cache import DecisionCache
 from alp_gym.evaluation.chains import Chains
 from alp_gym.events import scoring
 from alp_gym.events.clocks import new_clocks
+from alp_gym.events.decisions import NO_DECISIONS, NO_RULE, Decisions
 from alp_gym.events.model import EventModel
 from alp_gym.events.rates import new_lanes
 from alp_gym.events.table import EventTable
@@ -52,7 +53,7 @@ class _Block:
         """The states of the lanes that have not finished."""
         return as_ints(self._run.state.T[self._tally.taken < self._intervals])
 
-    def go_on(self, rule: scoring.ScoreRule, decisions: kernels.Decisions) -> None:
+    def go_on(self, rule: scoring.ScoreRule, decisions: Decisions) -> None:
         self._run.live[:] = self._tally.taken < self._intervals
         arguments = self._table, rule, decisions, self._run, self._room, self._tally
         # Only steps show the states in which a policy decides, before their commitments.
@@ -108,13 +109,13 @@ class CompiledSimulator:
         blocks = [_Block(self.model.table, chains, part, steps, samples) for part in parts]
         if isinstance(self.policy, ScorePolicy):
             for block in blocks:
-                block.go_on(self.policy.rule, _NO_DECISIONS)
+                block.go_on(self.policy.rule, NO_DECISIONS)
         else:
             cache, unfinished = self._cache(), blocks
             while unfinished:
                 cache.add_around(np.concatenate([block.waiting for block in unfinished]))
                 for block in unfinished:
-                    block.go_on(_NO_RULE, cache.decisions)
+                    block.go_on(NO_RULE, cache.decisions)
                 unfinished = [block for block in unfinished if len(block.waiting)]
         *sums, trace, rung = map(np.concatenate, zip(*(b.finish() for b in blocks), strict=True))
         return self.model.to_measures(*sums), trace, rung
@@ -122,17 +123,6 @@ class CompiledSimulator:
     def _cache(self) -> DecisionCache:
         """This thread's cache."""
         if (thread := threading.get_ident()) not in self._caches:
-            self._caches[thread] = DecisionCache(self.model, self.policy)
+            draws = self.model.table.instants is not None
+            self._caches[thread] = DecisionCache(self.model, self.policy, draws)
         return self._caches[thread]
-
-
-_NO_RULE = scoring.linear_rule(np.zeros(0), np.zeros((0, 0)))
-_NO_DECISIONS = kernels.Decisions(
-    np.zeros(0, np.int32),
-    np.zeros((0, 0), np.int32),
-    np.zeros(0, np.int32),
-    np.zeros((0, 0), np.float32),
-    np.zeros((0, 0), np.int64),
-    np.zeros(0),
-    np.zeros(0, np.int64),
-)

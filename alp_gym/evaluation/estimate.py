@@ -2,17 +2,25 @@
 
 The runs are independent of each other, so an interval over their means allows for any
 autocorrelation within them. The first eighth of each run is warm-up, and is discarded.
+
+With schedules, every stretch of a run is a whole number of cycles, and the warm-up covers all that
+comes before them. With general times, a few long jobs can make the means skewed. The interval then
+allows for that, and the runs go on while it is strong.
 """
 
+import math
 from concurrent.futures import Executor
+from dataclasses import replace
 
 import numpy as np
 
 from alp_gym.evaluation import chains
-from alp_gym.evaluation.results import Evaluation, deadlock, half_width, summarise
+from alp_gym.evaluation.results import Evaluation, deadlock, half_width, skewness, summarise
+from alp_gym.evaluation.waits import WaitTally, summarise_waits
 from alp_gym.models.base import BaseModel
 from alp_gym.models.measures import STATE
 from alp_gym.models.protocol import UNBOUNDED
+from alp_gym.networks.model import NetworkModel
 from alp_gym.support.arrays import Floats
 
 BATCHES = 32
@@ -20,8 +28,14 @@ MIN_STEPS = 4096
 _FIRST_LENGTH = 2**15
 _LONGEST_CALL = 2**20
 """Steps of a run between two returns to Python, where Ctrl-C is heard."""
+_MOST_SKEWNESS = 1.0
 _GROWTH = 1.75
 """Queues that grow in proportion to time double with it; at the edge of stability it is √2."""
+
+
+def least_steps(model: BaseModel) -> int:
+    """The fewest steps in which the runs can cover the model's schedules."""
+    return 8 * BATCHES * (model.lead_in_steps + max(model.cycle_steps, 1))
 
 
 def _runs_for(budget: int) -> int:
@@ -42,13 +56,19 @@ class Estimate:
     ) -> None:
         self._model, self._simulator, self._executor = model, simulator, executor
         budget = budget or simulator.budget
-        self._chains = chains.Chains.begin(model, _runs_for(budget), np.random.default_rng(seed))
-        length = self._limit = budget // len(self._chains)
+        runs = _runs_for(budget)
+        while runs > BATCHES and runs * least_steps(model) > BATCHES * budget:
+            runs //= 2
+        self._chains = chains.Chains.begin(model, runs, np.random.default_rng(seed))
+        self._skewed = bool(model.not_markov)
+        length = self._limit = budget // runs
         while length > (_FIRST_LENGTH if simulator.parallel else _FIRST_LENGTH // 8):
             length //= 2
         self._lengths: list[int] = []
         self._means: list[Floats] = []  # the batches' averages over each doubling
-        self._run(length // 8)
+        self._tallies: list[WaitTally] = []  # the waits so far, after the last four doublings
+        cycle = model.cycle_steps or 1
+        self._run(math.ceil(max(length // 8, model.lead_in_steps + cycle) / cycle) * cycle)
         for _ in range(3):
             self.extend()
 
@@ -61,6 +81,8 @@ class Estimate:
             total += sums.reshape(BATCHES, -1, sums.shape[1]).mean(axis=1)
         self._lengths.append(steps)
         self._means.append(np.asarray(total / steps))
+        if self._chains.jobs and self._chains.jobs.bins.size:
+            self._tallies = [*self._tallies[-3:], WaitTally.of(self._chains.jobs, BATCHES)]
 
     def extend(self) -> None:
         """Double the length of the runs."""
@@ -69,13 +91,18 @@ class Estimate:
     @property
     def can_extend(self) -> bool:
         """Whether another doubling is within the budget and could change the verdict."""
-        hopeless = self.deadlocked or self._runs_away(4, 10_000)
+        hopeless = self.deadlocked or self.flooded or self._runs_away(4, 10_000)
         return 2 * sum(self._lengths) <= self._limit and not hopeless
 
     @property
     def deadlocked(self) -> bool:
         """Whether some run has deadlocked. It then stays so, and its present state shows it."""
         return bool(self._model.deadlocked(self._chains.states).any())
+
+    @property
+    def flooded(self) -> bool:
+        """Whether some run was stopped for holding too many jobs."""
+        return self._chains.flooded
 
     @property
     def batches(self) -> Floats:
@@ -96,7 +123,8 @@ class Estimate:
     def meets(self, precision: float) -> bool:
         """Whether the interval is within this share of the loss, and the loss has settled."""
         loss = self.losses
-        precise = half_width(loss) <= precision * abs(loss.mean())
+        precise = half_width(loss, skewed=self._skewed) <= precision * abs(loss.mean())
+        precise &= not self._skewed or abs(skewness(loss)) <= _MOST_SKEWNESS
         return bool(precise and self.settled and not self._runs_away(1, 0))
 
     def result(self, precision: float) -> Evaluation:
@@ -104,14 +132,23 @@ class Estimate:
         steps = sum(self._lengths) * len(self._chains)
         if self.deadlocked:
             return deadlock(self._model.measures, method="simulation", steps=steps)
-        return summarise(
+        stable = not (self._runs_away(2, 50) or self.flooded)
+        result = summarise(
             self._model.measures,
             self.batches,
             method="simulation",
             steps=steps,
             converged=self.meets(precision),
-            stable=not self._runs_away(2, 50),
+            stable=stable,
+            skewed=self._skewed,
         )
+        if not (self._tallies and stable and isinstance(self._model, NetworkModel)):
+            return result
+        time = sum(self._lengths[-3:]) * len(self._chains) / BATCHES / self._model.table.step_rate
+        waits, whole = summarise_waits(
+            self._model, self._tallies[-1].plus(self._tallies[0], -1), time
+        )
+        return replace(result, waits=waits, end_to_end=whole)
 
     def _runs_away(self, doublings: int, jobs: float) -> bool:
         """Whether an unbounded queue is above `jobs` and grew in step with the last doublings."""

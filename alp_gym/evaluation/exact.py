@@ -5,9 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 from scipy.sparse import csgraph
 
+from alp_gym.evaluation.horizon import Horizon
 from alp_gym.evaluation.results import Evaluation, deadlock, summarise
 from alp_gym.exact.chain import Chain
 from alp_gym.exact.stationary import tolerances
@@ -17,8 +18,11 @@ from alp_gym.models.rows import mixing_matrix, sparse_rows, stack_rows
 from alp_gym.policies.base import Policy
 from alp_gym.policies.outside import OutsidePolicy
 from alp_gym.support.arrays import Floats, Ints, chunks
-from alp_gym.support.checks import require_memory
+from alp_gym.support.checks import TooLargeError, require_memory
 from alp_gym.support.parallel import single_threaded_blas
+
+_MOST_PRODUCTS = 1e11
+"""The most multiplications that an evaluation over a horizon may take."""
 
 Pairs = tuple[Ints, Ints, Floats]
 """States, actions and a weight for each pair."""
@@ -109,11 +113,11 @@ def _state_measures(model: BaseModel, numbers: Ints, actions: Ints, weights: Flo
     return np.concatenate(blocks)
 
 
-def _can_deadlock(model: BaseModel, matrix: sparse.csr_array) -> bool:
-    """Whether the chain with these transitions can get from the start to a deadlock."""
+def _can_deadlock(model: BaseModel, matrix: sparse.csr_array, state: Ints) -> bool:
+    """Whether the chain with these transitions can get from a state to a deadlock."""
     if not model.may_deadlock:
         return False
-    (start,) = protocol.numbers_of(model, protocol.start_of(model))
+    (start,) = protocol.numbers_of(model, state)
     reached = csgraph.breadth_first_order(matrix > 0, start, return_predecessors=False)
     return bool(model.deadlocked(protocol.states_at(model, reached)).any())
 
@@ -124,7 +128,7 @@ def exact_evaluation(model: BaseModel, policy: Policy) -> Evaluation:
     If the bounds on them do not close, they become the half-widths, with a warning.
     """
     matrix, *choices = _chain(model, policy)
-    if _can_deadlock(model, matrix):
+    if _can_deadlock(model, matrix, protocol.start_of(model)):
         return deadlock(model.measures, method="exact")
     chain = Chain(matrix)
     measures = _state_measures(model, *choices)
@@ -142,3 +146,29 @@ def exact_evaluation(model: BaseModel, policy: Policy) -> Evaluation:
         stacklevel=4,
     )
     return result
+
+
+def exact_over_horizon(model: BaseModel, policy: Policy, horizon: Horizon) -> Evaluation:
+    """A policy's averages over a horizon, from the distribution of the state after each step.
+
+    In continuous time, step k lasts into the horizon for an expected P(N > k) steps, where N is the
+    Poisson number of ticks within it (Jensen 1953).
+    """
+    matrix, *choices = _chain(model, policy)
+    own = protocol.start_distribution(model)
+    starts, chances = own if horizon.start is None else (horizon.start, np.ones(1))
+    if _can_deadlock(model, matrix, starts[:1]):
+        return deadlock(model.measures, method="exact", horizon=horizon.time)
+    if horizon.steps * matrix.nnz > _MOST_PRODUCTS:
+        raise TooLargeError("horizon: it is too long to evaluate exactly here; simulate it")
+    weights = np.ones(int(horizon.steps))
+    if isinstance(horizon.steps, float):
+        steps = np.arange(int(horizon.steps + 10 * horizon.steps**0.5 + 35))
+        weights = special.pdtrc(steps, horizon.steps)
+    shares, backwards = _by_number(model, starts, chances), matrix.T
+    visits = np.zeros(len(shares))
+    for weight in weights:
+        visits += weight * shares
+        shares = backwards @ shares
+    averages = visits @ _state_measures(model, *choices) / horizon.steps
+    return summarise(model.measures, averages[None], method="exact", horizon=horizon.time)

@@ -9,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from alp_gym.events.clocks import TICK, Clocks, add_tick, find_next, ring, run_down
+from alp_gym.events.decisions import Decisions, draw_options
 from alp_gym.events.rates import Lanes, commit
 from alp_gym.events.scoring import ScoreRule, Workspace, decide
 from alp_gym.events.slots import take_step
 from alp_gym.events.table import NONE, POLICY_STREAM, EventTable, Instants
 from alp_gym.models.state_index import locate
-from alp_gym.support.arrays import Array, Floats, Ints
+from alp_gym.support.arrays import Floats, Ints
 from alp_gym.support.compiled import inner, kernel
 from alp_gym.support.streams import uniform
 
@@ -23,30 +24,6 @@ LANES = 32
 ROW_BITS = 23
 _MOST_MISSED_STEPS = 5_000
 """The steps that waiting lanes may miss before it pays to return to Python for their states."""
-
-
-class Decisions(NamedTuple):
-    """A policy's decisions in some states. Without `slots`, the rule of scores decides instead.
-
-    Attributes:
-        slots, rows: The arrays of the states' `StateIndex`.
-        entries: For each of those states, its row of `table`.
-        table: In discrete time, a row holds the cumulative probabilities of the joint actions. In
-            continuous time it holds the efforts. With instants, a state has a row for each of its
-            choices, which holds their cumulative probability and then the request.
-        allocations: The efforts of each joint action.
-        strides: On a finite grid, they number the states.
-        recent: A direct-mapped cache in front of the index, which is quicker to read. An entry is
-            a state's number, followed by its row in the last `ROW_BITS` bits.
-    """
-
-    slots: Array
-    rows: Ints
-    entries: Ints
-    table: Floats
-    allocations: Ints
-    strides: Floats
-    recent: Ints
 
 
 class Tally(NamedTuple):
@@ -137,20 +114,6 @@ def _look_up(
 
 
 @inner
-def _draw_options(table: EventTable, run: Lanes, lanes: int) -> None:
-    """In a simple table the efforts are probabilities: give each unit to one option by them."""
-    level = run.scratch[0]
-    for decision in table.decisions:
-        for i in range(lanes):
-            level[i] = uniform(run.streams, POLICY_STREAM, i, True)
-        for a in range(decision.first, decision.last):
-            for i in range(lanes):
-                left, chance = level[i], run.effort[a, i]
-                run.effort[a, i] = 1.0 if (left >= 0) & (left < chance) else 0.0
-                level[i] = left - chance
-
-
-@inner
 def _add(total: Floats, terms: Floats, weights: Floats, lanes: int) -> None:
     for k in range(len(total)):
         for i in range(lanes):
@@ -189,7 +152,7 @@ def run_slots(
         else:
             decide(table, rule, run.state, room, run.effort, lanes)
             if table.simple:
-                _draw_options(table, run, lanes)
+                draw_options(table, run, lanes)
         commit(table, table.instants, run, lanes)
         _add(tally.state, run.state, run.live, lanes)
         take_step(table, table.instants, run, lanes)

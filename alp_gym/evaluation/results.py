@@ -1,7 +1,8 @@
 """What an evaluation returns."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,33 @@ from scipy import special
 
 from alp_gym.models.measures import LOSS, STATE, Measures
 from alp_gym.support.arrays import Floats
+
+PERCENTILES = (50, 80, 90, 95, 99)
+
+
+@dataclass(frozen=True)
+class Waits:
+    """How long jobs wait until their service first begins. Half-widths are of 95% intervals.
+
+    From end to end, a job's wait is the sum of those at its queues, and counts when it leaves
+    served. A figure for which no job was counted is not a number.
+
+    Attributes:
+        mean, percentiles: Of the jobs that were served. The percentiles are by level, such as 90.
+        throughput: The jobs that finish in a unit of time.
+        target, service_level: The target of the wait, if there is one, and the share of all jobs
+            that meet it. A job that is dropped or abandons does not.
+    """
+
+    mean: float
+    mean_half_width: float
+    percentiles: Mapping[int, float]
+    percentile_half_widths: Mapping[int, float]
+    throughput: float
+    throughput_half_width: float
+    target: float | None = None
+    service_level: float | None = None
+    service_level_half_width: float | None = None
 
 
 @dataclass(frozen=True)
@@ -29,7 +57,10 @@ class Evaluation:
         abandon_share: The jobs that abandon a queue over the jobs that arrive.
         deadlocked: Whether a run deadlocked by blocking, or for exact values whether one can. There
             are then no averages: the loss and the lengths are infinite, and the shares not a
-                number.
+            number.
+        waits, end_to_end: The `Waits` at each queue by name, and through the whole network, where
+            the simulation followed the jobs.
+        horizon: The time over which the averages were taken, or None for the long run.
     """
 
     average_loss: float
@@ -49,6 +80,9 @@ class Evaluation:
     abandon_share: float = 0.0
     abandon_half_width: float = 0.0
     deadlocked: bool = False
+    waits: Mapping[str, Waits] = field(default_factory=dict, hash=False)
+    end_to_end: Waits | None = field(default=None, hash=False)
+    horizon: float | None = None
 
 
 WAYS_TO_LOSE = {"drop_share": "drops", "abandon_share": "is abandoned by"}
@@ -60,12 +94,23 @@ def lost_shares(result: Evaluation) -> dict[str, float]:
     return {verb: getattr(result, name) for name, verb in WAYS_TO_LOSE.items()}
 
 
-def half_width(batches: Floats) -> float:
-    """The half-width of the 95% Student interval for the mean of independent batches."""
+def half_width(batches: Floats, *, skewed: bool = False) -> float:
+    """The half-width of the 95% Student interval for the mean of independent batches.
+
+    With `skewed`, it is the longer side of Willink's (2005) interval, which allows for skewness.
+    """
     if len(batches) == 1:
         return 0.0
     quantile = special.stdtrit(len(batches) - 1, 0.975)
+    if skewed and (a := abs(skewness(batches)) / (6 * math.sqrt(len(batches)))) > 1e-9:
+        quantile = (1 - np.cbrt(1 - 6 * a * (quantile + a))) / (2 * a)
     return float(quantile * batches.std(ddof=1) / math.sqrt(len(batches)))
+
+
+def skewness(batches: Floats) -> float:
+    """The third moment about the mean, over the cube of the standard deviation."""
+    deviation = float(batches.std())
+    return float(np.mean(((batches - batches.mean()) / deviation) ** 3)) if deviation > 0 else 0.0
 
 
 FIGURES = {
@@ -82,24 +127,33 @@ _GROWING = (LOSS, STATE, "time_in_system")
 
 
 def summarise(
-    measures: Measures, batches: Floats, errors: Floats | None = None, **status: Any
+    measures: Measures,
+    batches: Floats,
+    errors: Floats | None = None,
+    *,
+    skewed: bool = False,
+    **status: Any,
 ) -> Evaluation:
     """An evaluation from each batch's averages of the measures.
 
     Exact averages come as one batch, with bounds on their `errors` if those are not negligible.
     """
     means = batches.mean(axis=0)
-    widths = np.array([half_width(column) for column in batches.T]) if errors is None else errors
+    widths = (
+        np.array([half_width(column, skewed=skewed) for column in batches.T])
+        if errors is None
+        else errors
+    )
     fields: dict[str, Any] = {}
     for name, pair in FIGURES.items():
-        for field, vector in zip(pair, (means, widths), strict=True):
+        for key, vector in zip(pair, (means, widths), strict=True):
             if name not in measures:
-                fields[field] = () if name == "utilisation" else 0.0
+                fields[key] = () if name == "utilisation" else 0.0
                 continue
             value = measures.pick(name, vector)
             if name in _GROWING and not status.get("stable", True):
                 value = np.full_like(value, math.inf)
-            fields[field] = tuple(value.tolist()) if value.ndim else float(value)
+            fields[key] = tuple(value.tolist()) if value.ndim else float(value)
     return Evaluation(**fields, **status)
 
 

@@ -20,9 +20,10 @@ from alp_gym.events.table import (
     VARIABLE,
     EventTable,
 )
+from alp_gym.events.timing import TermTiming, Timeline, Timing, build_timing
 from alp_gym.models.measures import LOSS, STATE, Measures
 from alp_gym.models.protocol import UNBOUNDED
-from alp_gym.support.arrays import Array
+from alp_gym.support.arrays import Array, Floats
 from alp_gym.support.checks import TooLargeError
 
 
@@ -55,6 +56,7 @@ class Event(NamedTuple):
             clock's events sum to 1 for any choices.
         times: A variable by whose value the change is multiplied.
         counted: What it adds to its counter.
+        to: The variable that its job joins, where jobs are followed one by one.
     """
 
     change: Mapping[Quantity, int]
@@ -63,6 +65,7 @@ class Event(NamedTuple):
     chosen: Sequence[Quantity] = ()
     times: Quantity | None = None
     counted: int = 1
+    to: Quantity | None = None
 
 
 class Turn(NamedTuple):
@@ -83,6 +86,9 @@ class Guard(NamedTuple):
     high: float = math.inf
 
 
+_MARKOV = TermTiming()
+
+
 def _number(quantity: Quantity | None) -> int:
     return NONE if quantity is None else quantity.number
 
@@ -93,6 +99,7 @@ class TableBuilder:
     Attributes:
         names, start: The name of each variable, and its value when a run begins.
         totals: Groups of variables, each with the sum that it always has.
+        timeline: The slots of time. Without schedules there is one, which never ends.
     """
 
     def __init__(self, discrete: bool = False, idling: bool = True, literal: bool = False) -> None:
@@ -108,6 +115,9 @@ class TableBuilder:
         self._fills: dict[int, Quantity] = {}
         self._ties: list[tuple[Quantity, Quantity, float, bool]] = []
         self._reflexes: list[Event] = []
+        self._timings: list[TermTiming] = []
+        self._settings: dict[int, Floats] = {}
+        self.timeline = Timeline()
         self._counters = 0
         self._decisions: list[tuple[int, int, int]] = []
         self._options: list[tuple[int, int]] = []
@@ -130,6 +140,17 @@ class TableBuilder:
         self.names.append(name)
         if measured:
             self.add_to_measure(STATE, variable, label=name)
+        return variable
+
+    def add_timeline(self, name: str, edges: Floats, repeats_from: int) -> None:
+        """A variable that numbers the slots of time with these edges. See `Timeline`."""
+        slot = self.add_variable(name, len(edges) - 2, measured=False)
+        self.timeline = Timeline(edges, repeats_from, slot.number)
+
+    def add_scheduled(self, name: str, levels: Floats) -> Quantity:
+        """A variable that has the given value in each slot of the timeline."""
+        variable = self.add_variable(name, int(levels.max()), int(levels[0]), measured=False)
+        self._settings[variable.number] = levels
         return variable
 
     def fix_total(self, variables: Sequence[Quantity]) -> None:
@@ -191,7 +212,8 @@ class TableBuilder:
     def add_reflex(self, change: Mapping[Quantity, int]) -> None:
         """A change that happens at once, whenever it keeps all variables within their ranges.
 
-        Its first entry takes 1 from the variable that waits for it.
+        Its first entry takes 1 from the variable that waits for it, and its third is where a job
+        goes.
         """
         self._reflexes.append(Event(change))
 
@@ -210,8 +232,13 @@ class TableBuilder:
         *,
         most: float = math.inf,
         guard: Guard | None = None,
+        timing: TermTiming = _MARKOV,
     ) -> None:
-        """Add `coefficient * min(driver, most)` to the clock's rate, while the guard holds."""
+        """Add `coefficient * min(driver, most)` to the clock's rate, while the guard holds.
+
+        If `timing` has levels, the coefficient is the largest of them.
+        """
+        self._timings.append(timing)
         if driver.kind in (VARIABLE, UNCLAIMED, ROOM):
             most = min(most, self._bounds[driver.number])
             if most >= UNBOUNDED:
@@ -239,8 +266,7 @@ class TableBuilder:
 
     def build(self) -> tuple[EventTable, Measures, sparse.csr_array]:
         """The table, its measures, and the matrix that maps quantities to measures."""
-        terms = np.array(self._terms, t.TERM)
-        terms = terms[np.lexsort([terms["index"], terms["driver"]])]
+        terms = np.array(self._terms, t.TERM)[self._term_order()]
         decisions, options = (
             np.array(self._decisions, t.DECISION),
             np.array(self._options, t.OPTION),
@@ -262,7 +288,7 @@ class TableBuilder:
             events=self._event_records(list(enumerate(self._clocks)), 2 + (instants is not None)),
             draws=self._draw_records(terms),
             costs=measures.weights(LOSS) @ matrix,
-            step_rate=1.0 if self._flags["discrete"] else self._highest_rate(terms) or 1.0,
+            step_rate=1.0 if self._flags["discrete"] else self._step_rate(terms),
             simple=single and instants is None,
             state_driven=state_driven,
             lost=len(self._overflows) + len(self._lost),
@@ -270,6 +296,29 @@ class TableBuilder:
             **self._flags,
         )
         return table, measures, matrix
+
+    def build_timed(self, table: EventTable) -> tuple[EventTable, Timing]:
+        """The table that `build` gave, with instants even if they are trivial, and its timing."""
+        events = self._event_records(list(enumerate(self._clocks)), 3)
+        table = table._replace(events=events, instants=self._instant_records())
+        terms = [self._timings[j] for j in self._term_order()]
+        destinations = [_number(event.to) for own in self._clocks for event in own]
+        measured = len(self._measures[STATE])
+        timing = build_timing(table, measured, terms, destinations, self.timeline, self._settings)
+        return table, timing
+
+    def _term_order(self) -> Array:
+        terms = np.array(self._terms, t.TERM)
+        return np.lexsort([terms["index"], terms["driver"]])
+
+    def _step_rate(self, terms: Array) -> float:
+        """The highest rate of events. A cycle of slots adds its own, and lasts whole steps."""
+        rate, (edges, first, _), cycle = (
+            self._highest_rate(terms),
+            self.timeline,
+            self.timeline.cycle,
+        )
+        return float(math.ceil(rate * cycle + len(edges) - first) / cycle) if cycle else rate or 1.0
 
     def _counter_places(self) -> dict[Quantity, int]:
         """Where each counter stands in the table: overflows first, and then other losses."""
@@ -282,6 +331,10 @@ class TableBuilder:
         conditioned = any(event.chosen or event.times or event.counted != 1 for event in events)
         if not (conditioned or self._ties or self._turns or self._reflexes or NONE in self._claims):
             return None
+        return self._instant_records()
+
+    def _instant_records(self) -> t.Instants:
+        events = [event for own in self._clocks for event in own]
         counters, effects = self._counter_places(), []
         for a in range(len(self._options)):
             (holds, takes), turn = self._holds.get(a, (None, 1)), self._turns.get(a)

@@ -1,5 +1,6 @@
 """A table of events as a `Model`."""
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -11,13 +12,16 @@ from alp_gym.events.builder import TableBuilder
 from alp_gym.events.outcomes import Outcomes, apply_changes
 from alp_gym.events.rates import claimed_efforts, clock_rates
 from alp_gym.events.states import MAX_ENTRIES, Rule, are_states, list_states, state_rules, too_many
-from alp_gym.events.table import NONE, count_counters, count_streams, split_quantities
+from alp_gym.events.table import NONE, EventTable, count_counters, count_streams, split_quantities
 from alp_gym.events.ticks import Tick
+from alp_gym.events.timing import Timing
 from alp_gym.models.base import BaseModel
 from alp_gym.models.measures import STATE
-from alp_gym.models.protocol import UNBOUNDED, as_ints
+from alp_gym.models.protocol import UNBOUNDED, as_ints, require_markov
 from alp_gym.models.state_index import StateIndex
 from alp_gym.support.arrays import Bools, Floats, Ints, chunks, stack_padded
+
+_LISTING = "a method that lists transitions"
 
 
 class EventModel(BaseModel):
@@ -31,9 +35,12 @@ class EventModel(BaseModel):
         table: The table of events.
         outcomes: What one step of it can do, if it has no instants.
         names: The name of each variable.
+        targets: If waits are wanted, the target of each measured variable's and then of a job's
+            whole wait. Infinity stands for no target.
     """
 
     actions: JointActions
+    targets: Floats | None = None
 
     def __init__(self, parts: TableBuilder, numbered: bool = False) -> None:
         self.table, self.measures, self._measure_weights = parts.build()
@@ -44,11 +51,21 @@ class EventModel(BaseModel):
         self.n_actions = self.actions.count
         self.n_streams, self.n_clocks = count_streams(self.table), len(self.table.clocks)
         self.names = tuple(parts.names)
+        self.timeline = parts.timeline
+        self.cycle_steps = round(self.timeline.cycle * self.table.step_rate)
+        self.lead_in_steps = math.ceil(self.timeline.lead_in * self.table.step_rate)
         self._parts = parts
         self._inflows: dict[bytes, tuple[Ints, Ints, Floats]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return EventModel, (self._parts, self.actions.numbered)
+
+    @cached_property
+    def timed(self) -> tuple[EventTable, Timing]:
+        """The table and the timing with which jobs are followed one by one."""
+        if self.table.discrete:
+            raise ValueError("time: waits and the ages of jobs need continuous time")
+        return self._parts.build_timed(self.table)
 
     def in_continuous_time(self) -> "EventModel":
         """This model, or if its time is discrete, the twin that reads probabilities as rates."""
@@ -66,6 +83,7 @@ class EventModel(BaseModel):
 
     def loss(self, states: Ints, actions: Ints) -> Floats:
         """The cost of the state and the efforts, plus the expected cost of what is counted."""
+        require_markov(self, _LISTING)
         if self.table.instants is not None:
             return self.measures.loss(self.expected_measures(states, actions))
         by_variable, by_effort, by_counter = split_quantities(self.table, self.table.costs)
@@ -78,6 +96,7 @@ class EventModel(BaseModel):
 
     def successors(self, states: Ints, actions: Ints) -> tuple[Ints, Floats]:
         """The next states and their probabilities."""
+        require_markov(self, _LISTING)
         if self.table.instants is not None:
             return self._tick(states, actions).successors()
         lists, changes, probabilities = self.outcomes(states, self.efforts(states, actions))
@@ -144,6 +163,7 @@ class EventModel(BaseModel):
 
     def expected_measures(self, states: Ints, actions: Ints) -> Floats:
         """See `BaseModel`."""
+        require_markov(self, _LISTING)
         if self.table.instants is not None:
             tick = self._tick(states, actions)
             return self.to_measures(tick.states, tick.efforts, tick.counts)
@@ -225,6 +245,7 @@ class EventModel(BaseModel):
 
     def predecessors(self, states: Ints) -> tuple[Ints, Ints, Floats]:
         """The pairs that lead to each state. States with the same surroundings share the work."""
+        require_markov(self, _LISTING)
         fall, rise = self.outcomes.reach
         alike_from = (
             self.bounds if self.table.state_driven or self._rules else self.capacities + rise

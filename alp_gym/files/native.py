@@ -23,12 +23,6 @@ _HEADER = {
     "version": Key(Kind("whole", VERSION, VERSION), "The version of the file format.", VERSION),
     "$schema": Key(Kind("text"), "Where an editor finds the JSON Schema. It has no effect.", None),
 }
-_DISTRIBUTION = Key(
-    Kind("distribution"),
-    "The distribution of the times between arrivals, or of a server's service times. "
-    "Any but `exponential` is refused, unless the approximation is asked for.",
-    "exponential",
-)
 
 Entry = tuple[str, dict[str, Node]]
 """The name of a queue, a server or a source, and what the file gives for each of its keys."""
@@ -38,7 +32,7 @@ def keys_in_file(cls: type) -> dict[str, Key]:
     """The keys that a file may give for a `Network`, or for one of its parts."""
     if cls is Network:
         return _HEADER | keys_of(cls)
-    return keys_of(cls) | {"distribution": _DISTRIBUTION}
+    return keys_of(cls)
 
 
 def read_native(root: Node, reader: Reader) -> Network:

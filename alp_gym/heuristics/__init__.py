@@ -1,6 +1,7 @@
 """The rules that people use, as policies."""
 
 from alp_gym.heuristics.standard import (
+    FCFS,
     LBFS,
     CMu,
     Longer,
@@ -12,6 +13,7 @@ from alp_gym.heuristics.standard import (
 from alp_gym.heuristics.thresholds import MinimumBatch, Threshold
 
 __all__ = [
+    "FCFS",
     "LBFS",
     "CMu",
     "Longer",

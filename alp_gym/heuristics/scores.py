@@ -27,7 +27,7 @@ from alp_gym.networks.description import routing_matrix
 from alp_gym.networks.layout import Control
 from alp_gym.networks.load import availability
 from alp_gym.networks.model import NetworkModel
-from alp_gym.networks.parts import ROUNDING
+from alp_gym.networks.parts import ROUNDING, pool_size
 from alp_gym.policies.score import Scores
 from alp_gym.support.arrays import Floats
 
@@ -145,7 +145,7 @@ def _capacities(model: NetworkModel) -> tuple[Floats, Floats]:
     places, total, delay = np.zeros((3, len(number)))
     for server in model.network.servers:
         for name, rate in server.serves.items():
-            at_once = (server.count or 0) * server.batch
+            at_once = pool_size(server) * server.batch
             places[number[name]] += at_once
             total[number[name]] += at_once * rate * availability(server)
             delay[number[name]] += rate * (server.count is None)

@@ -29,6 +29,7 @@ from alp_gym.networks.load import offered_load
 from alp_gym.networks.model import NetworkModel
 from alp_gym.networks.parts import has_setups
 from alp_gym.policies.domain import Domain
+from alp_gym.policies.first_come import AgePolicy
 from alp_gym.policies.score import ScorePolicy, Scores
 from alp_gym.resolve import as_model, as_network_model
 from alp_gym.support import checks
@@ -135,6 +136,24 @@ class MaxPressure(_Rule):
         model = as_network_model(env, "MaxPressure")
         slopes = scores.weighted(model, _own_queue(model) - routing_matrix(model.network))
         super().__init__(model, scores.linear(model, slopes))
+
+
+class FCFS(AgePolicy):
+    """First come, first served across each server's queues, with no interruptions.
+
+    Of several free servers, the fastest takes the job. The rule needs the jobs' ages, so it can be
+    evaluated by simulation, but not called.
+
+    Args:
+        env: A network in continuous time, or its environment.
+    """
+
+    def __init__(self, env: Any) -> None:
+        model = as_network_model(env, "FCFS")
+        if model.table.discrete:
+            raise ValueError("time: FCFS needs the ages of the jobs, and so continuous time")
+        serving = scores.by_c_mu(model, option_effects(model.table)[0])
+        super().__init__(Domain.of(model), _Rule(model, serving).rule)
 
 
 def _c_mu_theta(model: NetworkModel) -> ScorePolicy:

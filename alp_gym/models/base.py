@@ -27,6 +27,9 @@ class BaseModel(ABC):
         may_deadlock: Whether some state may be `deadlocked`.
         idling_can_help: False if some optimal policy takes only `work_conserving` actions.
         n_streams, n_clocks: The random streams and the clocks that a simulated run carries.
+        not_markov: What keeps it from being a Markov process, in words for its user, or None. Such
+            a model can only be simulated.
+        cycle_steps, lead_in_steps: The steps after which it repeats in time, and those before that.
         listed_states: The states in row-major order, or None if every point of the grid is one.
     """
 
@@ -36,6 +39,8 @@ class BaseModel(ABC):
     scalar = may_deadlock = False
     idling_can_help = True
     n_streams, n_clocks = 2, 0
+    not_markov: str | None = None
+    cycle_steps = lead_in_steps = 0
     listed_states: StateIndex | None = None
 
     @abstractmethod
@@ -91,6 +96,13 @@ class BaseModel(ABC):
                 "be counted in its queue, a server does one thing at a time, a job is blocked only "
                 "by a full queue, and a closed network keeps its number of jobs"
             )
+
+    def horizon_scales(self, start: Ints, horizon: float) -> Floats:
+        """The factor on each measure's average over a horizon from a start, a batch of one.
+
+        A share is measured against a long-run rate, from which that of the horizon may differ.
+        """
+        return np.ones(self.measures.size)
 
     def deadlocked(self, states: Ints) -> Bools:
         """Whether part of the system is stuck for good in each state, whatever the policy does."""

@@ -28,6 +28,10 @@ class Measures:
             first, self.size = self.size, self.size + len(entries)
             self._places[name] = first if list(entries) == [None] else slice(first, self.size)
 
+    def extended(self, labels: Mapping[str, Sequence[str | None]]) -> "Measures":
+        """These measures, and then some more."""
+        return Measures({**self._labels, **labels})
+
     def __contains__(self, name: str) -> bool:
         return name in self._places
 

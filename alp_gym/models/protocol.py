@@ -108,8 +108,18 @@ def count_states(model: Model) -> float:
     return math.prod(map(float, grid_shape(model)))
 
 
+def require_markov(model: Model, job: str) -> None:
+    """Refuse a model that can only be simulated."""
+    if cause := getattr(model, "not_markov", None):
+        raise ValueError(
+            f"{cause}: this key makes the network other than Markov, so it is not for {job}; use "
+            "DualALP and simulation, or load the file with approximate=True or --approximate"
+        )
+
+
 def require_finite(model: Model, job: str) -> float:
     """The number of states, for a job that needs to list them."""
+    require_markov(model, job)
     if max(model.bounds) >= UNBOUNDED:
         raise TooLargeError(f"{job} needs finitely many states; give every queue a buffer")
     _listed(model)  # it refuses a list that would be too long

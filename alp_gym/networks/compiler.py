@@ -12,7 +12,8 @@
 | the jobs that are begun and must be finished | a variable that the option holds |
 | blocked jobs | a variable that ties them and their servers, and a reflex that moves them on |
 | a server's set-up | the setting of its options, and a pause that ties it while it sets up |
-| the servers that are down | a variable that ties them |
+| the servers that are down, or off duty | a variable that ties them |
+| a distribution, a schedule of arrivals | the timing of a clock's term |
 
 Clocks are numbered in the order in which they are added, and a clock's number picks its random
 stream. Add new kinds of clock after the present ones, so that a seed keeps its meaning.
@@ -23,13 +24,20 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Literal, NamedTuple
 
+import numpy as np
+
 from alp_gym.events.builder import Event, Guard, Quantity, TableBuilder, Turn, room, unclaimed
+from alp_gym.events.laws import law_of
+from alp_gym.events.timing import TermTiming
 from alp_gym.networks import parts
 from alp_gym.networks.description import Network, streams
+from alp_gym.networks.distributions import Distribution
 from alp_gym.networks.extent import closed_groups, longest_queues
 from alp_gym.networks.layout import Block, Control, Layout
 from alp_gym.networks.load import offered_load
 from alp_gym.networks.parts import Queue, Server, Source
+from alp_gym.networks.schedules import cut_into_slots, peak, values_at
+from alp_gym.support.arrays import Floats
 
 
 class _Station(NamedTuple):
@@ -47,6 +55,10 @@ class _Route(NamedTuple):
     target: str | None
     probability: float
     chosen: tuple[Quantity, ...]
+
+
+def _timed(distribution: Distribution) -> TermTiming:
+    return TermTiming(law_of(distribution))
 
 
 def compile_network(network: Network) -> tuple[TableBuilder, Layout]:
@@ -68,9 +80,12 @@ class _Compiler:
         self._blocked_routes = parts.blocked_routes(network.queues)
         self._longest = longest_queues(network)
         inflow = sum(map(parts.job_rate, streams(network)))
+        inflow = inflow or sum(peak(s.arrival) * parts.mean_group(s) for s in streams(network))
+        self.layout.inflow = inflow
         self._per_arrival = 1 / inflow if inflow else 0.0  # turns a rate into a share of the jobs
 
         self._lengths = self._add_queues()
+        self._times = self._add_time()
         stations = [station for server in network.servers for station in self._add_servers(server)]
         self._choices = self._add_choices()
         for queue in network.queues:
@@ -103,6 +118,17 @@ class _Compiler:
             table.fix_total([lengths[queue.name] for queue in group])
         return lengths
 
+    def _add_time(self) -> Floats:
+        """Returns a time within each slot of the schedules."""
+        network = self._network
+        values = [*(s.arrival for s in streams(network)), *(s.count for s in network.servers)]
+        if schedules := [value for value in values if isinstance(value, Mapping)]:
+            self.table.add_timeline("time", *cut_into_slots(schedules))
+        times = self.table.timeline.middles
+        rates = (values_at(s.arrival, times) * parts.mean_group(s) for s in streams(network))
+        self.layout.arrivals = sum(rates, 0 * times)
+        return times
+
     def _count_as_dropped(self, counter: Quantity, part: Queue | Source) -> None:
         self.table.add_cost(counter, part.rejection_cost)
         self.table.add_to_measure("drop_share", counter, self._per_arrival)
@@ -112,11 +138,15 @@ class _Compiler:
         self.table.add_to_measure("utilisation", next(iter(self._lengths.values())), 0, server.name)
         if server.count is None:
             return
-        names, size = [server.name], server.count
+        names, size = [server.name], parts.pool_size(server)
         if size > 1 and parts.individual_keys(server, self._blocked_routes):
             names, size = [f"{server.name} {member + 1}" for member in range(size)], 1
-        for name in names:
+        for member, name in enumerate(names):
             efforts = self.table.add_decision(size, [self._lengths[q] for q in server.serves])
+            if isinstance(server.count, Mapping):  # the first members are the ones on duty
+                on_duty = np.clip(values_at(server.count, self._times) - member, 0, size)
+                away = self.table.add_scheduled(f"{name}: off duty", size - on_duty)
+                self.table.tie(away, efforts[0], overlaps=True)
             by_queue = dict(zip(server.serves, efforts, strict=True))
             self.layout.controls.append(Control(name, "serve", server, tuple(server.serves)))
             yield _Station(name, server, size, by_queue)
@@ -176,12 +206,14 @@ class _Compiler:
             arriving = [_Route(route.target, 1.0, ())]
             for target, _, option in self._with_admission(self._queues[route.target], arriving):
                 event = Event({length: size}, probability, None, (*route.chosen, *option))
-                if target is None:
-                    event = event._replace(change={}, counter=table.overflow(length), counted=size)
-                events.append(event)
+                turned = event._replace(change={}, counter=table.overflow(length), counted=size)
+                events.append(turned if target is None else event._replace(to=length))
         clock = table.add_clock(events)
-        if stream.arrival > 0:
-            table.add_rate(clock, stream.arrival)
+        if stream.arrival:
+            scheduled = isinstance(stream.arrival, Mapping)
+            levels = values_at(stream.arrival, self._times) if scheduled else None
+            timing = _timed(stream.distribution)._replace(levels=levels)
+            table.add_rate(clock, peak(stream.arrival), timing=timing)
 
     def _completions(
         self,
@@ -196,12 +228,13 @@ class _Compiler:
         """
         events = []
         for target, probability, chosen in self._routes(queue):
-            change = {self._lengths[queue.name]: -1}
+            change, to = {self._lengths[queue.name]: -1}, None
             if blocked and target and target in blocked:
-                change = {blocked[target]: +1}
+                change, to = {}, blocked[target]
             elif target is not None:
-                change[self._lengths[target]] = change.get(self._lengths[target], 0) + 1
-            events.append(Event(change | ({held: -1} if held else {}), probability, chosen=chosen))
+                to = self._lengths[target]
+            change |= ({to: change.get(to, 0) + 1} if to else {}) | ({held: -1} if held else {})
+            events.append(Event(change, probability, chosen=chosen, to=to))
         return events
 
     def _add_blocking(self, name: str, station: _Station | Server) -> dict[str, Quantity]:
@@ -225,16 +258,19 @@ class _Compiler:
 
     def _add_service(self, station: _Station) -> None:
         table, server = self.table, station.server
-        working, share = self._add_failures(station), 1 / (server.count or 1)
+        working, share = (
+            self._add_failures(station),
+            1 / (parts.on_duty(server) or parts.pool_size(server)),
+        )
+        timing = _timed(server.distribution)
         self._add_setups(station, working)
         for name, effort in station.efforts.items():
             queue, rate = self._queues[name], server.serves[name]
             if not parts.finishes_jobs(server):
                 blocked = self._add_blocking(name, station)
                 events = self._completions(queue, blocked)
-                table.add_rate(
-                    table.add_clock(events) if blocked else self._shared[name], rate, effort
-                )
+                clock = table.add_clock(events) if blocked else self._shared[name]
+                table.add_rate(clock, rate, effort, timing=timing)
                 table.add_to_measure("utilisation", effort, share, server.name)
                 continue
             most = station.size * server.batch
@@ -243,7 +279,7 @@ class _Compiler:
             finished, times = table.add_counter(), held if server.batch > 1 else None
             events = self._completions(queue, self._add_blocking(name, station), held)
             clock = table.add_clock([e._replace(counter=finished, times=times) for e in events])
-            table.add_rate(clock, rate, held, most=station.size, guard=working)
+            table.add_rate(clock, rate, held, most=station.size, guard=working, timing=timing)
             # Each service takes 1 / rate of a server's time, which leaves out repairs.
             table.add_to_measure("utilisation", finished, share / rate, server.name)
 
@@ -254,8 +290,18 @@ class _Compiler:
             return None
         down = table.add_variable(f"{station.name}: down", station.size, measured=False)
         table.tie(down, next(iter(station.efforts.values())), overlaps=True)
-        table.add_rate(table.add_clock([Event({down: +1})]), 1 / server.time_to_failure, room(down))
-        table.add_rate(table.add_clock([Event({down: -1})]), 1 / server.repair_time, down)
+        table.add_rate(
+            table.add_clock([Event({down: +1})]),
+            1 / server.time_to_failure,
+            room(down),
+            timing=_timed(server.failure_distribution),
+        )
+        table.add_rate(
+            table.add_clock([Event({down: -1})]),
+            1 / server.repair_time,
+            down,
+            timing=_timed(server.repair_distribution),
+        )
         return Guard(down, high=0)
 
     def _add_setups(self, station: _Station, working: Guard | None) -> None:
@@ -271,7 +317,13 @@ class _Compiler:
             pause = table.add_variable(f"{station.name}: setting up", 1, measured=False)
             table.tie(pause, efforts[0])
             clock = table.add_clock([Event({pause: -1})])
-            table.add_rate(clock, 1 / server.setup_time, pause, guard=working)
+            table.add_rate(
+                clock,
+                1 / server.setup_time,
+                pause,
+                guard=working,
+                timing=_timed(server.setup_distribution),
+            )
         for position, effort in enumerate(efforts):
             table.add_turn(effort, Turn(setting, position, switches, pause))
 
@@ -279,11 +331,9 @@ class _Compiler:
         for name, rate in server.serves.items():
             events = self._completions(self._queues[name], self._add_blocking(name, server))
             in_service = unclaimed(self._lengths[name])
+            clock, most = self.table.add_clock(events), self._longest.get(name, math.inf)
             self.table.add_rate(
-                self.table.add_clock(events),
-                rate,
-                in_service,
-                most=self._longest.get(name, math.inf),
+                clock, rate, in_service, most=most, timing=_timed(server.distribution)
             )
 
     def _add_abandonment(self) -> None:
@@ -302,7 +352,13 @@ class _Compiler:
             length, abandoned = self._lengths[queue.name], table.add_counter()
             clock = table.add_clock([Event({length: -1}, counter=abandoned)])
             most = self._longest[queue.name]
-            table.add_rate(clock, 1 / queue.patience, unclaimed(length), most=most)
+            table.add_rate(
+                clock,
+                1 / queue.patience,
+                unclaimed(length),
+                most=most,
+                timing=_timed(queue.patience_distribution)._replace(waits=True),
+            )
             table.add_cost(abandoned, queue.abandonment_cost)
             table.add_to_measure("abandon_share", abandoned, self._per_arrival)
             table.add_to_measure("abandonments", abandoned, 1 / flow if flow else 0.0, queue.name)

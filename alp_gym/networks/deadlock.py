@@ -10,7 +10,7 @@ import numpy as np
 
 from alp_gym.networks.description import Network
 from alp_gym.networks.layout import Layout
-from alp_gym.networks.parts import blocked_routes
+from alp_gym.networks.parts import blocked_routes, pool_size
 from alp_gym.support.arrays import Bools, Ints
 
 
@@ -29,7 +29,7 @@ def deadlocked(network: Network, layout: Layout, states: Ints) -> Bools:
         before = sum(int(mask.sum()) for mask in stuck.values())
         for queue in queues:
             servers = [server for server in network.servers if queue.name in server.serves]
-            unserved = np.all([held[s.name] >= (s.count or np.inf) for s in servers], axis=0)
+            unserved = np.all([held[s.name] >= (pool_size(s) or np.inf) for s in servers], axis=0)
             all_blocked = jobs[number[queue.name]] == queue.buffer
             stuck[queue.name] &= all_blocked | (unserved & (queue.patience is None))
         if sum(int(mask.sum()) for mask in stuck.values()) == before:
@@ -70,12 +70,12 @@ def _waits_for(
     queues = {queue.name: queue for queue in network.queues}
     queue, servers = queues[name], [s for s in network.servers if name in s.serves]
     targets = {k: [target for target in onward.get(k, ()) if target in stuck] for k in queues}
-    places = sum((server.count or np.inf) * server.batch for server in servers)
+    places = sum((pool_size(server) or np.inf) * server.batch for server in servers)
     if targets[name] and places >= (queue.buffer or 0):
         return targets[name][0]
     for server in servers:
         jobs = sum(queues[k].buffer or np.inf for k in server.serves if targets[k])
-        if queue.patience is not None or server.count is None or jobs < server.count:
+        if queue.patience is not None or server.count is None or jobs < pool_size(server):
             return None
     return next(targets[k][0] for k in (name, *servers[0].serves) if targets[k])
 

@@ -1,7 +1,9 @@
 """The description of a queueing network, and its form as plain values."""
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ from alp_gym.networks import keys
 from alp_gym.networks.faults import find_faults
 from alp_gym.networks.keys import Kind, declared, key
 from alp_gym.networks.parts import Queue, Server, Source, routes
+from alp_gym.networks.schedules import long_run
 from alp_gym.support import checks
 from alp_gym.support.arrays import Floats
 
@@ -19,7 +22,7 @@ PARTS: Mapping[str, Any] = {"queues": Queue, "servers": Server, "sources": Sourc
 
 @declared
 class Network:
-    """A network of queues with exponential (or geometric) times."""
+    """A network of queues. By default its times are exponential, or in slots geometric."""
 
     queues: Sequence[Queue] = key(
         Kind("parts"), "The classes of jobs, in the order of an observation's entries."
@@ -52,6 +55,12 @@ class Network:
         default=(),
         needs_continuous_time=True,
     )
+    target_wait: float | None = key(
+        Kind("number", may_be_unlimited=True),
+        "The same as a queue's `target_wait`, for the sum of a job's waits from end to end.",
+        default=None,
+        needs_continuous_time=True,
+    )
 
     def __post_init__(self) -> None:
         for name, kind in PARTS.items():
@@ -67,7 +76,42 @@ class Network:
 def streams(network: Network) -> list[Queue | Source]:
     """The queues and the sources at which jobs arrive from outside."""
     parts: list[Queue | Source] = [*network.queues, *network.sources]
-    return [part for part in parts if part.arrival > 0]
+    return [part for part in parts if part.arrival]
+
+
+def timed_keys(network: Network) -> list[str]:
+    """The keys, each with its place, because of which the network is not Markov."""
+    found = []
+    for part, kind in PARTS.items():
+        for entry, (name, declaration) in itertools.product(
+            getattr(network, part), keys.keys_of(kind).items()
+        ):
+            value = getattr(entry, name)
+            general = declaration.kind.form == "distribution" and value != declaration.default
+            if general or (declaration.kind.may_be_scheduled and isinstance(value, Mapping)):
+                found.append(f"{part.removesuffix('s')} {entry.name!r}, {name}")
+    return found
+
+
+def markov_twin(network: Network) -> Network:
+    """The network with exponential times of the same means, and each schedule's long-run average.
+
+    A mean number of servers is rounded up.
+    """
+
+    def twin(entry: Any) -> Any:
+        changes = {}
+        for name, declaration in keys.keys_of(entry).items():
+            value = getattr(entry, name)
+            if declaration.kind.form == "distribution":
+                changes[name] = declaration.default
+            elif declaration.kind.may_be_scheduled and isinstance(value, Mapping):
+                mean, whole = long_run(value), declaration.kind.form == "whole"
+                changes[name] = max(math.ceil(mean - 1e-9), 1) if whole else mean
+        return replace(entry, **changes)
+
+    twins: dict[str, Any] = {part: list(map(twin, getattr(network, part))) for part in PARTS}
+    return replace(network, **twins)
 
 
 def is_closed(network: Network) -> bool:

@@ -9,6 +9,7 @@ from alp_gym.models.protocol import UNBOUNDED
 from alp_gym.networks import parts
 from alp_gym.networks.description import Network, is_closed, routing_matrix, streams
 from alp_gym.networks.parts import Queue
+from alp_gym.networks.schedules import peak
 
 
 def closed_groups(network: Network) -> list[list[Queue]]:
@@ -22,6 +23,10 @@ def closed_groups(network: Network) -> list[list[Queue]]:
 def _shares(part: Queue | parts.Source) -> dict[str | None, float]:
     """The largest share of its jobs that a part can send to each queue."""
     return dict.fromkeys(part.dispatch, 1.0) or dict(part.next.items())
+
+
+def _peak_rate(stream: Queue | parts.Source) -> float:
+    return float(peak(stream.arrival) * parts.mean_group(stream))
 
 
 def longest_queues(network: Network) -> dict[str, int]:
@@ -39,13 +44,13 @@ def longest_queues(network: Network) -> dict[str, int]:
     if not stay or is_closed(network):
         return {}
     shares = {queue.name: _shares(queue) for queue in network.queues}
-    inflow = {queue.name: parts.job_rate(queue) for queue in network.queues}
+    inflow = {queue.name: _peak_rate(queue) for queue in network.queues}
     for source in network.sources:
         for name, share in _shares(source).items():
-            inflow[str(name)] += share * parts.job_rate(source)
+            inflow[str(name)] += share * _peak_rate(source)
     in_service = dict.fromkeys(stay, 0)
     for server, name in ((s, name) for s in network.servers for name in stay):
-        jobs = (server.count or 0) * server.batch
+        jobs = parts.pool_size(server) * server.batch
         inflow[name] += jobs * max(r * shares[k].get(name, 0.0) for k, r in server.serves.items())
         in_service[name] += jobs * (name in server.serves)
     _add_flow_from_delays(network, inflow, delays, shares)

@@ -16,6 +16,7 @@ from alp_gym.networks.parts import (
     entries,
     finishes_jobs,
     individual_keys,
+    pool_size,
     routes,
 )
 from alp_gym.support import checks
@@ -23,6 +24,13 @@ from alp_gym.support import checks
 _Causes = Iterator[tuple[str, str]]
 """The keys of one part that are at fault, each with the cause."""
 _CONTROL_KEYS = ("may_reject", "dispatch", "when_full", "preemptive", "switch_cost", "setup_time")
+_TIME_OF = {
+    "distribution": "arrival",
+    "patience_distribution": "patience",
+    "setup_distribution": "setup_time",
+    "failure_distribution": "time_to_failure",
+    "repair_distribution": "repair_time",
+}
 
 
 class _Described(Protocol):
@@ -144,7 +152,7 @@ def _may_be_closed(network: _Described) -> bool:
 
 def _combination_faults(network: _Described) -> Faults:
     """Values that are each sound, but do not go together."""
-    n_servers = sum(server.count or 1 for server in network.servers)
+    n_servers = sum(pool_size(server) or 1 for server in network.servers)
     if n_servers > keys.MAX_SERVERS:
         cause = f"expected at most {keys.MAX_SERVERS:,} in all, got {n_servers:,}"
         yield ("servers",), f"servers: {cause}"
@@ -169,6 +177,7 @@ def _combination_faults(network: _Described) -> Faults:
             causes += _size_causes(part, blocking)
         else:
             causes = list(_source_causes(part, names))
+        causes += _idle_distributions(part)
         if not network.idling:
             causes += [(name, "needs idling to be true") for name in _control_keys(part)]
         for name, cause in causes:
@@ -179,6 +188,15 @@ def _in_use(part: object, names: Sequence[str]) -> list[str]:
     """Those of these keys that the part has, with a value other than the default."""
     declared = keys.keys_of(part)
     return [n for n in names if n in declared and getattr(part, n) != declared[n].default]
+
+
+def _idle_distributions(part: Queue | Server | Source) -> _Causes:
+    """Distributions of times that the part does not have."""
+    for name in _in_use(part, list(_TIME_OF)):
+        time = _TIME_OF[name]
+        if hasattr(part, time) and not getattr(part, time):
+            hint = "; that of service is a key of the server" * (name == "distribution")
+            yield name, f"it shapes the times of {time}, which is not set{hint}"
 
 
 def _control_keys(part: object) -> list[str]:
@@ -231,10 +249,8 @@ def _server_causes(server: Server, served: Mapping[str, int], discrete: bool) ->
 
 
 def _size_causes(server: Server, blocking: Collection[str]) -> _Causes:
-    for name in (
-        individual_keys(server, blocking) if (server.count or 0) > keys.MAX_MACHINES else ()
-    ):
+    for name in individual_keys(server, blocking) if pool_size(server) > keys.MAX_MACHINES else ():
         cause = (
             f"it gives each server a state of its own, which limits a pool to {keys.MAX_MACHINES}"
         )
-        yield name, f"{cause}, and count is {server.count:,}"
+        yield name, f"{cause}, and count is {pool_size(server):,}"

@@ -18,6 +18,8 @@ from typing import Any, Literal, TypeVar, dataclass_transform
 
 import numpy as np
 
+from alp_gym.networks.distributions import plain_distribution
+from alp_gym.networks.schedules import peak, plain_schedule
 from alp_gym.support import checks
 
 MAX_QUEUES = 1_000
@@ -45,7 +47,7 @@ Form = Literal[
     "queues",  # a list of queues' names
     "sizes",  # a whole number, or the probability of each of some whole numbers
     "parts",  # the queues, the servers, or the sources
-    "distribution",  # found in files only
+    "distribution",
 ]
 _Class = TypeVar("_Class")
 
@@ -70,6 +72,7 @@ class Kind:
         is_rate: Whether a number is a probability in discrete time, and so at most 1.
         may_be_unlimited: Whether None and infinity are allowed too. Both are stored as None.
         may_be_zero: Whether 0 is allowed too, beside the numbers from `low` up.
+        may_be_scheduled: Whether a schedule of such numbers is allowed too, in which 0 always is.
         choices: The words of a "choice".
     """
 
@@ -80,11 +83,12 @@ class Kind:
     is_rate: bool = False
     may_be_unlimited: bool = False
     may_be_zero: bool = False
+    may_be_scheduled: bool = False
     choices: tuple[str, ...] = ()
 
 
 COST = Kind("number")
-RATE = Kind("number", is_rate=True)
+ARRIVAL = Kind("number", is_rate=True, may_be_scheduled=True)
 MEAN_TIME_OR_NONE = Kind("number", low=1 / MAX_RATE, may_be_unlimited=True)
 """Its reciprocal is a rate, which `low` keeps within `MAX_RATE`."""
 MEAN_TIME_OR_ZERO = Kind("number", low=1 / MAX_RATE, may_be_zero=True)
@@ -151,7 +155,12 @@ def store_plain_values(part: object) -> None:
     for name, declaration in keys_of(part).items():
         value = getattr(part, name)
         form = declaration.kind.form
-        if isinstance(value, Mapping):
+        if form == "distribution" or (
+            declaration.kind.may_be_scheduled and isinstance(value, Mapping)
+        ):
+            with suppress(ValueError):
+                value = _structured(declaration.kind, value, name)
+        elif isinstance(value, Mapping):
             plain_key = _plain_size if form == "sizes" else _plain
             value = {plain_key(entry): _plain(number) for entry, number in value.items()}
         elif form == "queues" and isinstance(value, list | tuple | np.ndarray):
@@ -162,6 +171,14 @@ def store_plain_values(part: object) -> None:
             with suppress(ValueError):
                 value = checks.whole(name, value)
         object.__setattr__(part, name, _plain(value))
+
+
+def _structured(kind: Kind, value: Any, label: str) -> Any:
+    """A distribution or a schedule as it is stored, or a `ValueError`."""
+    if kind.form == "distribution":
+        return plain_distribution(value, label)
+    check: Any = checks.whole if kind.form == "whole" else checks.number
+    return plain_schedule(value, label, lambda level, at: check(at, level, 0, kind.high))
 
 
 def _plain_size(size: Any) -> Any:
@@ -209,7 +226,9 @@ def value_faults(
             yield fault
 
         refused = discrete and declaration.needs_continuous_time
-        if refused and name in sound and value != declaration.default:
+        if discrete and kind.may_be_scheduled and isinstance(value, Mapping):
+            yield (*place, name), f"{prefix}{name}: a schedule needs continuous time"
+        elif refused and name in sound and value != declaration.default:
             yield (*place, name), f"{prefix}{name}: needs continuous time, but time is 'discrete'"
 
 
@@ -245,6 +264,11 @@ def _faults(kind: Kind, value: Any, place: Place, label: str, queues: Collection
 def _check(kind: Kind, value: Any, label: str) -> None:
     """Raise a `ValueError` for a wrong value. `Network` itself checks its parts and their names."""
     match kind.form:
+        case "distribution":
+            _structured(kind, value, label)
+        case _ if kind.may_be_scheduled and isinstance(value, Mapping):
+            if not peak(_structured(kind, value, label)):
+                raise ValueError(f"{label}: every value of the schedule is 0")
         case "number":
             if kind.may_be_zero and checks.number(label, value, 0, kind.high) == 0:
                 return

@@ -3,7 +3,10 @@
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
+import numpy as np
+
 from alp_gym.networks.parts import Queue, Server, Source
+from alp_gym.support.arrays import Floats
 
 
 class Control(NamedTuple):
@@ -35,8 +38,15 @@ class Block(NamedTuple):
 
 @dataclass
 class Layout:
-    """A `Control` for each decision, in order, and every `Block`. The first variables are the
-    queues' lengths."""
+    """The first variables are the queues' lengths.
+
+    Attributes:
+        controls, blocks: A `Control` for each decision, in order, and every `Block`.
+        arrivals: The rate of jobs from outside in each slot of time.
+        inflow: The rate of jobs against which the table's measures take their shares.
+    """
 
     controls: list[Control] = field(default_factory=list)
     blocks: list[Block] = field(default_factory=list)
+    arrivals: Floats = field(default_factory=lambda: np.zeros(1))
+    inflow: float = 0.0

@@ -52,7 +52,7 @@ def availability(server: Server) -> float:
 def _activities(network: Network) -> _Activities:
     number = {queue.name: k for k, queue in enumerate(network.queues)}
     rows = [
-        (number[name], s, rate * (server.count or 1) * server.batch * availability(server))
+        (number[name], s, rate * parts.on_duty(server) * server.batch * availability(server))
         for s, server in enumerate(network.servers)
         for name, rate in server.serves.items()
     ]
@@ -128,7 +128,7 @@ def _closed_load(network: Network, flows: _Flows) -> Load:
     """The largest total throughput with no load above 1, and no more jobs in service than exist."""
     (queue, pool, capacity), servers = _activities(network), network.servers
     members = np.eye(len(servers))[pool].T * [[server.count is not None] for server in servers]
-    in_service = np.array([(s.count or 1) * s.batch * availability(s) for s in servers])[pool]
+    in_service = np.array([parts.on_duty(s) * s.batch * availability(s) for s in servers])[pool]
     groups = closed_groups(network)
     inside = np.array([[network.queues[k] in group for k in queue] for group in groups])
     limits = [1.0] * len(servers) + [sum(one.start for one in group) for group in groups]

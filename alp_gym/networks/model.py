@@ -1,16 +1,25 @@
 """A network as a `Model`."""
 
+import math
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from alp_gym.events.model import EventModel
+from alp_gym.events.table import NONE
 from alp_gym.models.base import BaseModel
 from alp_gym.networks.compiler import compile_network
 from alp_gym.networks.deadlock import deadlock_cycle, deadlocked
-from alp_gym.networks.description import Network, from_record, to_record
-from alp_gym.networks.load import require_stable
+from alp_gym.networks.description import Network, from_record, markov_twin, timed_keys, to_record
+from alp_gym.networks.load import offered_load, require_stable
+from alp_gym.networks.parts import on_duty, pool_size
+from alp_gym.networks.schedules import values_at
 from alp_gym.support import checks
-from alp_gym.support.arrays import Bools, Ints
+from alp_gym.support.arrays import Bools, Floats, Ints
+
+_PER_ARRIVAL = ("drop_share", "abandon_share", "abandonments", "time_in_system", "missed", "ended")
 
 
 class NetworkModel(EventModel):
@@ -26,6 +35,65 @@ class NetworkModel(EventModel):
         super().__init__(parts, numbered)
         self.network = network
         self.may_deadlock = bool(deadlock_cycle(network))
+        self.not_markov = next(iter(timed_keys(network)), None)
+
+    def with_waits(self, targets: Mapping[str | None, float] | None = None) -> "NetworkModel":
+        """This model, for simulations that follow each job and measure its waits.
+
+        It has three more measures. For each queue, "missed" counts the jobs whose service did not
+        begin within the target, lost ones included, and "ended" all jobs whose wait ended. Both are
+        over the rate at which jobs are offered to the queue. The measure "one" is always 1.
+
+        Args:
+            targets: Those that replace a queue's `target_wait`, or under None the network's.
+        """
+        _ = self.timed  # it refuses discrete time
+        model = object.__new__(NetworkModel)
+        vars(model).update(vars(self))
+        own = {queue.name: queue.target_wait for queue in self.network.queues}
+        waits: dict[Any, Any] = own | {None: self.network.target_wait}
+        waits |= targets or {}
+        model.targets = np.array([math.inf if wait is None else wait for wait in waits.values()])
+        model.measures = self.measures.extended({"missed": [*own], "ended": [*own], "one": [None]})
+        return model
+
+    @cached_property
+    def offered(self) -> Floats:
+        """The rate at which jobs would pass each queue if none were lost, or 1 if that is 0."""
+        throughput = offered_load(self.network).throughput
+        return np.where(throughput > 0, throughput, 1.0)
+
+    @cached_property
+    def twin(self) -> "NetworkModel":
+        """The model of the `markov_twin`. Without schedules, it has the same states and actions."""
+        return NetworkModel(markov_twin(self.network)) if self.not_markov else self
+
+    def at_time(self, states: Ints, time: float) -> Ints:
+        """The states, with the slot of this time and the staff who are then off duty."""
+        if self.timeline.variable == NONE:
+            return states
+        timing, slot, states = self.timed[1], self.timeline.slot_at(time), states.copy()
+        rows = timing.lines["levels"]
+        states[:, rows != NONE] = timing.levels[rows[rows != NONE], slot]
+        states[:, self.timeline.variable] = slot
+        return states
+
+    def horizon_scales(self, start: Ints, horizon: float) -> Floats:
+        """See `BaseModel`."""
+        scales, timeline = np.ones(self.measures.size), self.timeline
+        if timeline.variable == NONE:
+            return scales
+        began = timeline.edges[start[0, timeline.variable]]
+        shares = (timeline.time_in_slots(began + horizon) - timeline.time_in_slots(began)) / horizon
+        inflow = float(shares @ self.layout.arrivals)
+        for name in _PER_ARRIVAL:
+            if name in self.measures and inflow:
+                scales += self.measures.weights(name) * (self.layout.inflow / inflow - 1)
+        for server in self.network.servers:
+            if staff := float(shares @ values_at(server.count or 1, timeline.middles)):
+                change = (on_duty(server) or pool_size(server)) / staff - 1
+                scales += self.measures.weights("utilisation", server.name) * change
+        return scales
 
     @property
     def action_names(self) -> tuple[str, ...]:
@@ -44,7 +112,8 @@ class NetworkModel(EventModel):
         return deadlocked(self.network, self.layout, states)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return NetworkModel, (self.network, self.actions.numbered)
+        waits = {"targets": self.targets, "measures": self.measures}
+        return NetworkModel, (self.network, self.actions.numbered), waits
 
     def to_record(self) -> dict[str, Any]:
         """The model as plain values."""

@@ -8,10 +8,17 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from alp_gym.networks import keys
-from alp_gym.networks.keys import COST, RATE, Kind, declared, key
+from alp_gym.networks.distributions import EXPONENTIAL, Distribution
+from alp_gym.networks.keys import ARRIVAL, COST, Kind, declared, key
+from alp_gym.networks.schedules import Schedule, long_run, peak
 
 ROUNDING = 1e-9
 """Probabilities whose sum is this close to 1 sum to 1."""
+
+
+def _distribution(of: str) -> Any:
+    meaning = f"The shape of the distribution of {of}."
+    return key(Kind("distribution"), meaning, default=EXPONENTIAL, needs_continuous_time=True)
 
 
 def _group_size() -> Any:
@@ -29,9 +36,10 @@ class Queue:
     """A class of jobs, and the line in which they wait."""
 
     name: str = key(Kind("name"), "The name by which servers and routes refer to the queue.")
-    arrival: float = key(
-        RATE,
-        "The rate of arrivals from outside. In discrete time it is a probability per slot.",
+    arrival: float | Schedule = key(
+        ARRIVAL,
+        "The rate of arrivals from outside, or a schedule of it. "
+        "In discrete time it is a probability per slot.",
         default=0.0,
     )
     buffer: int | None = key(
@@ -92,6 +100,15 @@ class Queue:
         needs_continuous_time=True,
     )
     batch: int | Mapping[int, float] = _group_size()
+    distribution: Distribution = _distribution("the times between its arrivals")
+    patience_distribution: Distribution = _distribution("a job's patience")
+    target_wait: float | None = key(
+        Kind("number", may_be_unlimited=True),
+        "The time within which service should begin, as in 80% in 20 seconds. An evaluation then "
+        "reports the share of the queue's jobs for which it does.",
+        default=None,
+        needs_continuous_time=True,
+    )
 
     def __post_init__(self) -> None:
         keys.store_plain_values(self)
@@ -102,7 +119,7 @@ class Source:
     """A stream of arrivals that belongs to no queue."""
 
     name: str = key(Kind("name"), "The name by which reports refer to the source.")
-    arrival: float = key(RATE, "The rate of arrivals.")
+    arrival: float | Schedule = key(ARRIVAL, "The rate of arrivals, or a schedule of it.")
     next: Mapping[str, float] = key(
         Kind("routes", high=1.0),
         "The probability that an arrival joins each named queue. They sum to 1.",
@@ -126,6 +143,7 @@ class Source:
         default=0.0,
     )
     batch: int | Mapping[int, float] = _group_size()
+    distribution: Distribution = _distribution("the times between its arrivals")
 
     def __post_init__(self) -> None:
         keys.store_plain_values(self)
@@ -141,10 +159,11 @@ class Server:
         "The rate of service at each queue that the server may serve. In discrete time it is the "
         "probability of finishing a job in one slot. Actions number the queues in this order.",
     )
-    count: int | None = key(
-        Kind("whole", low=1, high=keys.MAX_SERVERS, may_be_unlimited=True),
-        "The number of identical servers in the pool. Infinity, which is stored as None, makes a "
-        "delay: every job is served at once. A delay needs continuous time.",
+    count: int | Schedule | None = key(
+        Kind("whole", low=1, high=keys.MAX_SERVERS, may_be_unlimited=True, may_be_scheduled=True),
+        "The number of identical servers in the pool, or a schedule of it. Infinity, which is "
+        "stored as None, makes a delay: every job is served at once. "
+        "A delay needs continuous time.",
         default=1,
     )
     preemptive: bool = key(
@@ -188,6 +207,10 @@ class Server:
         default=1,
         needs_continuous_time=True,
     )
+    distribution: Distribution = _distribution("its service times")
+    setup_distribution: Distribution = _distribution("its set-up times")
+    failure_distribution: Distribution = _distribution("its times to failure")
+    repair_distribution: Distribution = _distribution("its repair times")
 
     def __post_init__(self) -> None:
         keys.store_plain_values(self)
@@ -223,8 +246,23 @@ def group_sizes(stream: Queue | Source) -> dict[int, float]:
 
 
 def job_rate(stream: Queue | Source) -> float:
-    """The jobs that arrive from outside in a unit of time."""
-    return stream.arrival * sum(size * p for size, p in group_sizes(stream).items())
+    """The jobs that arrive from outside in a unit of time, in the long run."""
+    return long_run(stream.arrival) * mean_group(stream)
+
+
+def mean_group(stream: Queue | Source) -> float:
+    """The mean number of jobs in one arrival."""
+    return sum(size * p for size, p in group_sizes(stream).items())
+
+
+def pool_size(server: Server) -> int:
+    """The most servers that are ever on duty in a pool, or 0 for a delay."""
+    return int(peak(server.count or 0))
+
+
+def on_duty(server: Server) -> float:
+    """The long-run mean of the servers on duty. A delay counts as one."""
+    return long_run(server.count or 1)
 
 
 def has_setups(server: Server) -> bool:
@@ -247,11 +285,12 @@ def individual_keys(server: Server, blocking: Collection[str]) -> list[str]:
         blocking: The queues whose served jobs may be blocked.
     """
     keeps_jobs = finishes_jobs(server) or any(name in blocking for name in server.serves)
+    scheduled = isinstance(server.count, Mapping)
     needs = {
         "switch_cost": has_setups(server) and server.switch_cost > 0,
         "setup_time": has_setups(server) and server.setup_time > 0,
         "batch": server.batch > 1,
-        "time_to_failure": server.time_to_failure is not None and keeps_jobs,
+        "time_to_failure": server.time_to_failure is not None and (keeps_jobs or scheduled),
     }
     return [name for name, needed in needs.items() if needed]
 

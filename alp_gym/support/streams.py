@@ -1,5 +1,7 @@
 """The random streams that kernels draw from."""
 
+from typing import Any
+
 import numpy as np
 
 from alp_gym.support.arrays import Array
@@ -7,17 +9,35 @@ from alp_gym.support.compiled import inner
 
 
 @inner
+def advanced(seed: Any, count: int) -> Any:
+    """The state of a SplitMix64 stream (Steele, Lea and Flood, 2014) after so many numbers."""
+    return seed + np.uint64(count) * np.uint64(0x9E3779B97F4A7C15)
+
+
+@inner
+def scrambled(z: Any) -> Any:
+    """The 64 random bits of a stream's state. They can seed another stream."""
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    return (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+
+
+@inner
+def number_at(seed: Any, place: int) -> float:
+    """The number in [0, 1) at this place of the stream that begins at `seed`."""
+    bits = scrambled(advanced(seed, place + 1)) >> np.uint64(12)
+    return float(np.uint64(bits | np.uint64(0x3FF0000000000000)).view(np.float64)) - 1.0
+
+
+@inner
 def uniform(streams: Array, which: int, lane: int, live: bool) -> float:
-    """The next number in [0, 1) of one SplitMix64 stream (Steele, Lea and Flood, 2014).
+    """The next number in [0, 1) of one stream.
 
     A lane that is not `live` gets 2, which is above every probability, and uses no number.
     """
-    z = streams[which, lane] + np.uint64(0x9E3779B97F4A7C15)
-    streams[which, lane] = z if live else streams[which, lane]
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    one_to_two = np.uint64((z >> np.uint64(12)) | np.uint64(0x3FF0000000000000)).view(np.float64)
-    return float(one_to_two) - 1.0 if live else 2.0
+    seed = streams[which, lane]
+    streams[which, lane] = advanced(seed, 1) if live else seed
+    number = number_at(seed, 0)
+    return number if live else 2.0
 
 
 def new_streams(rng: np.random.Generator, *shape: int) -> Array:

@@ -1,0 +1,89 @@
+"""The simulator that follows each job: for general times, schedules, waits, and ages."""
+
+import threading
+from typing import Any
+
+import numpy as np
+
+from alp_gym.evaluation.cache import DecisionCache
+from alp_gym.evaluation.chains import Chains
+from alp_gym.events import tokens as tk
+from alp_gym.events.job_runs import JobRuns, new_jobs
+from alp_gym.events.table import NONE, split_quantities
+from alp_gym.events.tokens import Jobs
+from alp_gym.networks.model import NetworkModel
+from alp_gym.policies.base import Policy
+from alp_gym.policies.first_come import AgePolicy
+from alp_gym.policies.score import ScorePolicy
+from alp_gym.support.arrays import Floats, Ints
+
+
+class JobSimulator:
+    """A `Simulator` for any policy in a network in continuous time. Steps need not be whole.
+
+    Args:
+        model: The network.
+        policy: The policy.
+        cache: Whether its decisions may be cached. Otherwise it is asked at each step.
+    """
+
+    def __init__(self, model: NetworkModel, policy: Policy, cache: bool) -> None:
+        self.model, self.policy, self._cached = model, policy, cache
+        self.parallel = cache or isinstance(policy, ScorePolicy)
+        self.outside = policy.outside or not self.parallel
+        self.budget = 2**27 if self.parallel else 2**20
+        self._caches: dict[int, DecisionCache] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return JobSimulator, (self.model, self.policy, self._cached)
+
+    def run(self, chains: Chains, steps: float, samples: int = 0) -> tuple[Floats, Ints]:
+        """See `Simulator.run`."""
+        model, rate = self.model, self.model.table.step_rate
+        jobs = chains.jobs or new_jobs(model, chains.states)
+        before, interval = jobs.waits.copy(), steps / rate / max(samples, 1)
+        runs = JobRuns(model, chains.states, chains.streams, jobs, interval, samples)
+        if isinstance(self.policy, ScorePolicy):
+            runs.by_rule(self.policy.rule, isinstance(self.policy, AgePolicy))
+        elif self._cached:
+            self._run_cached(runs, chains)
+        else:
+            self._run_asking(runs, chains)
+        chains.jobs = runs.jobs
+        sums = model.to_measures(*split_quantities(model.table, rate * runs.sums()))
+        if model.targets is not None:
+            tallies = (runs.jobs.waits - before)[:, :-1] * rate / model.offered[:, None]
+            ended = tallies[..., tk.BEGUN] + tallies[..., tk.LOST]
+            missed = ended - tallies[..., tk.ON_TIME]
+            sums = np.column_stack([sums, missed, ended, np.full(len(sums), steps)])
+        return sums, runs.progress.trace
+
+    def _run_cached(self, runs: JobRuns, chains: Chains) -> None:
+        if (thread := threading.get_ident()) not in self._caches:
+            self._caches[thread] = DecisionCache(self.model, self.policy, draws=True)
+        cache = self._caches[thread]
+        while len(waiting := runs.undecided):
+            cache.add_around(chains.states[waiting])
+            runs.by_cache(cache.decisions)
+
+    def _run_asking(self, runs: JobRuns, chains: Chains) -> None:
+        actions, rng = self.model.actions, np.random.default_rng(chains.streams[0, 1])
+        chains.streams[:, 1] += np.uint64(1)
+        requests = np.zeros((len(chains), len(self.model.table.options)))
+        while len(waiting := runs.undecided):
+            choices = actions.to_choices(self.policy.act(chains.states[waiting], rng), len(waiting))
+            requests[waiting] = actions.allocate(choices)
+            runs.by_requests(requests)
+
+
+def count_overdue(model: NetworkModel, jobs: Jobs) -> Floats:
+    """`(runs, queues)`: the jobs whose service has yet to begin, and that are past the target."""
+    assert model.targets is not None
+    queues = len(model.targets) - 1
+    overdue, at = np.zeros((len(jobs.heads), queues)), jobs.lists["first"][:, :queues].copy()
+    while len((places := np.nonzero(at != NONE))[0]):
+        tokens = jobs.tokens[places[0], at[places]]
+        late = jobs.heads["now"][places[0]] - tokens["entered"] > model.targets[places[1]]
+        overdue[places] += late & ~tokens["begun"]
+        at[places] = np.where(late, tokens["after"], NONE)  # a line is in order of age
+    return overdue

@@ -1,0 +1,129 @@
+"""Runs that follow their jobs, from Python: the kernel's arrays, which grow as needed."""
+
+import numpy as np
+
+from alp_gym.events import job_loop, scoring
+from alp_gym.events import tokens as tk
+from alp_gym.events.decisions import NO_DECISIONS, NO_RULE, Decisions
+from alp_gym.events.job_loop import CROWDED, FINISHED, UNDECIDED
+from alp_gym.events.model import EventModel
+from alp_gym.events.rates import new_lanes
+from alp_gym.events.tokens import Jobs
+from alp_gym.models.measures import STATE
+from alp_gym.support.arrays import Array, Floats, Ints
+from alp_gym.support.checks import TooLargeError
+
+MAX_JOBS = 2**15
+"""The most jobs that one run holds at once. One that passes it is *flooded*, and stands still."""
+
+
+def new_jobs(model: EventModel, states: Ints) -> Jobs:
+    """Room for the jobs of runs that are to begin in these states."""
+    (table, timing), runs = model.timed, len(states)
+    rows = len(model.measures.labels(STATE)) + 1
+    if (present := int(states[:, : rows - 1].sum(axis=1).max())) > MAX_JOBS:
+        raise TooLargeError(
+            f"start: a simulation that follows each job takes at most {MAX_JOBS:,}, got {present:,}"
+        )
+    return Jobs(
+        heads=np.zeros(runs, tk.HEAD),
+        lists=np.zeros((runs, len(table.bounds) + len(table.terms)), tk.LIST),
+        tokens=np.zeros((runs, present + timing.reserve + 32), tk.TOKEN),
+        efforts=np.zeros((runs, len(table.options))),
+        waits=np.zeros((runs, rows, tk.FINISHED + 1)),
+        bins=np.zeros((runs, rows, 0 if model.targets is None else tk.BINS), np.int64),
+    )
+
+
+class JobRuns:
+    """Some runs on their way through intervals of time. Their arrays are changed in place.
+
+    Args:
+        model, states, streams, jobs: The model, and where the runs stand.
+        interval, samples: The length of an interval, and the number of them whose last states are
+            wanted. Without samples there is one interval.
+
+    Attributes:
+        jobs: The jobs. It is replaced when they need more room.
+    """
+
+    def __init__(
+        self,
+        model: EventModel,
+        states: Ints,
+        streams: Array,
+        jobs: Jobs,
+        interval: float,
+        samples: int = 0,
+    ) -> None:
+        (self._table, self._timing), self.jobs = model.timed, jobs
+        runs, n = states.shape
+        self.progress = job_loop.Progress(
+            states,
+            streams,
+            status=np.where(jobs.heads["flooded"], FINISHED, UNDECIDED),
+            began=jobs.heads["now"].copy(),
+            taken=np.zeros(runs, np.int64),
+            sums=np.zeros((runs, len(self._table.costs))),
+            trace=np.repeat(states[:, None].astype(np.int32), samples, axis=1),
+            interval=float(interval),
+        )
+        targets = np.full(jobs.waits.shape[1], np.inf) if model.targets is None else model.targets
+        lane = new_lanes(self._table, 1, streams.shape[1])
+        self._work = lane, np.zeros((1, n), np.int64), targets
+        self._room = scoring.new_workspace(self._table, 1)
+
+    @property
+    def undecided(self) -> Ints:
+        """The numbers of the runs that wait for a decision."""
+        return np.flatnonzero(self.progress.status == UNDECIDED)
+
+    def by_rule(self, rule: scoring.ScoreRule, by_age: bool) -> None:
+        """Run to the end under a rule."""
+        self._go(job_loop.BY_AGE if by_age else job_loop.BY_SCORE, rule, NO_DECISIONS, _NO_REQUESTS)
+
+    def by_cache(self, cache: Decisions) -> None:
+        """Run until a state that the cache lacks."""
+        self._go(job_loop.BY_CACHE, NO_RULE, cache, _NO_REQUESTS)
+
+    def by_requests(self, requests: Array) -> None:
+        """Take one step in each run, under its row of efforts."""
+        self._make_room()
+        self._go(job_loop.BY_REQUEST, NO_RULE, NO_DECISIONS, np.array(requests, float, order="C"))
+
+    def _go(self, mode: int, rule: scoring.ScoreRule, cache: Decisions, requests: Floats) -> None:
+        policy, status = (
+            job_loop.Decider(mode, rule, self._room, cache, requests),
+            self.progress.status,
+        )
+        while True:
+            job_loop.run_jobs(
+                self._table, self._timing, policy, self.jobs, self.progress, self._work
+            )
+            if not (crowded := status == CROWDED).any():
+                return
+            status[crowded] = UNDECIDED
+            self._make_room()
+            if mode == job_loop.BY_REQUEST:  # the requests have been used
+                return
+
+    def _make_room(self) -> None:
+        heads, reserve = self.jobs.heads, self._timing.reserve
+        heads["flooded"] |= heads["alive"] > MAX_JOBS + reserve
+        self.progress.status[heads["flooded"]] = FINISHED
+        if (
+            needed := int(heads["alive"][~heads["flooded"]].max(initial=0)) + reserve
+        ) > self.jobs.tokens.shape[1]:
+            self.jobs = self.jobs.with_room(min(2 * needed, MAX_JOBS + 2 * reserve))
+
+    def sums(self) -> Floats:
+        """`Progress.sums`, in which a flooded run has stayed in its last state."""
+        progress, heads = self.progress, self.jobs.heads
+        end = progress.began + progress.interval * max(progress.trace.shape[1], 1)
+        left = np.where(heads["flooded"], end - heads["now"], 0.0)
+        heads["now"] += left
+        progress.sums[:, : progress.states.shape[1]] += left[:, None] * progress.states
+        return progress.sums
+
+
+_NO_REQUESTS = np.zeros((0, 0))

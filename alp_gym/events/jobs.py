@@ -1,0 +1,325 @@
+"""The job kernel: the steps of one run whose jobs are followed one by one. See `timing.py`.
+
+The variables move by `instants.py`, as in the other kernels, and the tokens follow them.
+
+A step lasts from one decision until the next event, or until a *tick* if that comes first. With Λ
+steps in a unit of time, step n ticks at the time n / Λ. Events come at a mean rate of at most Λ, so
+in the long run there are Λ steps in a unit of time under any policy. A Markov table keeps the ticks
+of its uniformised chain instead. Ticks at which the policy would decide the same again are skipped.
+
+A job has a seed, from which come its work, its patience and its route at each queue that it visits.
+It is therefore the same job under every policy.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from alp_gym.events import tokens as tk
+from alp_gym.events.instants import commit_lane, occurs, pick_event
+from alp_gym.events.laws import draw
+from alp_gym.events.rates import Lanes
+from alp_gym.events.table import (
+    CONSTANT,
+    EFFORT,
+    FIRST_CLOCK_STREAM,
+    NONE,
+    ROOM,
+    STEP_STREAM,
+    UNCLAIMED,
+    EventTable,
+)
+from alp_gym.events.timing import Timing
+from alp_gym.support.arrays import Array, Floats
+from alp_gym.support.compiled import inner, kernel
+from alp_gym.support.streams import advanced, number_at, scrambled, uniform
+
+_PATIENCE, _ROUTE, _VISIT = 256, 512, 1024
+"""Where a job's numbers for its patience and its route begin in its stream, after those for its
+work, and where those for its next visit do."""
+
+
+class Run(NamedTuple):
+    """One run: its rows of `Jobs`, its variables and streams as a single lane, and the targets."""
+
+    head: Any
+    lists: Array
+    tokens: Array
+    waits: Floats
+    bins: Array
+    lane: Lanes
+    targets: Floats
+
+
+@inner
+def _new_seed(run: Run, stream: int) -> Any:
+    streams = run.lane.streams
+    streams[stream, 0] = advanced(streams[stream, 0], 1)
+    return scrambled(streams[stream, 0])
+
+
+@inner
+def _rate(table: EventTable, timing: Timing, run: Run, j: int) -> float:
+    row = timing.timers[j].levels
+    if row == NONE:
+        return float(table.terms[j].coefficient)
+    return float(timing.levels[row, int(run.lane.state[timing.timeline.variable, 0])])
+
+
+@inner
+def _note_wait(timing: Timing, run: Run, row: int, wait: float) -> None:
+    run.waits[row, tk.BEGUN] += 1
+    run.waits[row, tk.WAIT] += wait
+    run.waits[row, tk.ON_TIME] += wait <= run.targets[row]
+    if run.bins.shape[1]:
+        run.bins[row, tk.bin_of(wait, timing.scale)] += 1
+
+
+@inner
+def _stand(table: EventTable, timing: Timing, run: Run, t: int, line: int, after: int) -> None:
+    """Put a token into a line, where its patience runs."""
+    tk.insert(run.lists[line], run.tokens, t, after)
+    j = timing.lines[line].patience
+    if j != NONE:
+        patience = run.tokens[t].patience
+        tk.start_timer(run.head, run.tokens, t, j, patience, table.terms[j].coefficient)
+
+
+@inner
+def _join(table: EventTable, timing: Timing, run: Run, t: int, line: int) -> None:
+    """Let a job join the end of a line. At a queue, that begins a new visit."""
+    token = run.tokens[t]
+    if timing.lines[line].queue == line:
+        token.seed, token.entered = advanced(token.seed, _VISIT), run.head.now
+        token.work, token.begun = NONE, False
+        j = timing.lines[line].patience
+        if j != NONE:
+            token.patience = draw(timing.timers[j], timing.points, advanced(token.seed, _PATIENCE))
+    run.lists[line].owned += 1
+    _stand(table, timing, run, t, line, NONE)
+
+
+@inner
+def _call(table: EventTable, timing: Timing, run: Run, line: int) -> int:
+    """Take the first token out of a line. That ends a job's wait, if it is the first time."""
+    t = run.lists[line].first
+    token = run.tokens[t]
+    tk.remove(run.lists[line], run.tokens, t)
+    if token.term != NONE:
+        token.patience = (token.due - run.head.now) * table.terms[token.term].coefficient
+        tk.stop_timer(run.head, run.tokens, t)
+    if timing.lines[line].queue == line and not token.begun:
+        token.begun = True
+        token.waited += run.head.now - token.entered
+        _note_wait(timing, run, line, run.head.now - token.entered)
+    return int(t)
+
+
+@kernel
+def _move(table: EventTable, timing: Timing, run: Run, line: int, to: int) -> None:
+    """Move the first job of a line to the end of another."""
+    run.lists[line].owned -= 1
+    _join(table, timing, run, _call(table, timing, run, line), to)
+
+
+@inner
+def _wanted(table: EventTable, timing: Timing, run: Run, j: int) -> float:
+    """How many tokens term `j` is to time."""
+    term, state = table.terms[j], run.lane.state
+    if term.guard != NONE and not term.low <= state[term.guard, 0] <= term.high:
+        return 0.0
+    if term.driver == EFFORT:
+        return float(run.lane.effort[term.index, 0])
+    if term.driver == CONSTANT:
+        return 1.0
+    if term.driver == UNCLAIMED:
+        return 0.0 if timing.timers[j].waits else float(run.lists[term.index].owned)
+    if term.driver == ROOM:
+        return float(table.bounds[term.index] - state[term.index, 0])
+    return float(min(state[term.index, 0], timing.timers[j].most))
+
+
+@inner
+def _pause(run: Run, t: int, rate: float) -> None:
+    if rate > 0:
+        run.tokens[t].work = max(run.tokens[t].due - run.head.now, 0.0) * rate
+    tk.stop_timer(run.head, run.tokens, t)
+
+
+@kernel
+def _release(table: EventTable, timing: Timing, run: Run, j: int) -> None:
+    """Send the last token that term `j` took back to its place in its line."""
+    own, line, tokens = run.lists[len(table.bounds) + j], timing.timers[j].line, run.tokens
+    t, after = own.last, run.lists[line].first
+    _pause(run, t, table.terms[j].coefficient)
+    tk.remove(own, tokens, t)
+    while after != NONE and tokens[after].entered < tokens[t].entered:
+        after = tokens[after].after
+    _stand(table, timing, run, t, line, after)
+
+
+@inner
+def _take(table: EventTable, timing: Timing, run: Run, j: int) -> None:
+    """Let term `j` time the first token of its line, or a new one if it has none."""
+    timer = timing.timers[j]
+    if timer.line != NONE and run.lists[timer.line].size:
+        t = _call(table, timing, run, timer.line)
+    else:
+        seed = _new_seed(run, FIRST_CLOCK_STREAM + table.terms[j].clock)
+        t = tk.new_token(run.head, run.tokens, seed)
+    token = run.tokens[t]
+    if token.work < 0:
+        token.work = draw(timer, timing.points, token.seed)
+    tk.insert(run.lists[len(table.bounds) + j], run.tokens, t, NONE)
+    tk.start_timer(run.head, run.tokens, t, j, token.work, _rate(table, timing, run, j))
+
+
+@inner
+def follow_request(table: EventTable, timing: Timing, run: Run, may_change: bool) -> None:
+    """Grant the request in `run.lane.effort`, give each term its tokens, and set the step's tick.
+
+    `may_change` says that the policy might decide otherwise if it were asked again.
+    """
+    instants: Any = table.instants
+    lane, head, n = run.lane, run.head, len(table.bounds)
+    changed = commit_lane(
+        table, instants, (lane.state, lane.effort, lane.counts), lane.free, 0, False
+    )
+    for j in range(len(table.terms)):
+        while run.lists[n + j].size > _wanted(table, timing, run, j):
+            _release(table, timing, run, j)
+    for a in range(len(table.options) if changed else 0):
+        held = instants.effects[a].holds
+        while held != NONE and run.lists[held].owned < lane.state[held, 0]:
+            _move(table, timing, run, table.options[a].variable, held)
+    for j in range(len(table.terms)):
+        for _ in range(int(_wanted(table, timing, run, j)) - run.lists[n + j].size):
+            _take(table, timing, run, j)
+
+    head.decided, head.tick = True, np.inf
+    if (changed or may_change) and not timing.markov:
+        head.tick = head.origin + (head.steps + 1) / table.step_rate
+    elif changed or may_change:
+        spare = table.step_rate
+        for j in range(len(table.terms)):
+            timed = run.lists[timing.timers[j].line if timing.timers[j].waits else n + j].size
+            spare -= timed * table.terms[j].coefficient
+        if spare > 1e-12 * table.step_rate:
+            head.tick = head.now - math.log(1 - uniform(lane.streams, STEP_STREAM, 0, True)) / spare
+
+
+@inner
+def _send(table: EventTable, timing: Timing, run: Run, t: int, to: int, fits: bool) -> None:
+    """Send a job that is in no list to a line, or out. One that does not fit is lost."""
+    if to != NONE and fits:
+        _join(table, timing, run, t, to)
+        return
+    if fits:
+        _note_wait(timing, run, len(run.waits) - 1, run.tokens[t].waited)
+        run.waits[len(run.waits) - 1, tk.FINISHED] += 1
+    tk.free_token(run.head, run.tokens, t)
+
+
+@inner
+def _ring(table: EventTable, timing: Timing, run: Run, instants: Any) -> None:
+    """Apply the event of the first timer, and move the tokens as it moves the variables."""
+    head, tokens, lane = run.head, run.tokens, run.lane
+    t = tokens[0].heap
+    j, seed = tokens[t].term, tokens[t].seed
+    line, clock, waits = timing.timers[j].line, table.terms[j].clock, timing.timers[j].waits
+    tk.stop_timer(head, tokens, t)
+    tk.remove(run.lists[line if waits else len(table.bounds) + j], tokens, t)
+
+    e = table.clocks[clock].first
+    if e + 1 < table.clocks[clock].last:
+        e = pick_event(table, instants, lane.effort, clock, number_at(seed, _ROUTE), 0)
+    to, times = timing.destinations[e], instants.conditions[e].times
+    jobs = 1 if times == NONE else int(lane.state[times, 0])
+    overflow = 0.0 if to == NONE else lane.counts[to, 0]
+    occurs(table, instants, lane.state, lane.counts, e, 0)
+    overflow = 0.0 if to == NONE else lane.counts[to, 0] - overflow
+
+    queue = NONE if line == NONE else timing.lines[line].queue
+    if queue == NONE:  # no job was timed; an arrival makes some
+        tk.free_token(head, tokens, t)
+        jobs = 0 if to == NONE else int(table.events[e].steps[0] - overflow)
+    elif waits:
+        tk.free_token(head, tokens, t)
+        run.lists[line].owned -= 1
+        run.waits[queue, tk.LOST] += 1
+        run.waits[len(run.waits) - 1, tk.LOST] += 1
+        jobs = 0
+    else:
+        run.lists[line].owned -= jobs
+        run.waits[queue, tk.FINISHED] += jobs
+    for job in range(jobs):
+        if queue == NONE:
+            t = tk.new_token(head, tokens, scrambled(advanced(seed, _VISIT + job)))
+        elif job > 0:
+            t = run.lists[line].first
+            tk.remove(run.lists[line], tokens, t)
+        _send(table, timing, run, t, to, queue == NONE or job < jobs - overflow)
+    for reflex in instants.reflexes:
+        waiting = reflex.variables[0]
+        while run.lists[waiting].owned > lane.state[waiting, 0]:
+            _move(table, timing, run, waiting, reflex.variables[2])
+
+
+@kernel
+def _enter_slot(table: EventTable, timing: Timing, run: Run, slot: int) -> None:
+    """Set what the slot sets. An arrival keeps the share of its wait that it has left."""
+    (edges, _, variable), state, n = timing.timeline, run.lane.state, len(table.bounds)
+    for j in range(len(table.terms)):
+        t, row = run.lists[n + j].first, timing.timers[j].levels
+        if row != NONE and t != NONE:
+            _pause(run, t, _rate(table, timing, run, j))
+            tk.start_timer(run.head, run.tokens, t, j, run.tokens[t].work, timing.levels[row, slot])
+    for k in range(n):
+        if timing.lines[k].levels != NONE:
+            state[k, 0] = timing.levels[timing.lines[k].levels, slot]
+    if variable != NONE:
+        state[variable, 0] = slot
+    run.head.change = run.head.now + edges[slot + 1] - edges[slot]
+
+
+@kernel
+def begin(table: EventTable, timing: Timing, run: Run) -> None:
+    """Start a run at the beginning of its state's slot, with new jobs for those in the state."""
+    head, state, (edges, _, variable) = run.head, run.lane.state, timing.timeline
+    slot = 0 if variable == NONE else int(state[variable, 0])
+    head.now = head.origin = edges[slot]
+    head.started = True
+    for own in run.lists:
+        own.first = own.last = NONE
+    _enter_slot(table, timing, run, slot)
+    for line in range(len(state) - 1, -1, -1):  # those that are tied to a queue come first
+        queue, jobs = timing.lines[line].queue, state[line, 0]
+        for other in range(len(state) if queue == line else 0):
+            jobs -= state[other, 0] * (other != line and timing.lines[other].queue == line)
+        for _ in range(0 if queue == NONE else int(jobs)):
+            t = tk.new_token(head, run.tokens, _new_seed(run, STEP_STREAM))
+            _join(table, timing, run, t, line)
+
+
+@inner
+def next_time(run: Run) -> float:
+    """When the present step ends."""
+    head = run.head
+    due = run.tokens[run.tokens[0].heap].due if head.timers else np.inf
+    return float(min(due, min(head.change, head.tick)))
+
+
+@inner
+def end_step(table: EventTable, timing: Timing, run: Run) -> None:
+    """Apply what ends the present step, now that its time has come."""
+    head, (edges, repeats_from, variable) = run.head, timing.timeline
+    head.decided = False
+    if head.timers and run.tokens[run.tokens[0].heap].due <= head.now:
+        _ring(table, timing, run, table.instants)
+    elif head.change <= head.now:
+        slot = int(run.lane.state[variable, 0]) + 1
+        _enter_slot(table, timing, run, slot if slot < len(edges) - 1 else repeats_from)
+    if head.tick == np.inf:  # the ticks that were skipped count as steps too
+        head.steps = max(head.steps, math.floor((head.now - head.origin) * table.step_rate))
+    head.steps += 1

@@ -1,0 +1,196 @@
+"""The tokens of runs that follow their jobs: their lists, and the heap of their timers.
+
+Each variable has a list, its line. After those, each term has a list of the tokens that it has
+taken from a line. A token is in one list, and has at most one timer.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from alp_gym.events.table import NONE
+from alp_gym.support.arrays import Array, Floats
+from alp_gym.support.compiled import inner
+
+TOKEN = np.dtype(
+    [
+        ("due", "f8"),  # when its timer rings
+        ("work", "f8"),  # what is left of its work, or NONE before that is drawn
+        ("patience", "f8"),  # the same for the term that times it while it waits
+        ("entered", "f8"),  # when it joined its queue
+        ("waited", "f8"),  # the sum of its waits so far
+        ("seed", "u8"),  # of all its random numbers
+        ("before", "i8"),  # its neighbours in its list
+        ("after", "i8"),
+        ("term", "i8"),  # that of its timer, or NONE
+        ("place", "i8"),  # of its timer in the heap
+        ("heap", "i8"),  # the token at the place of the heap that has this record's number
+        ("begun", "?"),  # whether its service has begun, since it joined its queue
+    ],
+    align=True,
+)
+
+LIST = np.dtype([("first", "i8"), ("last", "i8"), ("size", "i8"), ("owned", "i8")])
+"""A line `owned` counts its tokens together with those that terms have taken from it."""
+
+HEAD = np.dtype(
+    [
+        ("now", "f8"),
+        ("origin", "f8"),  # the time at which the run began
+        ("steps", "f8"),  # the steps that have ended since then
+        ("tick", "f8"),  # when this step ends if no event comes first
+        ("change", "f8"),  # when the slot ends
+        ("timers", "i8"),  # the size of the heap
+        ("alive", "i8"),  # the tokens in use
+        ("used", "i8"),  # the records that have ever been in use
+        ("free", "i8"),  # the first of the records that are free again
+        ("started", "?"),
+        ("flooded", "?"),  # whether it was stopped for holding too many jobs
+        ("decided", "?"),  # whether the policy has decided in this step
+    ],
+    align=True,
+)
+
+BEGUN, WAIT, ON_TIME, LOST, FINISHED = range(5)
+"""The columns of the tallies of waits: the jobs whose service began, the sum of their waits, those
+of them that were within the target, the jobs that were lost, and those whose service ended."""
+OCTAVES, BINS_PER_OCTAVE, LOWEST_OCTAVE = 32, 16, -14
+BINS = 1 + OCTAVES * BINS_PER_OCTAVE
+"""The first bin of waits is for no wait. The others split each doubling into equal parts."""
+
+
+class Jobs(NamedTuple):
+    """The jobs of some runs. Each array has a row for each run.
+
+    Attributes:
+        heads, lists, tokens: Records of the types above.
+        efforts: The efforts of the present step.
+        waits: The tallies for each measured variable, and in a last row from end to end.
+        bins: The waits by bin, in the same rows. It has no bins if waits are not wanted.
+    """
+
+    heads: Array
+    lists: Array
+    tokens: Array
+    efforts: Floats
+    waits: Floats
+    bins: Array
+
+    def rows(self, which: Any) -> "Jobs":
+        """A copy of some of the runs, which an array of numbers picks."""
+        return Jobs(*(part[which] for part in self))
+
+    def with_room(self, capacity: int) -> "Jobs":
+        """The same runs, with records for at least so many tokens."""
+        if capacity <= self.tokens.shape[1]:
+            return self
+        tokens = np.zeros((len(self.heads), capacity), TOKEN)
+        tokens[:, : self.tokens.shape[1]] = self.tokens
+        return self._replace(tokens=tokens)
+
+    @classmethod
+    def join(cls, parts: list["Jobs"]) -> "Jobs":
+        """The runs of all the parts."""
+        capacity = max(part.tokens.shape[1] for part in parts)
+        arrays = zip(*(part.with_room(capacity) for part in parts), strict=True)
+        return cls(*(np.concatenate(same, dtype=same[0].dtype) for same in arrays))
+
+
+def bin_edges(scale: float) -> Floats:
+    """The largest wait of each bin. The last bin also takes all longer waits."""
+    octave, part = np.divmod(np.arange(1, BINS), BINS_PER_OCTAVE)
+    return np.append(0.0, scale * 2.0 ** (LOWEST_OCTAVE + octave) * (1 + part / BINS_PER_OCTAVE))
+
+
+@inner
+def bin_of(wait: float, scale: float) -> int:
+    """The bin of a wait, from the exponent and the first four bits of its mantissa."""
+    place = int(np.float64(wait / scale).view(np.int64) >> 48) - (1023 + LOWEST_OCTAVE) * 16
+    return int(1 + min(max(place, 0), BINS - 2)) if wait > 0 else 0
+
+
+@inner
+def new_token(head: Any, tokens: Array, seed: Any) -> int:
+    """A token that is in no list, and has drawn nothing."""
+    if head.alive == head.used:
+        t, head.used = head.used, head.used + 1
+    else:
+        t = head.free
+        head.free = tokens[t].after
+    head.alive += 1
+    token = tokens[t]
+    token.seed, token.waited, token.entered = seed, 0.0, head.now
+    token.work, token.term, token.begun = NONE, NONE, False
+    return int(t)
+
+
+@inner
+def free_token(head: Any, tokens: Array, t: int) -> None:
+    """Give up a token that is in no list, and has no timer."""
+    tokens[t].after, head.free = head.free, t
+    head.alive -= 1
+
+
+@inner
+def insert(own: Any, tokens: Array, t: int, after: int) -> None:
+    """Put token `t` into a list in front of the token `after`, or with NONE at the end."""
+    before = own.last if after == NONE else tokens[after].before
+    tokens[t].before, tokens[t].after = before, after
+    if before == NONE:
+        own.first = t
+    else:
+        tokens[before].after = t
+    if after == NONE:
+        own.last = t
+    else:
+        tokens[after].before = t
+    own.size += 1
+
+
+@inner
+def remove(own: Any, tokens: Array, t: int) -> None:
+    """Take token `t` out of its list."""
+    before, after = tokens[t].before, tokens[t].after
+    if before == NONE:
+        own.first = after
+    else:
+        tokens[before].after = after
+    if after == NONE:
+        own.last = before
+    else:
+        tokens[after].before = before
+    own.size -= 1
+
+
+@inner
+def _settle(head: Any, tokens: Array, t: int, place: int) -> None:
+    """Put token `t` into the heap, from a gap at this place."""
+    due = tokens[t].due
+    while place > 0 and tokens[tokens[(place - 1) >> 1].heap].due > due:
+        other = tokens[(place - 1) >> 1].heap
+        tokens[place].heap, tokens[other].place, place = other, place, (place - 1) >> 1
+    while 2 * place + 1 < head.timers:
+        left, right = 2 * place + 1, min(2 * place + 2, head.timers - 1)
+        child = right if tokens[tokens[right].heap].due < tokens[tokens[left].heap].due else left
+        other = tokens[child].heap
+        if tokens[other].due >= due:
+            break
+        tokens[place].heap, tokens[other].place, place = other, place, child
+    tokens[place].heap, tokens[t].place = t, place
+
+
+@inner
+def start_timer(head: Any, tokens: Array, t: int, term: int, work: float, rate: float) -> None:
+    """Let a term run down this much work of token `t`."""
+    tokens[t].term, tokens[t].due = term, head.now + work / rate if rate > 0 else np.inf
+    head.timers += 1
+    _settle(head, tokens, t, head.timers - 1)
+
+
+@inner
+def stop_timer(head: Any, tokens: Array, t: int) -> None:
+    """Take token `t` out of the heap."""
+    head.timers -= 1
+    last, tokens[t].term = tokens[head.timers].heap, NONE
+    if last != t:
+        _settle(head, tokens, last, tokens[t].place)

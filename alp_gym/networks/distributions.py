@@ -1,0 +1,95 @@
+"""The distribution of a time, as a description gives it: a word, or a mapping with a `kind`.
+
+A distribution gives only the shape. Its mean is always that of the rate or mean time beside it.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from alp_gym.support import checks
+
+EXPONENTIAL = "exponential"
+PARAMETERS: Mapping[str, tuple[str, ...]] = {
+    EXPONENTIAL: (),
+    "deterministic": (),
+    "gamma": ("cv",),
+    "lognormal": ("cv",),
+    "uniform": ("cv",),
+    "hyperexponential": ("cv", "phases"),
+    "empirical": ("samples",),
+}
+"""Each kind, with the keys of which it takes exactly one."""
+MAX_CV = 10.0
+MAX_PHASES = 100
+MAX_SAMPLES = 1_000_000
+_CV_RANGES = {"uniform": (0.0, 1 / math.sqrt(3)), "hyperexponential": (1.0, MAX_CV)}
+_LEAST_CV = 1e-6
+
+Distribution = str | Mapping[str, Any]
+
+
+def plain_distribution(value: Any, label: str = "distribution") -> Distribution:
+    """The distribution in the form in which it is stored, or a `ValueError` that names the fault.
+
+    A kind without parameters is stored as its word. Phases are stored as mappings with a
+    `probability` and a `mean`, and may also be given as such pairs.
+    """
+    given = {"kind": value} if isinstance(value, str) else value
+    if not isinstance(given, Mapping) or "kind" not in given:
+        raise checks.wrong(label, value, "a name such as deterministic, or a mapping with a kind")
+    kind = checks.one_of(f"{label}, kind", given["kind"], PARAMETERS)
+    names, known = [name for name in given if name != "kind"], PARAMETERS[kind]
+    if not known and names:
+        raise ValueError(f"{label}: {kind} takes no parameters, as its mean is given beside it")
+    if not known:
+        return str(kind)
+    if len(names) != 1 or names[0] not in known:
+        got = ", ".join(map(str, names)) or "nothing"
+        raise ValueError(f"{label}: {kind} needs {' or '.join(known)} and no other key, got {got}")
+    (name,) = names
+    label, parameter = f"{label}, {name}", given[name]
+    if name == "cv":
+        low, high = _CV_RANGES.get(kind, (_LEAST_CV, MAX_CV))
+        return {"kind": str(kind), name: checks.number(label, parameter, low, high)}
+    read = _phases if name == "phases" else _samples
+    return {"kind": str(kind), name: read(parameter, label)}
+
+
+def _phases(phases: Any, label: str) -> tuple[dict[str, float], ...]:
+    expected = f"from 1 to {MAX_PHASES} phases, each with a probability and a mean"
+    if not isinstance(phases, Sequence) or not 1 <= len(phases) <= MAX_PHASES:
+        raise checks.wrong(label, phases, expected)
+    found = []
+    for i, phase in enumerate(phases):
+        if isinstance(phase, Mapping) and set(phase) == {"probability", "mean"}:
+            phase = phase["probability"], phase["mean"]
+        chance, mean = checks.several(f"{label} {i + 1}", phase, 2, "numbers: probability and mean")
+        chance = checks.number(f"{label} {i + 1}, probability", chance, 0, 1)
+        found.append(
+            {"probability": chance, "mean": checks.positive(f"{label} {i + 1}, mean", mean)}
+        )
+    if abs((total := sum(phase["probability"] for phase in found)) - 1) > 1e-9:
+        raise ValueError(f"{label}: the probabilities sum to {total:.10g}, and not to 1")
+    return tuple(found)
+
+
+def _samples(samples: Any, label: str) -> tuple[float, ...]:
+    expected = f"a list of 1 to {MAX_SAMPLES:,} measured times"
+    if not hasattr(samples, "__len__") or not 1 <= len(samples) <= MAX_SAMPLES:
+        raise ValueError(f"{label}: expected {expected}")
+    try:
+        times = np.asarray(samples)
+    except ValueError:
+        raise checks.wrong(label, samples, expected) from None
+    if times.ndim != 1 or times.dtype.kind not in "iuf":
+        raise checks.wrong(label, samples, expected)
+    if not (valid := np.isfinite(times) & (times >= 0)).all():
+        raise checks.wrong(
+            f"{label} {valid.argmin() + 1}", times[valid.argmin()], "a time of at least 0"
+        )
+    if not times.any():
+        raise ValueError(f"{label}: all the times are 0")
+    return tuple(times.astype(float).tolist())
