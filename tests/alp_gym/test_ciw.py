@@ -97,3 +97,50 @@ def test_batches_that_fit_in_part():
     assert agrees(
         ours.drop_share, rates(found, 15_000, lambda r: r.record_type == "rejection") / 1.75
     )
+
+
+def test_general_times_and_percentiles_of_the_wait():
+    queues = [
+        Queue("a", 1.0, next={"b": 0.7}, distribution={"kind": "gamma", "cv": 0.5}),
+        Queue("b"),
+    ]
+    servers = [
+        Server("x", {"a": 0.7}, 2, distribution={"kind": "lognormal", "cv": 1.0}),
+        Server("y", {"b": 1.0}, distribution="deterministic"),
+    ]
+    network, variance = Network(queues, servers), np.log(2)
+    ours = alp_gym.evaluate(network, LBFS(network), precision=0, max_steps=2**22)
+    lognormal = ciw.dists.Lognormal(-np.log(0.7) - variance / 2, variance**0.5)
+    found = records(
+        20_000,
+        arrival_distributions=[ciw.dists.Gamma(4, 0.25), None],
+        service_distributions=[lognormal, ciw.dists.Deterministic(1.0)],
+        routing=[[0.0, 0.7], [0.0, 0.0]],
+        number_of_servers=[2, 1],
+    )
+    for node, (length, waits) in enumerate(
+        zip(ours.queue_lengths, ours.waits.values(), strict=True), 1
+    ):
+        own = [record for record in found if record.node == node]
+        assert agrees(length, rates(own, 20_000, stay))
+        for level in (80, 95):  # Ciw's share of waits below our percentile is its level
+            below = rates(
+                own, 20_000, lambda r, most=waits.percentiles[level]: r.waiting_time <= most
+            )
+            assert agrees(level / 100, below / rates(own, 20_000, lambda _: 1))
+
+
+def test_a_schedule():
+    arrivals, staff = {0: 0.5, 4: 2.0}, {0: 1, 5: 3}
+    queue = Queue("q", {"period": 10, "from": arrivals})
+    network = Network([queue], [Server("s", {"q": 1.0}, {"period": 10, "from": staff})])
+    ours = alp_gym.evaluate(network, LBFS(network), precision=0, max_steps=2**22)
+    ciw.seed(1)
+    found = records(
+        8000,
+        arrival_distributions=[ciw.dists.PoissonIntervals([0.5, 2.0], [4, 10], 9000)],
+        service_distributions=[Exponential(1.0)],
+        number_of_servers=[ciw.Schedule([1, 3], [5, 10], preemption="resume")],
+    )
+    served = [record for record in found if record.record_type == "service"]
+    assert agrees(ours.average_loss, rates(served, 8000, stay))
