@@ -10,13 +10,19 @@ import numpy as np
 
 from alp_gym.evaluation.batched import simulator_for
 from alp_gym.evaluation.comparison import Comparison
-from alp_gym.evaluation.estimate import BATCHES, MIN_STEPS, Estimate, least_steps
+from alp_gym.evaluation.estimate import MIN_STEPS
 from alp_gym.evaluation.exact import exact_evaluation, exact_over_horizon
-from alp_gym.evaluation.horizon import Horizon, HorizonEstimate, for_horizon
+from alp_gym.evaluation.horizon import (
+    AnyEstimate,
+    Horizon,
+    begin_estimate,
+    for_horizon,
+    require_steps,
+)
 from alp_gym.evaluation.results import Evaluation
 from alp_gym.events.job_runs import MAX_JOBS
 from alp_gym.models.base import BaseModel
-from alp_gym.networks.model import NetworkModel, require_network
+from alp_gym.networks.model import NetworkModel
 from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
 from alp_gym.policies.first_come import AgePolicy
@@ -26,9 +32,6 @@ from alp_gym.support import checks
 from alp_gym.support.arrays import Seed
 
 logger = logging.getLogger(__name__)
-
-AnyEstimate = Estimate | HorizonEstimate
-_MOST_UNASKED_STEPS = 2**31
 
 
 def evaluate(
@@ -134,14 +137,13 @@ def _compare(
         }
     else:
         if waits or (waits is None and _wants_waits(model, policies.values())):
-            model = require_network(model, "waits").with_waits()
+            model = model.with_waits()
         model = for_horizon(model) if span else model
-        _require_steps(BATCHES * span.steps if span else least_steps(model), budget)
+        require_steps(model, span, budget)
         estimates: dict[str, AnyEstimate] = {}
         for name, policy in policies.items():
             simulator = simulator_for(model, policy, cache=not isinstance(policy, OutsidePolicy))
-            settings = model, simulator, common, budget, executor
-            estimates[name] = HorizonEstimate(*settings, span) if span else Estimate(*settings)
+            estimates[name] = begin_estimate(model, simulator, common, budget, executor, span)
         _extend_together(list(estimates.values()), precision)
         batches = {name: tuple(one.losses.tolist()) for name, one in estimates.items()}
         results = {name: estimate.result(precision) for name, estimate in estimates.items()}
@@ -167,15 +169,6 @@ def _wants_waits(model: BaseModel, policies: Iterable[Policy]) -> bool:
     targets = [model.network.target_wait, *(queue.target_wait for queue in model.network.queues)]
     by_age = any(isinstance(policy, AgePolicy) for policy in policies)
     return bool(model.not_markov or by_age) or any(target is not None for target in targets)
-
-
-def _require_steps(needed: float, budget: int | None) -> None:
-    """Refuse a budget in which the runs cannot cover the horizon, or eight cycles of schedules."""
-    if needed > (budget or _MOST_UNASKED_STEPS):
-        raise checks.TooLargeError(
-            f"max_steps: runs that cover the horizon or the schedules need {needed:,.0f} steps; "
-            "raise it to that, or give a short horizon"
-        )
 
 
 def _extend_together(estimates: list[AnyEstimate], precision: float) -> None:

@@ -25,17 +25,14 @@ def simulator_for(
     model: BaseModel, policy: Policy, discount: float | None = None, *, cache: bool = True
 ) -> Simulator:
     """The fastest simulator that can run this policy. Without `cache`, it is asked at each step."""
-    if isinstance(model, NetworkModel) and discount is None and _needs_jobs(model, policy):
+    by_job = model.follows_jobs or isinstance(policy, AgePolicy)
+    if by_job and discount is None and isinstance(model, NetworkModel):
         return JobSimulator(model, policy, cache and _cacheable(model, policy))
     if not isinstance(model, EventModel) or discount is not None:
         return ModelSimulator(model, policy, discount)
     if isinstance(policy, ScorePolicy) or (cache and _cacheable(model, policy)):
         return CompiledSimulator(model, policy)
     return StepSimulator(model, policy)
-
-
-def _needs_jobs(model: NetworkModel, policy: Policy) -> bool:
-    return bool(model.not_markov) or model.targets is not None or isinstance(policy, AgePolicy)
 
 
 def _cacheable(model: EventModel, policy: Policy) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 
 from alp_gym.evaluation import chains
 from alp_gym.evaluation.by_job import count_overdue
-from alp_gym.evaluation.estimate import BATCHES
+from alp_gym.evaluation.estimate import BATCHES, Estimate, least_steps
 from alp_gym.evaluation.results import Evaluation, deadlock, half_width, summarise
 from alp_gym.evaluation.waits import WaitTally, summarise_waits
 from alp_gym.events import tokens as tk
@@ -24,6 +24,7 @@ from alp_gym.support.arrays import Floats, Ints
 
 MAX_STEPS = 2**27
 """The most steps of one replication."""
+_MOST_UNASKED_STEPS = 2**31
 _FIRST_RUNS, _MOST_RUNS, _RUNS_AT_ONCE = 256, 2**18, 1024
 
 
@@ -157,3 +158,29 @@ class HorizonEstimate:
             return result
         waits, whole = summarise_waits(model, self._tally, time * self._runs / BATCHES)
         return replace(result, waits=waits, end_to_end=whole)
+
+
+AnyEstimate = Estimate | HorizonEstimate
+
+
+def begin_estimate(
+    model: BaseModel,
+    simulator: chains.Simulator,
+    seed: int,
+    budget: int | None,
+    executor: Executor | None,
+    horizon: Horizon | None,
+) -> AnyEstimate:
+    """The first runs of an estimate: over the horizon if there is one, and else in the long run."""
+    settings = model, simulator, seed, budget, executor
+    return HorizonEstimate(*settings, horizon) if horizon else Estimate(*settings)
+
+
+def require_steps(model: BaseModel, horizon: Horizon | None, budget: int | None = None) -> None:
+    """Refuse a budget in which the runs cannot cover the horizon, or eight cycles of schedules."""
+    needed = BATCHES * horizon.steps if horizon else least_steps(model)
+    if needed > (budget or _MOST_UNASKED_STEPS):
+        raise checks.TooLargeError(
+            f"max_steps: runs that cover the horizon or the schedules need {needed:,.0f} steps; "
+            "give a short horizon, or to an evaluation that many steps"
+        )

@@ -13,6 +13,7 @@ from alp_gym.models.measures import LOSS, STATE, Measures
 from alp_gym.models.protocol import Model
 from alp_gym.models.state_index import StateIndex
 from alp_gym.support.arrays import Bools, Floats, Ints
+from alp_gym.support.checks import InputTypeError
 from alp_gym.support.parallel import parallel_map
 
 
@@ -64,6 +65,22 @@ class BaseModel(ABC):
     def underlying(self) -> "BaseModel":
         """The most structured form of this problem: for the export of a network, the network."""
         return self
+
+    @property
+    def twin(self) -> "BaseModel":
+        """A Markov model that is like this one. For one that is Markov, itself."""
+        return self
+
+    @property
+    def follows_jobs(self) -> bool:
+        """Whether its measures can be found only by a simulation that follows each job."""
+        return False
+
+    def with_waits(self, targets: Any = None) -> "BaseModel":
+        """This model with the measures of waits, which only a network has."""
+        raise InputTypeError(
+            f"env: waits need a queueing network, got a {type(self.given).__name__}"
+        )
 
     @property
     def built_in(self) -> bool:

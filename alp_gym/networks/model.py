@@ -37,7 +37,7 @@ class NetworkModel(EventModel):
         self.may_deadlock = bool(deadlock_cycle(network))
         self.not_markov = next(iter(timed_keys(network)), None)
 
-    def with_waits(self, targets: Mapping[str | None, float] | None = None) -> "NetworkModel":
+    def with_waits(self, targets: Mapping[str, Any] | None = None) -> "NetworkModel":
         """This model, for simulations that follow each job and measure its waits.
 
         It has three more measures. For each queue, "missed" counts the jobs whose service did not
@@ -45,17 +45,27 @@ class NetworkModel(EventModel):
         over the rate at which jobs are offered to the queue. The measure "one" is always 1.
 
         Args:
-            targets: Those that replace a queue's `target_wait`, or under None the network's.
+            targets: By queue, a time in place of its `target_wait`, or None if it must have one.
         """
         _ = self.timed  # it refuses discrete time
         model = object.__new__(NetworkModel)
         vars(model).update(vars(self))
         own = {queue.name: queue.target_wait for queue in self.network.queues}
-        waits: dict[Any, Any] = own | {None: self.network.target_wait}
-        waits |= targets or {}
-        model.targets = np.array([math.inf if wait is None else wait for wait in waits.values()])
+        for name, time in (targets or {}).items():
+            checks.one_of("queue", name, own)
+            if time is not None:
+                own[name] = checks.number("within", time, 0)
+            elif own[name] is None:
+                raise ValueError(f"queue {name!r}: a service level needs a target_wait, or within")
+        waits = [*own.values(), self.network.target_wait]
+        model.targets = np.array([math.inf if wait is None else wait for wait in waits], float)
         model.measures = self.measures.extended({"missed": [*own], "ended": [*own], "one": [None]})
         return model
+
+    @property
+    def follows_jobs(self) -> bool:
+        """See `BaseModel`."""
+        return bool(self.not_markov) or self.targets is not None
 
     @cached_property
     def offered(self) -> Floats:

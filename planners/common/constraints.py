@@ -10,7 +10,7 @@ is the rate at which the least loss falls as b_j rises.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -21,8 +21,13 @@ from alp_gym.support import checks
 from alp_gym.support.arrays import Floats, Ints
 from planners.common.units import typical
 
+_LATE = "service level"
 SLACK = 0.01
 """By how much of itself an approximate planner's estimate may pass a bound."""
+
+
+class UnmetBoundsError(ValueError):
+    """No policy that a planner found meets the constraints."""
 
 
 @dataclass(frozen=True)
@@ -36,7 +41,7 @@ class Constraint:
     """
 
     name: str
-    cost: Callable[[Ints, Ints], Floats] | tuple[str, str | None]
+    cost: Callable[[Ints, Ints], Floats] | tuple[Any, ...]
     bound: float
 
     def __post_init__(self) -> None:
@@ -75,6 +80,23 @@ class Constraint:
         checks.number(f"the bound on abandonment of {name}", bound, 0, 1)
         return cls(f"abandonment of {name}", ("queue with patience", name), bound)
 
+    @classmethod
+    def service_level(
+        cls, name: str, share: float, within: float | str | None = None
+    ) -> "Constraint":
+        """At least a share of a queue's jobs must begin service within a time.
+
+        Only `DualALP` takes it. A report shows it as a bound on the share that does not, lost jobs
+        included.
+
+        Args:
+            name: The queue's name.
+            share: The least share that is accepted, such as 0.8.
+            within: The time, as a number or with a unit. By default the queue's `target_wait`.
+        """
+        checks.fraction(f"the service level of {name}", share)
+        return cls(f"share of {name} past the target", (_LATE, name, within), 1 - share)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Constrained:
@@ -102,6 +124,16 @@ class Constrained:
         if not isinstance(given, Sequence) or not all(isinstance(c, Constraint) for c in given):
             raise checks.wrong("constraints", given, "a list of Constraint objects")
 
+    def simulated_model(self, model: BaseModel) -> BaseModel:
+        """The model, with the measures of waits if some constraint is a service level."""
+        levels: list[Any] = [c.cost for c in self.constraints if c not in self.markov_constraints]
+        return model.with_waits({name: time for _, name, time in levels}) if levels else model
+
+    @property
+    def markov_constraints(self) -> list[Constraint]:
+        """Those of `constraints` that are not service levels."""
+        return [c for c in self.constraints if callable(c.cost) or c.cost[0] != _LATE]
+
     @property
     def caps(self) -> dict[str, float]:
         """Those of `max_drop` and `max_abandon` that are set."""
@@ -119,8 +151,22 @@ _MEASURES = {
 """The measure that each kind of named cost is an entry of."""
 
 
-def _weights(model: BaseModel, kind: str, name: str | None) -> Floats:
+def _late_weights(model: BaseModel, name: str, bound: float) -> Floats:
+    """A cost that is at most the bound just when missed / ended is, and is near that ratio."""
+    if "missed" not in model.measures:
+        raise ValueError(
+            "constraints: a service level depends on the ages of the jobs, which no state shows, "
+            "so only DualALP can meet one"
+        )
+    weights = model.measures.weights
+    return weights("missed", name) - bound * (weights("ended", name) - weights("one"))
+
+
+def _weights(model: BaseModel, constraint: Constraint) -> Floats:
     """The weights of the measures that make up a named cost."""
+    kind, name, *_ = cast(tuple[Any, ...], constraint.cost)
+    if kind == _LATE:
+        return _late_weights(model, name, constraint.bound)
     if "drop_share" not in model.measures:
         raise checks.InputTypeError(
             "env: a bound on drops, a queue or a server needs a queueing network, "
@@ -153,7 +199,7 @@ class Limits:
             raise checks.wrong("constraints", self.names, "different names")
         self.bounds = np.array([constraint.bound for constraint in self._all], float)
         self._costs: list[Any] = [
-            c.cost if callable(c.cost) else _weights(model, *c.cost) for c in self._all
+            c.cost if callable(c.cost) else _weights(model, c) for c in self._all
         ]
         self.weights = None if any(map(callable, self._costs)) else np.array(self._costs)
         self.scales = np.abs(self.bounds)
@@ -201,7 +247,7 @@ class Limits:
         )
         if len(self) > 1:
             which = f"the closest that {'any policy comes' if proven else 'this planner came'} is"
-        return ValueError(f"cannot meet {' and '.join(missed)}: {which} {reached}")
+        return UnmetBoundsError(f"cannot meet {' and '.join(missed)}: {which} {reached}")
 
     def outcome(
         self, values: Sequence[float] | Floats, prices: Sequence[float] | Floats

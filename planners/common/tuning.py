@@ -19,6 +19,9 @@ The rules
     at all variables. A unit that turns, or that takes several at once, waits while its scores are
     below 0. The parameters are θ = (bias, log own, onward, log gain, stay).
 
+    With schedules, each bias also moves with the time, in proportion to the first two principal
+    components of the schedules' levels. Those say how busy and how well staffed the hour is.
+
 The strategy
     Each generation draws normal shifts ξ_i, and simulates the losses L(θ + ξ_i) and L(θ − ξ_i). All
     trials continue the same runs with the same random numbers, so their differences
@@ -28,17 +31,21 @@ The strategy
 
     It needs no gradient, so it applies to any table of events. Under constraints, L includes a
     charge for the excess over the bounds. A trial that deadlocks counts as worse than any other.
+    Over a horizon, each generation has new runs from the start.
 """
 
 import logging
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from alp_gym.evaluation.batched import simulator_for
 from alp_gym.evaluation.chains import Chains
-from alp_gym.evaluation.compiled import CompiledSimulator
+from alp_gym.evaluation.horizon import Horizon
 from alp_gym.evaluation.kernels import LANES
 from alp_gym.events import matrices
 from alp_gym.events.model import EventModel
@@ -72,6 +79,12 @@ class EvolutionStrategyConstants:
     because it can make a score fall as the state grows."""
     further_spreads: tuple[float, float] = (0.2, 1.0)
     """Those of log gain and of `stay`. A gain moves a threshold in proportion to its height."""
+    most_blocks: int = 32
+    """A trial over a short horizon has more runs, up to so many times the usual number."""
+    time_spread: float = 0.5
+    """That of a bias's weight on a component of the schedules."""
+    longest_cycle: int = 2**17
+    """A trial lasts whole cycles of the schedules, if one has no more steps than this."""
     excess_charge: float = 3.0
     """Passing a bound by 1% counts as this many per cent of the loss, so that it seldom pays."""
     caution: float = 0.03
@@ -100,6 +113,7 @@ def tune(
     clock: Clock,
     executor: Executor | None = None,
     limits: Limits | None = None,
+    horizon: Horizon | None = None,
 ) -> ScorePolicy:
     """A tuned version of the rule. It can be worse, so the caller must compare the two.
 
@@ -109,23 +123,32 @@ def tune(
         clock: The fit's clock. Tuning stops when it has used its share of the budget.
         executor: Where to simulate, if not on this machine's cores.
         limits: Constraints to keep, whose costs are sums of measures.
+        horizon: The time over which the loss counts, or None for the long run.
     """
-    table, rng = rule.model.table, streams("tuning")
-    steps = EVOLUTION.cheap_steps if table.simple and not table.discrete else EVOLUTION.steps
-    spreads = np.array(EVOLUTION.spreads + EVOLUTION.further_spreads)[:, None]
+    model, rng = rule.model, streams("tuning")
+    table, hours = model.table, _components(model)
+    spreads = EVOLUTION.spreads + EVOLUTION.further_spreads
     if table.instants is None:
-        parameters, member = _nearest_parameters(rule), _rule_with
+        parameters, family = _nearest_parameters(rule), _rule_with
     else:
-        parameters, member = _first_parameters(table.instants), _rule_around
-    _, runs = _trial((rule, Chains.begin(rule.model, LANES, rng), steps))  # a warm-up
+        parameters, family = _first_parameters(table.instants), _rule_around
+    scales = np.array(spreads[: len(parameters)] + (EVOLUTION.time_spread,) * len(hours))[:, None]
+    parameters = np.pad(parameters, ((0, len(hours)), (0, 0)))
+    member, steps = partial(_member, family, rule, hours), _trial_steps(model)
+    if horizon is None:
+        warm_up = steps * (1 + model.lead_in_steps // steps)
+        _, runs = _trial((rule, Chains.begin(model, LANES, rng), warm_up, None))
     for generation in range(EVOLUTION.generations):
         if not clock.allows(share=EVOLUTION.budget_share):
             break
-        shifts = rng.normal(size=(EVOLUTION.pairs, *parameters.shape)) * spreads[: len(parameters)]
+        if horizon is not None:
+            blocks = int(np.clip(steps / horizon.steps, 1, EVOLUTION.most_blocks))
+            runs = horizon.begin(model, blocks * LANES, rng)
+        shifts = rng.normal(size=(EVOLUTION.pairs, *parameters.shape)) * scales
         trials = [parameters + sign * shift for shift in shifts for sign in (1, -1)]
-        jobs = [(member(trial, rule), revived(rule.model, runs), steps) for trial in trials]
+        jobs = [(member(trial), revived(model, runs), steps, horizon) for trial in trials]
         sums, ends = zip(*parallel_map(_trial, jobs, executor), strict=True)
-        losses = _charged_losses(rule.model, np.array(sums), ends, steps, limits)
+        losses = _charged_losses(model, np.array(sums), ends, steps, limits)
         differences = np.subtract(losses[1::2], losses[::2])
         if differences.any():
             pace = EVOLUTION.first_pace - generation / EVOLUTION.generations
@@ -136,7 +159,43 @@ def tune(
         logger.info(
             "Tuning the rule, generation %d: loss %.5g", generation + 1, np.median(losses) / steps
         )
-    return member(parameters, rule)
+    return member(parameters)
+
+
+def _trial_steps(model: EventModel) -> int:
+    """The steps of each run in a trial."""
+    table, cycle = model.table, model.cycle_steps
+    cheap = table.simple and not table.discrete and not model.follows_jobs
+    steps = EVOLUTION.cheap_steps if cheap else EVOLUTION.steps
+    return cycle * math.ceil(steps / cycle) if 0 < cycle <= EVOLUTION.longest_cycle else steps
+
+
+def _components(model: EventModel) -> Floats:
+    """`(components, slots)`: up to two principal components of the schedules, of variance 1."""
+    if model.timeline.variable == NONE:
+        return np.zeros((0, 1))
+    levels = model.timed[1].levels
+    varying = levels[np.ptp(levels, axis=1) > 0]
+    centred = (varying - varying.mean(axis=1, keepdims=True)) / varying.std(axis=1, keepdims=True)
+    _, sizes, directions = np.linalg.svd(centred, full_matrices=False)
+    return np.asarray(directions[sizes > 1e-6][:2] * math.sqrt(levels.shape[1]))
+
+
+def _member(
+    family: Callable[[Floats, ScorePolicy], ScorePolicy],
+    start: ScorePolicy,
+    hours: Floats,
+    parameters: Floats,
+) -> ScorePolicy:
+    """The rule of θ, whose last rows weigh the components `hours` in the biases."""
+    own, weights = np.split(parameters, [len(parameters) - len(hours)])
+    rule = family(own, start)
+    if not len(hours):
+        return rule
+    unit = family(own + np.eye(len(own))[:, :1], start).rule.base - rule.rule.base
+    by_time = Scores.zero(start.model.table, hours.shape[1])
+    by_time.by_level[start.model.timeline.variable] = hours.T @ weights * unit
+    return ScorePolicy(start.domain, (Scores.of(rule) + by_time).to_rule())
 
 
 def _charged_losses(
@@ -213,9 +272,12 @@ def _rule_around(parameters: Floats, start: ScorePolicy) -> ScorePolicy:
     return ScorePolicy(start.domain, (scores + change).to_rule())
 
 
-def _trial(job: tuple[ScorePolicy, Chains, int]) -> tuple[Floats, Chains]:
-    """Each run's sums of the measures over some more steps, and where the runs then stand."""
-    rule, runs, steps = job
+def _trial(job: tuple[ScorePolicy, Chains, int, Horizon | None]) -> tuple[Floats, Chains]:
+    """Each run's sums of the measures over some more steps, and where the runs then stand.
+
+    The runs of a horizon last as long as it does, and their sums are scaled to the same steps.
+    """
+    rule, runs, steps, horizon = job
     runs = runs.split(1)[0]  # a copy, since all trials continue the same runs
-    sums, _ = CompiledSimulator(rule.model, rule).run(runs, steps)
-    return sums, runs
+    sums, _ = simulator_for(rule.model, rule).run(runs, horizon.steps if horizon else steps)
+    return steps * horizon.averages(rule.model, sums, runs) if horizon else sums, runs

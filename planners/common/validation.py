@@ -8,8 +8,8 @@ import numpy as np
 
 from alp_gym.evaluation.batched import simulator_for
 from alp_gym.evaluation.chains import Chains
-from alp_gym.evaluation.estimate import Estimate
 from alp_gym.evaluation.exact import Pairs, average_over, exact_occupancy
+from alp_gym.evaluation.horizon import AnyEstimate, Horizon, begin_estimate
 from alp_gym.evaluation.results import Evaluation, summarise
 from alp_gym.models.base import BaseModel
 from alp_gym.models.protocol import count_states
@@ -22,6 +22,8 @@ from planners.common.visits import count_visits
 
 _EXACT_STATES = 5_000
 """An explicit model with up to this many states is quicker to evaluate exactly than to simulate."""
+_MOST_STEPS_BY_JOB = 2**24
+"""Steps cost several times as much where each job is followed."""
 _UNCOMPILED_COST = 32
 """A policy that is not compiled is simulated for this many times fewer steps."""
 
@@ -71,6 +73,7 @@ class Validator:
         streams: The fit's random numbers.
         discount: The discount of the loss, or None for the average loss.
         executor: Where to simulate, if not on this machine's cores.
+        horizon: The time over which to average, or None for the long run.
     """
 
     def __init__(
@@ -79,18 +82,20 @@ class Validator:
         streams: Streams,
         discount: float | None = None,
         executor: Executor | None = None,
+        horizon: Horizon | None = None,
     ) -> None:
-        self._model = model
+        self._model, self._horizon = model, horizon
         self._discount = discount
         self._executor = executor
         self._exact = isinstance(model, TabularModel) and model.n_states <= _EXACT_STATES
+        self._exact &= horizon is None
         self._seed = int(streams("referee").integers(2**63))
 
     def exact_where_cheap(self) -> "Validator":
         """This validator, but exact on any small model that cannot deadlock."""
         twin, model = copy.copy(self), self._model
         few = model.actions.listable and count_states(model) <= _EXACT_STATES
-        twin._exact = few and not model.may_deadlock
+        twin._exact = few and not (model.may_deadlock or model.follows_jobs or self._horizon)
         return twin
 
     def __call__(self, policy: Policy, steps: int = 2**21) -> Evaluation:
@@ -102,6 +107,10 @@ class Validator:
 
     def rank(self, policy: Policy, limits: Limits, steps: int) -> Rank:
         """The policy's rank under the constraints, by its averages over `steps`."""
+        if limits and limits.weights is not None and not self._exact:  # the same runs give both
+            runs = self.estimate(policy, steps)
+            result, costs = runs.result(0.0), limits.weights @ runs.batches.mean(axis=0)
+            return rank_of(result.average_loss, limits.excess(costs), result.deadlocked)
         result = self(policy, steps)
         excess = limits.excess(self.average(policy, limits, steps))
         return rank_of(result.average_loss, excess, result.deadlocked)
@@ -126,11 +135,15 @@ class Validator:
         rows, actions = np.nonzero(weights)
         return average_over((visits.states[rows], actions, weights[rows, actions]), limits.costs)
 
-    def estimate(self, policy: Policy, steps: int) -> Estimate:
+    def estimate(self, policy: Policy, steps: int) -> AnyEstimate:
         """The runs behind the averages."""
         simulator = simulator_for(self._model, policy, self._discount)
         budget = steps if simulator.parallel else max(steps // _UNCOMPILED_COST, 2**14)
-        estimate = Estimate(self._model, simulator, self._seed, budget, self._executor)
+        if self._model.follows_jobs:
+            budget = min(budget, _MOST_STEPS_BY_JOB)
+        estimate = begin_estimate(
+            self._model, simulator, self._seed, budget, self._executor, self._horizon
+        )
         while estimate.can_extend:
             estimate.extend()
         return estimate

@@ -55,7 +55,10 @@ def revived(model: BaseModel, runs: Chains) -> Chains:
     if not model.may_deadlock:
         return runs
     dead = model.deadlocked(runs.states)[:, None]
-    return replace(runs, states=np.where(dead, start_of(model), runs.states))
+    states = np.where(dead, start_of(model), runs.states)
+    if runs.jobs is None or not dead.any():
+        return replace(runs, states=states)
+    return replace(runs, states=states, jobs=None)  # all runs go on with new jobs
 
 
 def _count(job: tuple[Simulator, Chains, Ints, int, int, int]) -> tuple[Chains, Ints, Ints, Floats]:

@@ -58,7 +58,7 @@ class Checkpoint:
         if not os.path.exists(path):
             return
         with formats.read_archive(path, "checkpoint") as self._stored:
-            theirs = {"method": default_method, **self._stored["identity"]}
+            theirs = {"method": default_method, "horizon": None, **self._stored["identity"]}
             different = [key for key, value in self._identity.items() if theirs[key] != value]
         if different:
             which = f", {theirs['method']!r}" if different[0] == "method" else ""

@@ -11,6 +11,10 @@ on this program: they simulate the current policy to find μ, fit the multiplier
 flow (`multipliers`), and take a step that is short in relative entropy. The evolution strategy
 (`planners.common.tuning`) uses only simulated losses. It is the first stage of the natural
 gradient, and stands alone where the gradient does not apply.
+
+The program is that of a Markov model in the long run. With general times, a service level or a
+horizon, its policy for the model's Markov twin is only one candidate. The evolution strategy gives
+another, on the true dynamics, and the true dynamics decide between them.
 """
 
 import logging
@@ -18,14 +22,16 @@ import math
 import warnings
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+from alp_gym.evaluation.horizon import Horizon, for_horizon, require_steps
 from alp_gym.events.model import EventModel
 from alp_gym.models.base import BaseModel
 from alp_gym.models.measures import STATE
-from alp_gym.models.protocol import count_states
+from alp_gym.models.protocol import count_states, require_markov
 from alp_gym.policies.base import Policy
+from alp_gym.policies.domain import Domain
 from alp_gym.policies.outside import as_policy
 from alp_gym.policies.score import ScorePolicy
 from alp_gym.resolve import as_model
@@ -34,7 +40,7 @@ from alp_gym.support.arrays import Seed
 from alp_gym.support.parallel import single_threaded_blas
 from alp_gym.support.storage import PathLike
 from planners.common.baselines import tuned_rules
-from planners.common.constraints import SLACK, Constrained, Limits
+from planners.common.constraints import SLACK, Constrained, Limits, UnmetBoundsError
 from planners.common.fitting import Clock, Fit
 from planners.common.report import scores_of
 from planners.common.starts import promising_rules, simple_policies
@@ -53,6 +59,8 @@ EVOLUTION_STRATEGY = "evolution-strategy"
 _METHODS = ("auto", POLICY_ITERATION, NATURAL_GRADIENT, EVOLUTION_STRATEGY)
 _VALIDATION_ROUNDS = 5
 """A time budget keeps back the time of so many rounds for the validation at the end."""
+_TWIN_SHARE = 0.75
+"""The share of a time budget by which the fit of a Markov twin ends."""
 
 Starts = dict[str, Policy]
 """The policies that a fit begins from, by name. The best is first."""
@@ -78,6 +86,8 @@ class DualALP(Constrained):
         method: "policy-iteration", "natural-gradient" or "evolution-strategy". With "auto", the
             first fits small networks and other models, the second large networks, and the third
             those to which the second does not apply. `report.details["method"]` has the choice.
+        horizon: Minimise the average loss over so much time from the model's start, as `evaluate`
+            finds it, and not in the long run.
     """
 
     seed: Seed = 0
@@ -87,6 +97,7 @@ class DualALP(Constrained):
     checkpoint: PathLike | None = None
     executor: Executor | None = None
     method: str = "auto"
+    horizon: float | str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -96,6 +107,8 @@ class DualALP(Constrained):
             checks.whole("rounds", self.rounds, 1)
         if self.time_budget is not None:
             checks.positive("time_budget", self.time_budget)
+        if self.horizon is not None and self.discount is not None:
+            raise ValueError("horizon: it cannot go with a discount; give one of them")
 
     def fit(self, env: Any) -> Policy:
         """Find a policy, which comes with a `report`. Ctrl-C returns the best policy so far.
@@ -103,18 +116,23 @@ class DualALP(Constrained):
         Args:
             env: An environment, a network, a network's file or name, or a model.
         """
-        model = as_model(env).underlying
+        plain = as_model(env).underlying
+        model, horizon = self._as_simulated(plain)
+        indirect = model.follows_jobs or horizon is not None
         fit, limits = Fit("DualALP", self.seed, self.time_budget), Limits(model, self)
         given = None if self.start is None else as_policy(model, self.start)
         starts = {"given": given} if given else simple_policies(model)
-        method, default_method = self._choose_method(model, _first(starts), limits)
+        method, default_method = self._choose_method(model, _first(starts), limits, indirect)
         checkpoint = Checkpoint(
             self.checkpoint,
-            lambda: identity(model, given, limits, fit.streams.entropy, self.discount),
+            lambda: (
+                identity(model, given, limits, fit.streams.entropy, self.discount)
+                | {"horizon": horizon and horizon.time}
+            ),
             method,
             default_method,
         )
-        validator = Validator(model, fit.streams, self.discount, self.executor)
+        validator = Validator(model, fit.streams, self.discount, self.executor, horizon)
         searches: list[Search[Any]] = []
 
         def finish(policy: Policy, estimate: LossEstimate | None, of_starts: Estimates) -> Policy:
@@ -127,12 +145,13 @@ class DualALP(Constrained):
             try:
                 if given is None:
                     starts = _default_starts(model, validator, limits, fit.clock)
-                if method != POLICY_ITERATION:
+                if method != POLICY_ITERATION and isinstance(_first(starts), ScorePolicy):
                     # The natural gradient meets the bounds by its own prices.
                     bounds = limits if method == EVOLUTION_STRATEGY else None
-                    starts = self._with_tuned_rule(starts, bounds, fit, checkpoint)
+                    starts = self._with_tuned_rule(model, starts, bounds, horizon, fit, checkpoint)
                 if method == EVOLUTION_STRATEGY:
                     checkpoint.write([], [], now=True)
+                    starts |= self._fit_twin(plain, given, fit) if indirect else {}
                 else:
                     searches = self._searches(method, model, starts, limits, fit, checkpoint)
                     self._take_rounds(searches, fit, checkpoint)
@@ -149,8 +168,61 @@ class DualALP(Constrained):
             raise limits.refusal(estimate.values, proven=False)
         return policy
 
-    def _choose_method(self, model: BaseModel, start: Policy, limits: Limits) -> tuple[str, str]:
+    def _as_simulated(self, model: BaseModel) -> tuple[BaseModel, Horizon | None]:
+        """The model with the measures that the fit needs, and the horizon on which it judges.
+
+        One cycle of a long schedule stands for the long run, which would take eight.
+        """
+        model, time = self.simulated_model(model), self.horizon
+        if time is None and model.cycle_steps > EVOLUTION.longest_cycle:
+            assert isinstance(model, EventModel)
+            time = model.timeline.lead_in + model.timeline.cycle
+        horizon = None if time is None else Horizon.of(model, time)
+        require_steps(model, horizon)
+        return for_horizon(model) if horizon else model, horizon
+
+    def _fit_twin(self, model: BaseModel, given: Policy | None, fit: Fit) -> Starts:
+        """The long-run policy of the model's Markov twin, if that has the same states."""
+        twin, budget, name = model.twin, fit.clock.budget, "long-run fit"
+        if model.cycle_steps or model.lead_in_steps or self.method != "auto":
+            return {}
+        if (given and given.outside) or not fit.clock.allows(share=_TWIN_SHARE):
+            return {}
+        planner = replace(
+            self,
+            seed=fit.streams("twin"),
+            start=given and _for_model(given, twin),
+            constraints=self.markov_constraints,
+            time_budget=budget and _TWIN_SHARE * budget - fit.clock.seconds,
+            checkpoint=None,
+            horizon=None,
+        )
+        try:
+            with warnings.catch_warnings(action="ignore"):  # they would speak of the twin
+                policy = planner.fit(twin)
+        except UnmetBoundsError:  # the true dynamics may still allow them
+            return {}
+        if policy.report.interrupted:
+            raise KeyboardInterrupt
+        return {name if twin is model else "exponential twin's fit": _for_model(policy, model)}
+
+    def _choose_method(
+        self, model: BaseModel, start: Policy, limits: Limits, indirect: bool
+    ) -> tuple[str, str]:
         """The method to use, which must apply, and the one that "auto" stands for."""
+        if indirect:
+            if self.discount is not None:
+                require_markov(model, "a discount")
+                raise ValueError("discount: it cannot go with a service level")
+            if limits.weights is None:
+                raise ValueError(
+                    "constraints: with general times, schedules, a service level or a horizon, "
+                    "DualALP takes no cost that is a function"
+                )
+            if self.method not in ("auto", EVOLUTION_STRATEGY):
+                cause = "it needs a Markov model in the long run, with no service level"
+                raise ValueError(f"method: {self.method!r} cannot be used here, because {cause}")
+            return EVOLUTION_STRATEGY, EVOLUTION_STRATEGY
         default = POLICY_ITERATION
         if self.discount is None and isinstance(start, ScorePolicy) and not _is_small(start.model):
             default = EVOLUTION_STRATEGY if obstacle_to_gradient(start.model) else NATURAL_GRADIENT
@@ -186,13 +258,20 @@ class DualALP(Constrained):
         return obstacle_to_gradient(model) if self.method == NATURAL_GRADIENT else None
 
     def _with_tuned_rule(
-        self, starts: Starts, limits: Limits | None, fit: Fit, checkpoint: Checkpoint
+        self,
+        model: BaseModel,
+        starts: Starts,
+        limits: Limits | None,
+        horizon: Horizon | None,
+        fit: Fit,
+        checkpoint: Checkpoint,
     ) -> Starts:
         """The best start, and then what the evolution strategy makes of it."""
         name, rule = next(iter(starts.items()))
         assert isinstance(rule, ScorePolicy)
+        own = ScorePolicy(Domain.of(model), rule.rule)  # its trials run in this model
         tuned = checkpoint.tuned_rule(
-            rule.domain, lambda: tune(rule, fit.streams, fit.clock, self.executor, limits)
+            own.domain, lambda: tune(own, fit.streams, fit.clock, self.executor, limits, horizon)
         )
         return {name: rule, f"{name}, tuned": tuned}
 
@@ -257,6 +336,11 @@ def _default_starts(model: BaseModel, validator: Validator, limits: Limits, cloc
         return starts
     name = min(tuned, key=lambda name: tuned[name].rank)
     return {name: tuned[name].rule, **starts}
+
+
+def _for_model(policy: Policy, model: BaseModel) -> Policy:
+    """The same policy, for a model with the same states and actions."""
+    return Policy.restore(Domain.of(model), policy.to_record())
 
 
 def _first(starts: Starts) -> Policy:

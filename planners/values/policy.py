@@ -62,7 +62,7 @@ class ValuePolicy(Policy):
     """Takes the action with the least loss plus expected next value.
 
     Args:
-        domain: The problem, with its model.
+        domain: The problem, with its model. One that is not Markov looks ahead in its twin.
         function: The values h.
         lookahead: How action values become a decision.
         guard: The rule that decides where a variable is above its entry of `trusted`, so that
@@ -84,7 +84,7 @@ class ValuePolicy(Policy):
         self.function = function
         self.lookahead = lookahead
         self.guard = guard
-        self._model = domain.require_model()
+        self._model = domain.require_model().twin
         self._batch = batch_size(self._model)
         self._trusted = np.broadcast_to(
             domain.bounds if trusted is None else trusted, len(domain.bounds)
