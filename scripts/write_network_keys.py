@@ -6,13 +6,16 @@ Run it after you add or change a key in alp_gym/networks/parts.py:
 """
 
 import json
-from dataclasses import MISSING
+from dataclasses import MISSING, replace
 from pathlib import Path
 from typing import Any
 
 from alp_gym import Network, Queue, Server, Source
 from alp_gym.files.native import VERSION, keys_in_file
+from alp_gym.networks.distributions import MAX_CV, MAX_PHASES, PARAMETERS
 from alp_gym.networks.keys import MAX_QUEUES, Key, Kind
+from alp_gym.networks.schedules import MAX_ENTRIES
+from alp_gym.networks.units import SPELLINGS
 
 ROOT = Path(__file__).parents[1]
 SCHEMA = ROOT / "alp_gym/files/network.schema.json"
@@ -22,6 +25,39 @@ END = "<!-- The written tables end here. -->\n"
 
 NUMBER = {"type": ["number", "string"], "minimum": 0, "pattern": "^[0-9.][0-9.,eE+/% _-]*$"}
 """A number may be written as text, such as "9/140" or "8%"."""
+AMOUNT = {"type": ["number", "string"], "minimum": 0, "pattern": "^[0-9.]"}
+"""A time or a rate may also have a unit, as in "10 min" or "4.5/h"."""
+FILE = {
+    "file": {"type": "string", "description": "A CSV file, relative to the network file."},
+    "column": {"type": ["string", "integer"], "description": "Its name, or its number from 1."},
+    "encoding": {"type": "string", "description": "The code page, if it is not UTF-8."},
+}
+KIND = {"enum": [*PARAMETERS, "poisson", "constant", "fixed"]}
+PHASE = {
+    "type": ["object", "array"],
+    "minItems": 2,
+    "maxItems": 2,
+    "additionalProperties": False,
+    "properties": {"probability": NUMBER, "p": NUMBER, "mean": AMOUNT, "rate": AMOUNT},
+}
+DISTRIBUTION = {
+    "anyOf": [
+        KIND,
+        {"type": "array", "prefixItems": [KIND], "minItems": 1, "maxItems": 2},
+        {
+            "type": "object",
+            "required": ["kind"],
+            "additionalProperties": False,
+            "properties": {
+                "kind": KIND,
+                "cv": NUMBER | {"maximum": MAX_CV},
+                "phases": {"type": "array", "items": PHASE, "minItems": 1, "maxItems": MAX_PHASES},
+                "samples": {"type": "array", "items": NUMBER, "minItems": 1},
+                **FILE,
+            },
+        },
+    ]
+}
 
 PARTS = Queue, Source, Server
 
@@ -31,12 +67,20 @@ Schema = dict[str, Any]
 def kind_schema(name: str, kind: Kind) -> Schema:
     """The schema of the values that a key may take."""
     number = {"$ref": "#/$defs/number"}
+    if kind.dimension not in (None, "cost per event"):
+        number = {"$ref": "#/$defs/amount"}
     match kind.form:
+        case _ if kind.may_be_scheduled:
+            constant = replace(kind, may_be_scheduled=False)
+            level = kind_schema(name, replace(constant, low=0, may_be_unlimited=False))
+            return {"anyOf": [kind_schema(name, constant), schedule_schema(level)]}
+        case "unit":
+            return {"enum": [*SPELLINGS, None]}
         case "number" | "whole" if kind.may_be_unlimited:
             limited = "integer" if kind.form == "whole" else "number"
             return {"type": [limited, "string", "null"], "minimum": kind.low}
         case "number":
-            return number | ({"minimum": kind.low} if kind.low else {})
+            return number | ({"minimum": kind.low} if kind.low and not kind.may_be_zero else {})
         case "whole" if kind.low == kind.high:
             return {"const": kind.low}
         case "whole":
@@ -56,12 +100,22 @@ def kind_schema(name: str, kind: Kind) -> Schema:
         case "sizes":
             return {"type": ["integer", "object"], "minimum": 1, "additionalProperties": number}
         case "distribution":
-            return {"type": ["string", "object", "array"], "required": ["kind"], "minItems": 1}
+            return {"$ref": "#/$defs/distribution"}
         case "parts":
             return parts_schema(
                 {"$ref": f"#/$defs/{name.removesuffix('s')}"}, int(name != "sources")
             )
     raise ValueError(f"{name}: there is no schema for the form {kind.form!r}")
+
+
+def schedule_schema(level: Schema) -> Schema:
+    """A schedule lists its values by their times, or names a CSV file."""
+    listed = {"type": "object", "minProperties": 1, "maxProperties": MAX_ENTRIES}
+    listed |= {"propertyNames": {"pattern": "^[0-9.]"}, "additionalProperties": level}
+    in_file = {"type": ["string", "object"], "required": ["file"], "properties": FILE}
+    properties = {"period": {"$ref": "#/$defs/amount"}, "from": {"anyOf": [listed, in_file]}}
+    shape = {"type": "object", "required": ["from"], "additionalProperties": False}
+    return shape | {"properties": properties}
 
 
 def parts_schema(part: Schema, least: int) -> Schema:
@@ -93,7 +147,12 @@ def schema_text() -> str:
         "$schema": "https://json-schema.org/draft/2020-12/schema",
         "title": f"alp-gym network, version {VERSION}",
         **class_schema(Network),
-        "$defs": {"number": NUMBER, **{cls.__name__.lower(): class_schema(cls) for cls in PARTS}},
+        "$defs": {
+            "number": NUMBER,
+            "amount": AMOUNT,
+            "distribution": DISTRIBUTION,
+            **{cls.__name__.lower(): class_schema(cls) for cls in PARTS},
+        },
     }
     return json.dumps(schema, indent=2) + "\n"
 

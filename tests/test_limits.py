@@ -23,6 +23,10 @@ def queues(count):
     names = list(map(str, range(count)))
     return Network([Queue(n, 0.1, 5) for n in names], [Server(n, {n: 1}) for n in names])
 
+def desk(arrival=0.5, file=None):
+    shape = {"kind": "empirical", "file": file} if file else "exponential"
+    return Network([Queue("q", arrival)], [Server("s", {"q": 1}, distribution=shape)])
+
 def outcome(call):
     try:
         return repr(eval(call))
@@ -34,6 +38,8 @@ print(json.dumps({call: outcome(call) for call in sys.argv[1:]}))
 NAMES = [f"queue number {k}" for k in range(1000)]
 FILES = {
     "long.yaml": "#" * 2_000_001,
+    "long.csv": "1" * 20_000_001,
+    "rows.csv": "1\n" * 9_000_000,
     "deep.yaml": "[" * 5000 + "]" * 5000,
     "deep.json": "[" * 5000 + "]" * 5000,
     "deep.toml": "a = " + "[" * 5000 + "]" * 5000,
@@ -55,6 +61,10 @@ REFUSALS = {
     "load_network('aliases.yaml')": "over 500,000 values",
     "load_network('queues.json')": "queues: expected at most 1,000",
     "load_network('routes.json')": "reading stopped after 100 faults",
+    "desk(file='long.csv')": "at most 20,000,000 bytes",
+    "desk(file='rows.csv')": "at most 1,000,000 rows",
+    "desk({'from': 'rows.csv'})": "at most 10,000 rows",
+    "desk({'from': dict.fromkeys(range(10_001), 0.5)})": "1 to 10,000 entries",
     "queues(1001)": "expected from 1 to 1,000",
     "grid(10**9 + 1)": "from 0 to 1,000,000,000",
     "export_model(grid(60))": "the limit is 0.75 GB",

@@ -19,6 +19,7 @@ from alp_gym.events import tokens as tk
 from alp_gym.models.base import BaseModel
 from alp_gym.models.protocol import check_states, start_of
 from alp_gym.networks.model import NetworkModel
+from alp_gym.networks.units import to_time
 from alp_gym.support import checks
 from alp_gym.support.arrays import Floats, Ints
 
@@ -39,7 +40,7 @@ class Horizon(NamedTuple):
     def of(cls, model: BaseModel, horizon: Any, start: Any = None) -> "Horizon":
         """The checked arguments of a user. A continuous time need not be whole steps."""
         if isinstance(model, NetworkModel) and not model.table.discrete:
-            time = checks.positive("horizon", horizon)
+            time = checks.positive("horizon", to_time(horizon, model.network.unit, "horizon"))
             steps = time * model.table.step_rate
         else:
             time = steps = checks.whole("horizon", horizon, 1)

@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-from alp_gym.files import decoding, native, qgym, templates, tree
+from alp_gym.files import native, qgym, templates, tree
 from alp_gym.files.reader import Reader, keyword
 from alp_gym.networks.catalogue import CATALOGUE
 from alp_gym.networks.description import Network
-from alp_gym.support import checks
+from alp_gym.support import checks, decoding
 from alp_gym.support.storage import PathLike
 
 
@@ -19,8 +19,9 @@ def load_network(
 
     Args:
         source: The path of a file. If there is no such file, it is a name in the catalogue.
-        approximate: Replace a process that is not exponential by one that is, with a warning.
-        encoding: The file's code page, if it is in neither UTF-8 nor UTF-16.
+        approximate: Take exponential times of the same means, and constant rates and staff, with a
+            warning for each key that changes.
+        encoding: The code page of the file and of its CSV files, if it is not UTF-8 or UTF-16.
     """
     path = Path(source).expanduser()
     name = templates.catalogue_name(str(source))
@@ -35,4 +36,4 @@ def load_network(
     keys = {keyword(key.text) for key, _ in root.pairs or ()}
     is_qgym = "queues" not in keys and not keys.isdisjoint(qgym.MARKS)
     read = qgym.read_qgym if is_qgym else native.read_native
-    return read(root, Reader(path, approximate))
+    return read(root, Reader(path, approximate, encoding))

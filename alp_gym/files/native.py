@@ -8,9 +8,10 @@ from collections.abc import Collection
 from dataclasses import MISSING
 from typing import Any
 
-from alp_gym.files.reader import EXPONENTIAL, SAME_MEAN, Reader, keyword, plain
+from alp_gym.files.reader import Reader, keyword, plain
+from alp_gym.files.timing import read_distribution, read_schedule
 from alp_gym.files.tree import Node
-from alp_gym.networks.description import PARTS, Network
+from alp_gym.networks.description import PARTS, Network, markov_twin
 from alp_gym.networks.keys import MAX_QUEUES, Key, Kind, NetworkError, Place, keys_of
 
 VERSION = 1
@@ -67,7 +68,7 @@ def read_native(root: Node, reader: Reader) -> Network:
         for place, message in error.faults:
             reader.fault(reader.origin(place) or root, message)
     reader.raise_faults()
-    return network
+    return markov_twin(network) if reader.approximate else network
 
 
 def _top_level(root: Node, reader: Reader) -> dict[str, Node]:
@@ -105,8 +106,6 @@ def _entries(reader: Reader, node: Node, part: str, keys: Collection[str]) -> li
         name = reader.name(given.get("name", Node(heading, line=entry.line)), f"{label}, name")
         if heading and name != heading:
             reader.fault(entry, f"{label}: it is also named {name!r}")
-        if "distribution" in given:
-            _check_distribution(reader, given["distribution"], f"{label}, distribution")
         entries.append((heading or name or f"entry {i + 1}", given))
     return entries
 
@@ -135,6 +134,14 @@ def _value(reader: Reader, key: Key, node: Node, place: Place, label: str, queue
     if key.kind.may_be_unlimited and unlimited:
         return None
     match key.kind.form:
+        case _ if key.kind.may_be_scheduled and node.pairs is not None:
+            return read_schedule(reader, node, key.kind, place, label)
+        case "distribution":
+            return read_distribution(reader, node, label)
+        case "unit":
+            return None if unlimited else reader.text(node, label, "h")
+        case "number" if key.kind.dimension not in (None, "cost per event"):
+            return reader.amount(node, label, key.default)
         case "number" | "whole":
             return reader.number(node, label, key.default, whole=key.kind.form == "whole")
         case "sizes" if node.pairs is None:
@@ -165,27 +172,10 @@ def _value(reader: Reader, key: Key, node: Node, place: Place, label: str, queue
             return {} if leaves else {target: 1.0}
         case "routes" | "by queue":
             numbers = {}
+            read = reader.amount if key.kind.dimension else reader.number
             for name, entry in reader.mapping(node, label).items():
                 reader.origins[*place, name] = entry
-                numbers[name] = reader.number(entry, f"{label} {name!r}", _UNREADABLE_LINK)
+                numbers[name] = read(entry, f"{label} {name!r}", _UNREADABLE_LINK)
             return numbers
         case _:
             return reader.text(node, label)
-
-
-def _check_distribution(reader: Reader, node: Node, label: str) -> None:
-    """Check a distribution, which is written as `gamma`, `{kind: gamma, cv: 2}` or `[gamma, 2]`."""
-    if node.text is not None:
-        reader.require_exponential(node, label, "exponential", SAME_MEAN)
-        return
-    kinds = [value for key, value in node.pairs or () if keyword(key.text) == "kind"]
-    kind = next(iter(kinds or node.items or ()), Node(""))
-    if kind.empty or not keyword(kind.text)[:1].isalpha():
-        expected = "a name such as exponential, or a mapping with such a kind"
-        reader.fault(node, f"{label}: expected {expected}, got {node}")
-    elif keyword(kind.text) not in EXPONENTIAL:
-        instead = "exponential times at the given rates, whatever its parameters"
-        reader.require_exponential(kind, label, "exponential", instead)
-    elif node.pairs is None or len(node.pairs) > 1:
-        cause = "takes no parameters, as its rate is under arrival or serves"
-        reader.fault(node, f"{label}: {kind} {cause}; write the name alone")

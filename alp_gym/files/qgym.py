@@ -9,17 +9,25 @@ For m servers and n queues, a file gives these arrays:
     queue_event_options  2n × n   how each arrival, and then each completion, changes the queues
     server_pool_size     m        the number of servers in each pool
     init_queues          n        the jobs in each queue at the start
+
+With the type `hyper`, a fair coin picks an exponential time with 1 + scale or 1 − scale times the
+mean. With `step`, the rates are `val1` until the time `t_step`, and `val2` after it. The source is
+QGym's configs/scripts/fixed_arrival_rate_cmu.py, at its commit 223137f.
 """
 
+import math
 import re
+from typing import NamedTuple
 
 import numpy as np
 
 from alp_gym.files.reader import SAME_MEAN, Reader, keyword
 from alp_gym.files.tree import Node
 from alp_gym.networks.description import Network
+from alp_gym.networks.distributions import EXPONENTIAL, Distribution
 from alp_gym.networks.keys import MAX_QUEUES, NetworkError
 from alp_gym.networks.parts import Queue, Server
+from alp_gym.networks.schedules import Schedule
 from alp_gym.support.arrays import Floats
 from alp_gym.support.numerals import tidy
 
@@ -33,7 +41,27 @@ KEYS = (
 RATE_KEYS = ("val", "val1", "val2", "scale", "t_step")
 _NO_ARRIVALS = 1.0001e-6
 """QGym writes a rate of 1e-6 for a queue without arrivals. The margin allows for rounding."""
+_SERVICE_SCALE = 0.8
+"""QGym's scripts fix this for services. A file's `scale` is that of its arrivals."""
 _NULL = Node("")
+
+
+class _Arrivals(NamedTuple):
+    """Each stream's rate before and after the time of the step, and the shape of its times."""
+
+    before: Floats
+    after: Floats
+    step: float
+    distribution: Distribution
+
+
+def _hyper(scale: float) -> Distribution:
+    phases = [(0.5, round(1 + scale, 15)), (0.5, round(1 - scale, 15))]
+    return {"kind": "hyperexponential", "phases": phases}
+
+
+def _stepped(before: float, after: float, step: float) -> float | Schedule:
+    return {"from": {0: before, step: after}} if step and before != after else after
 
 
 class _QGym:
@@ -101,24 +129,47 @@ class _QGym:
         if array.shape != shape:
             self.fail(key, f"expected shape {shape}, got {array.shape}; is there a decimal comma?")
 
-    def arrivals(self) -> Floats:
-        """The rate of each stream. The processes of arrival and service are checked here too."""
-        kind = self.top.get("lam_type", _NULL)
+    def process(self, key: str, usual: str, known: tuple[str, ...], instead: str) -> str:
+        """The type of the arrivals or of the services. It is `usual` in the approximation."""
+        node = self.top.get(key, _NULL)
+        if keyword(node.text) in known and not self._read.approximate:
+            return keyword(node.text)
+        self._read.require_exponential(node, key, usual, instead)
+        return usual
+
+    def arrivals(self) -> _Arrivals:
+        """The streams of arrivals."""
         rates = self._read.mapping(
             self.top.get("lam_params", _NULL), "lam_params", RATE_KEYS, lenient=True
         )
-        step = keyword(kind.text) == "step"
+        step = keyword(self.top.get("lam_type", _NULL).text) == "step"
         instead = "the rates after the step" if step else "Poisson arrivals at the same mean rates"
-        self._read.require_exponential(kind, "lam_type", "constant", instead)
-        service = self.top.get("service_type", _NULL)
-        self._read.require_exponential(service, "service_type", "exp", SAME_MEAN)
+        kind = self.process("lam_type", "constant", ("hyper", "step"), instead)
         used = "val2" if step else "val"
         self.check_unused(rates, "scale", "t_step")
         for key in ("val", "val1", "val2"):
             unused = key != used and not rates.get(key, _NULL).empty
             if unused and self.array("lam_params", node=rates[key]).ndim != 1:
                 self.fail("lam_params", f"expected a flat list of rates under {key}")
-        return self.array("lam_params", "lam", rates.get(used, _NULL))
+        last = self.array("lam_params", "lam", rates.get(used, _NULL))
+        if kind == "hyper":
+            return _Arrivals(last, last, 0.0, _hyper(self._parameter(rates, "scale", below=1)))
+        if kind == "step" and rates.get("val1", _NULL).empty:
+            self.fail("lam_params", "a step needs val1, the rates before it")
+        elif kind == "step":
+            first = self.array("lam_params", node=rates["val1"])
+            return _Arrivals(first, last, self._parameter(rates, "t_step"), EXPONENTIAL)
+        return _Arrivals(last, last, 0.0, EXPONENTIAL)
+
+    def _parameter(self, rates: dict[str, Node], key: str, below: float = math.inf) -> float:
+        """A number under `lam_params` that the type of the arrivals needs."""
+        if key not in rates:
+            self.fail("lam_params", f"this lam_type needs {key}")
+            return 0.0
+        value: float = self._read.number(rates[key], f"lam_params, {key}", 0.0)
+        if not 0 <= value < below:
+            self.fail("lam_params", f"expected {key} in [0, {below:g}), got {value:g}")
+        return value
 
     def start(self, n: int) -> Floats:
         """The jobs in each of the n queues when a run begins."""
@@ -157,6 +208,8 @@ def read_qgym(root: Node, reader: Reader) -> Network:
     links = file.array("network", stored="network")
     rates = file.array("mu", stored="mu")
     streams = file.arrivals()
+    hyper = file.process("service_type", "exp", ("hyper",), SAME_MEAN) == "hyper"
+    service = _hyper(_SERVICE_SCALE) if hyper else EXPONENTIAL
     costs = file.array("h")
     if links.ndim != 2 or max(links.shape) > MAX_QUEUES or not np.isin(links, (0, 1)).all():
         file.fail(
@@ -174,29 +227,42 @@ def read_qgym(root: Node, reader: Reader) -> Network:
     counts = file.array("server_pool_size") if pooled else np.ones(m)
     start = file.start(n)
     file.fits("mu", rates, m, n)
-    file.fits("lam_params", streams, n)
+    file.fits("lam_params", streams.after, n)
+    if streams.before is not streams.after:
+        file.fits("lam_params", streams.before, n)
     file.fits("h", costs, n)
     file.fits("queue_event_options", changes, 2 * n, n)
     file.fits("server_pool_size", counts, m)
-    if (streams < 0).any():
-        file.fail("lam_params", f"expected rates of at least 0, got {streams.min()}")
+    if (least := min(streams.before.min(), streams.after.min())) < 0:
+        file.fail("lam_params", f"expected rates of at least 0, got {least}")
     reader.raise_faults()
 
     enter, routes = file.moves(changes, n)
-    arrivals = np.where(streams <= _NO_ARRIVALS, 0, streams) @ enter
+    before, after = (
+        np.where(rate <= _NO_ARRIVALS, 0, rate) @ enter for rate in (streams.before, streams.after)
+    )
+    if streams.distribution != EXPONENTIAL and ((streams.after > _NO_ARRIVALS) @ enter > 1).any():
+        cause = "several streams of the type hyper join one queue, which is not supported"
+        file.fail("queue_event_options", f"{cause}; pass approximate=True or --approximate")
     names = [str(k + 1) for k in range(n)]
     queues = [
         Queue(
             names[k],
-            arrival=arrivals[k],
+            arrival=_stepped(before[k], after[k], streams.step),
             cost=costs[k],
             next=_by_name(names, routes[k], routes[k]),
             start=tidy(start[k]),
+            distribution=streams.distribution if after[k] else EXPONENTIAL,
         )
         for k in range(n)
     ]
     servers = [
-        Server(f"server {s + 1}", _by_name(names, rates[s], links[s]), tidy(counts[s]))
+        Server(
+            f"server {s + 1}",
+            _by_name(names, rates[s], links[s]),
+            tidy(counts[s]),
+            distribution=service,
+        )
         for s in range(m)
     ]
     try:

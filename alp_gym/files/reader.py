@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from alp_gym.files.tree import Node
+from alp_gym.networks import units
 from alp_gym.networks.keys import MAX_FAULTS, Place
 from alp_gym.support import checks, numerals
 
@@ -33,14 +34,26 @@ class Reader:
 
     Attributes:
         path: The file.
+        approximate: Whether exponential times and constant rates were asked for.
+        encoding: The code page that was named, if any.
         origins: The node from which the value at each place in the network was read.
     """
 
-    def __init__(self, path: Path, approximate: bool) -> None:
+    def __init__(self, path: Path, approximate: bool, encoding: str | None) -> None:
         self.path = path
+        self.approximate = approximate
+        self.encoding = encoding
         self.origins: dict[Place, Node] = {}
-        self._approximate = approximate
         self._faults: list[tuple[int, str]] = []
+
+    @property
+    def fault_count(self) -> int:
+        """The number of faults so far."""
+        return len(self._faults)
+
+    def beside(self, name: str) -> Path:
+        """The path of a file that this one names. It may have been written on Windows."""
+        return self.path.parent / Path(name.replace("\\", "/")).expanduser()
 
     def at(self, node: Node) -> str:
         """The file, and the line where it is known."""
@@ -129,6 +142,11 @@ class Reader:
             return default
         return int(value) if whole and value.is_integer() else value
 
+    def amount(self, node: Node, label: str, default: Any) -> Any:
+        """A number, or text with a unit, which `Network` converts."""
+        text = plain(node.text or "")
+        return text if units.has_unit(text) else self.number(node, label, default)
+
     def require_exponential(self, node: Node, label: str, usual: str, instead: str) -> None:
         """Refuse a process that is not exponential, unless the approximation was asked for.
 
@@ -140,7 +158,7 @@ class Reader:
         """
         if node.empty or keyword(self.text(node, label, usual)) in (usual, *EXPONENTIAL):
             return
-        if self._approximate:
+        if self.approximate:
             self.warn(node, f"{label} is {node}; using {instead}")
         else:
             self.fault(

@@ -13,6 +13,7 @@ from alp_gym.networks.faults import find_faults
 from alp_gym.networks.keys import Kind, declared, key
 from alp_gym.networks.parts import Queue, Server, Source, routes
 from alp_gym.networks.schedules import long_run
+from alp_gym.networks.written import plain_values
 from alp_gym.support import checks
 from alp_gym.support.arrays import Floats
 
@@ -56,8 +57,14 @@ class Network:
         needs_continuous_time=True,
     )
     target_wait: float | None = key(
-        Kind("number", may_be_unlimited=True),
+        keys.TIME_OR_NONE,
         "The same as a queue's `target_wait`, for the sum of a job's waits from end to end.",
+        default=None,
+        needs_continuous_time=True,
+    )
+    unit: str | None = key(
+        Kind("unit"),
+        "The unit of time of plain numbers and of results: `s`, `min`, `h`, `day` or `week`.",
         default=None,
         needs_continuous_time=True,
     )
@@ -68,8 +75,12 @@ class Network:
             if not isinstance(parts, Sequence) or not all(isinstance(p, kind) for p in parts):
                 raise checks.wrong(name, parts, f"a list of {kind.__name__} objects")
             object.__setattr__(self, name, tuple(parts))
+        changes, unreadable = plain_values(self, PARTS)
+        for name, value in changes.items():
+            object.__setattr__(self, name, value)
         keys.store_plain_values(self)
-        if faults := list(itertools.islice(find_faults(self), keys.MAX_FAULTS)):
+        every_fault = itertools.chain(unreadable, find_faults(self))
+        if faults := list(itertools.islice(every_fault, keys.MAX_FAULTS)):
             raise keys.NetworkError(faults)
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from alp_gym.networks import units
 from alp_gym.support import checks
 
 EXPONENTIAL = "exponential"
@@ -27,6 +28,7 @@ MAX_PHASES = 100
 MAX_SAMPLES = 1_000_000
 _CV_RANGES = {"uniform": (0.0, 1 / math.sqrt(3)), "hyperexponential": (1.0, MAX_CV)}
 _LEAST_CV = 1e-6
+_PHASE_KEYS = ({"probability", "mean"}, {"probability", "rate"})
 
 Distribution = str | Mapping[str, Any]
 
@@ -35,7 +37,7 @@ def plain_distribution(value: Any, label: str = "distribution") -> Distribution:
     """The distribution in the form in which it is stored, or a `ValueError` that names the fault.
 
     A kind without parameters is stored as its word. Phases are stored as mappings with a
-    `probability` and a `mean`, and may also be given as such pairs.
+    `probability` and a `mean`, and may also be given as such pairs, or with a `rate`.
     """
     given = {"kind": value} if isinstance(value, str) else value
     if not isinstance(given, Mapping) or "kind" not in given:
@@ -48,7 +50,8 @@ def plain_distribution(value: Any, label: str = "distribution") -> Distribution:
         return str(kind)
     if len(names) != 1 or names[0] not in known:
         got = ", ".join(map(str, names)) or "nothing"
-        raise ValueError(f"{label}: {kind} needs {' or '.join(known)} and no other key, got {got}")
+        needed = "file or samples" if kind == "empirical" else " or ".join(known)
+        raise ValueError(f"{label}: {kind} needs {needed} and no other key, got {got}")
     (name,) = names
     label, parameter = f"{label}, {name}", given[name]
     if name == "cv":
@@ -62,18 +65,32 @@ def _phases(phases: Any, label: str) -> tuple[dict[str, float], ...]:
     expected = f"from 1 to {MAX_PHASES} phases, each with a probability and a mean"
     if not isinstance(phases, Sequence) or not 1 <= len(phases) <= MAX_PHASES:
         raise checks.wrong(label, phases, expected)
-    found = []
+    found, with_unit = [], set()
     for i, phase in enumerate(phases):
-        if isinstance(phase, Mapping) and set(phase) == {"probability", "mean"}:
-            phase = phase["probability"], phase["mean"]
-        chance, mean = checks.several(f"{label} {i + 1}", phase, 2, "numbers: probability and mean")
-        chance = checks.number(f"{label} {i + 1}, probability", chance, 0, 1)
-        found.append(
-            {"probability": chance, "mean": checks.positive(f"{label} {i + 1}, mean", mean)}
-        )
+        at, name = f"{label} {i + 1}", "mean"
+        if isinstance(phase, Mapping) and set(phase) in _PHASE_KEYS:
+            name = "rate" if "rate" in phase else "mean"
+            phase = phase["probability"], phase[name]
+        chance, value = checks.several(at, phase, 2, "numbers: a probability, and a mean or a rate")
+        chance = checks.number(f"{at}, probability", chance, 0, 1)
+        with_unit.add(units.has_unit(value))
+        found.append({"probability": chance, "mean": _phase_mean(value, name, f"{at}, {name}")})
+    if len(with_unit) > 1:
+        raise ValueError(f"{label}: some phases have a unit; give one to all of them, or to none")
     if abs((total := sum(phase["probability"] for phase in found)) - 1) > 1e-9:
         raise ValueError(f"{label}: the probabilities sum to {total:.10g}, and not to 1")
     return tuple(found)
+
+
+def _phase_mean(value: Any, name: str, label: str) -> float:
+    """The mean of a phase, from its "mean" or its "rate". With a unit, it is in seconds."""
+    if units.has_unit(value):
+        try:
+            value = units.parse_amount(value, "rate" if name == "rate" else "time").in_unit("s")
+        except ValueError as error:
+            raise ValueError(f"{label}: {error}") from None
+    number = checks.positive(label, value)
+    return checks.positive(label, 1 / number) if name == "rate" else number
 
 
 def _samples(samples: Any, label: str) -> tuple[float, ...]:

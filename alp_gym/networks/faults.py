@@ -9,6 +9,7 @@ from alp_gym.networks import keys
 from alp_gym.networks.keys import Faults
 from alp_gym.networks.parts import (
     ROUNDING,
+    TIME_OF,
     Queue,
     Server,
     Source,
@@ -24,13 +25,6 @@ from alp_gym.support import checks
 _Causes = Iterator[tuple[str, str]]
 """The keys of one part that are at fault, each with the cause."""
 _CONTROL_KEYS = ("may_reject", "dispatch", "when_full", "preemptive", "switch_cost", "setup_time")
-_TIME_OF = {
-    "distribution": "arrival",
-    "patience_distribution": "patience",
-    "setup_distribution": "setup_time",
-    "failure_distribution": "time_to_failure",
-    "repair_distribution": "repair_time",
-}
 
 
 class _Described(Protocol):
@@ -192,8 +186,8 @@ def _in_use(part: object, names: Sequence[str]) -> list[str]:
 
 def _idle_distributions(part: Queue | Server | Source) -> _Causes:
     """Distributions of times that the part does not have."""
-    for name in _in_use(part, list(_TIME_OF)):
-        time = _TIME_OF[name]
+    for name in _in_use(part, list(TIME_OF)):
+        time = TIME_OF[name]
         if hasattr(part, time) and not getattr(part, time):
             hint = "; that of service is a key of the server" * (name == "distribution")
             yield name, f"it shapes the times of {time}, which is not set{hint}"

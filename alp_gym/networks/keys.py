@@ -2,7 +2,7 @@
 
 Each key is declared once, as a field of `Network` or of a class in `parts.py`:
 
-    cost: float = key(COST, "The loss for each job and unit of time.", default=1.0)
+    cost: float = key(COST_PER_TIME, "The loss for each job and unit of time.", default=1.0)
 
 The class's help text, the checks and the reader of files all work from that declaration. The JSON
 Schema and the tables in the docs are written from it by `scripts/write_network_keys.py`.
@@ -20,6 +20,7 @@ import numpy as np
 
 from alp_gym.networks.distributions import plain_distribution
 from alp_gym.networks.schedules import peak, plain_schedule
+from alp_gym.networks.units import Dimension, unit_named
 from alp_gym.support import checks
 
 MAX_QUEUES = 1_000
@@ -48,6 +49,7 @@ Form = Literal[
     "sizes",  # a whole number, or the probability of each of some whole numbers
     "parts",  # the queues, the servers, or the sources
     "distribution",
+    "unit",
 ]
 _Class = TypeVar("_Class")
 
@@ -74,6 +76,7 @@ class Kind:
         may_be_zero: Whether 0 is allowed too, beside the numbers from `low` up.
         may_be_scheduled: Whether a schedule of such numbers is allowed too, in which 0 always is.
         choices: The words of a "choice".
+        dimension: What a number measures, if that depends on the unit of time.
     """
 
     form: Form
@@ -85,13 +88,16 @@ class Kind:
     may_be_zero: bool = False
     may_be_scheduled: bool = False
     choices: tuple[str, ...] = ()
+    dimension: Dimension | None = None
 
 
-COST = Kind("number")
-ARRIVAL = Kind("number", is_rate=True, may_be_scheduled=True)
-MEAN_TIME_OR_NONE = Kind("number", low=1 / MAX_RATE, may_be_unlimited=True)
+COST = Kind("number", dimension="cost per event")
+COST_PER_TIME = Kind("number", dimension="cost per time")
+ARRIVAL = Kind("number", is_rate=True, may_be_scheduled=True, dimension="rate")
+TIME_OR_NONE = Kind("number", may_be_unlimited=True, dimension="time")
+MEAN_TIME_OR_NONE = Kind("number", low=1 / MAX_RATE, may_be_unlimited=True, dimension="time")
 """Its reciprocal is a rate, which `low` keeps within `MAX_RATE`."""
-MEAN_TIME_OR_ZERO = Kind("number", low=1 / MAX_RATE, may_be_zero=True)
+MEAN_TIME_OR_ZERO = Kind("number", low=1 / MAX_RATE, may_be_zero=True, dimension="time")
 
 
 @dataclass(frozen=True)
@@ -266,6 +272,11 @@ def _check(kind: Kind, value: Any, label: str) -> None:
     match kind.form:
         case "distribution":
             _structured(kind, value, label)
+        case "unit" if value is not None:
+            try:
+                unit_named(value)
+            except ValueError as error:
+                raise ValueError(f"{label}: {error}") from None
         case _ if kind.may_be_scheduled and isinstance(value, Mapping):
             if not peak(_structured(kind, value, label)):
                 raise ValueError(f"{label}: every value of the schedule is 0")

@@ -9,11 +9,19 @@ from typing import Any
 
 from alp_gym.networks import keys
 from alp_gym.networks.distributions import EXPONENTIAL, Distribution
-from alp_gym.networks.keys import ARRIVAL, COST, Kind, declared, key
+from alp_gym.networks.keys import ARRIVAL, COST, COST_PER_TIME, Kind, declared, key
 from alp_gym.networks.schedules import Schedule, long_run, peak
 
 ROUNDING = 1e-9
 """Probabilities whose sum is this close to 1 sum to 1."""
+TIME_OF = {
+    "distribution": "arrival",
+    "patience_distribution": "patience",
+    "setup_distribution": "setup_time",
+    "failure_distribution": "time_to_failure",
+    "repair_distribution": "repair_time",
+}
+"""The key whose times each distribution shapes. A server's `distribution` shapes `serves`."""
 
 
 def _distribution(of: str) -> Any:
@@ -48,7 +56,9 @@ class Queue:
         "is dropped, or see `when_full`. None or infinity means that there is no limit.",
         default=None,
     )
-    cost: float = key(COST, "The loss for each job in the queue and unit of time.", default=1.0)
+    cost: float = key(
+        COST_PER_TIME, "The loss for each job in the queue and unit of time.", default=1.0
+    )
     rejection_cost: float = key(
         COST, "The loss for each job that is dropped or turned away here.", default=0.0
     )
@@ -73,7 +83,7 @@ class Queue:
         COST, "The loss for each job that abandons.", default=0.0, needs_continuous_time=True
     )
     waiting_cost: float = key(
-        COST,
+        COST_PER_TIME,
         "The loss for each job not in service and unit of time, on top of `cost`.",
         default=0.0,
         needs_continuous_time=True,
@@ -103,7 +113,7 @@ class Queue:
     distribution: Distribution = _distribution("the times between its arrivals")
     patience_distribution: Distribution = _distribution("a job's patience")
     target_wait: float | None = key(
-        Kind("number", may_be_unlimited=True),
+        keys.TIME_OR_NONE,
         "The time within which service should begin, as in 80% in 20 seconds. An evaluation then "
         "reports the share of the queue's jobs for which it does.",
         default=None,
@@ -155,7 +165,7 @@ class Server:
 
     name: str = key(Kind("name"), "The name by which reports refer to the server.")
     serves: Mapping[str, float] = key(
-        Kind("by queue", is_rate=True),
+        Kind("by queue", is_rate=True, dimension="rate"),
         "The rate of service at each queue that the server may serve. In discrete time it is the "
         "probability of finishing a job in one slot. Actions number the queues in this order.",
     )

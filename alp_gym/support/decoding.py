@@ -48,7 +48,7 @@ def _from_code_page(path: Path, data: bytes, line: int) -> str:
     warnings.warn(
         f"{path}, line {line}: not UTF-8, so read as Windows-1252{example}; "
         f"if that is wrong, {_ADVICE}",
-        stacklevel=4,
+        stacklevel=5,
     )
     return text
 
@@ -60,20 +60,50 @@ def read_text(path: Path, encoding: str | None) -> str:
         path: The file.
         encoding: Its code page, or None for UTF-8. A byte-order mark overrules it.
     """
-    with path.open("rb") as file:
-        data = file.read(MAX_BYTES + 1)
-    if len(data) > MAX_BYTES:
-        raise TooLargeError(f"{path}: a network file may have at most {MAX_BYTES:,} bytes")
-    known = _marked(data) or encoding
+    data = _read_bytes(path, MAX_BYTES, "a network file")
+    return _tidy(_decode(path, data, _marked(data) or encoding))
+
+
+def read_cells(path: Path, encoding: str | None, max_bytes: int) -> str:
+    """The text of a CSV file, as `read_text` gives it.
+
+    Digits are the same in every code page, so a file that is not UTF-8 is read without a warning,
+    in `encoding` or else as Windows-1252.
+    """
+    data = _read_bytes(path, max_bytes, "a CSV file")
+    if marked := _marked(data):
+        return _tidy(_decode(path, data, marked))
+    if 0 in data.rstrip(b"\0"):
+        raise ValueError(f"{path}: this is not a text file; save it as CSV")
     try:
-        text = data.decode(known or "utf-8")
+        return _tidy(data.decode("utf-8"))
+    except UnicodeDecodeError:
+        return _tidy(
+            _decode(path, data, encoding) if encoding else data.decode("cp1252", "replace")
+        )
+
+
+def _read_bytes(path: Path, limit: int, what: str) -> bytes:
+    with path.open("rb") as file:
+        data = file.read(limit + 1)
+    if len(data) > limit:
+        raise TooLargeError(f"{path}: {what} may have at most {limit:,} bytes")
+    return data
+
+
+def _decode(path: Path, data: bytes, known: str | None) -> str:
+    try:
+        return data.decode(known or "utf-8")
     except LookupError:
-        raise ValueError(f"encoding: expected a name such as 'cp1251', got {encoding!r}") from None
+        raise ValueError(f"encoding: expected a name such as 'cp1251', got {known!r}") from None
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
         if known or 0 in data:
             raise ValueError(f"{path}, line {line}: this is not {known or 'UTF-8'} text") from None
-        text = _from_code_page(path, data, line)
+        return _from_code_page(path, data, line)
+
+
+def _tidy(text: str) -> str:
     text = re.sub("[\ufeff\u200b]", "", text)  # stray byte-order marks and zero-width spaces
     text = text.rstrip("\x1a\0")  # the end-of-file mark of DOS, and padding
     text = re.sub("\r+\n|\r", "\n", text)

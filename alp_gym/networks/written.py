@@ -1,0 +1,200 @@
+"""Turns values as users write them, with units and with the names of CSV files, into plain ones.
+
+Files and Python both come through here, when a `Network` is made. Whether the plain values are
+allowed is for `keys.py` and `faults.py` to say.
+"""
+
+import math
+import numbers
+import os
+import warnings
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from alp_gym.networks import measurements, units
+from alp_gym.networks.keys import MAX_FAULTS, Kind, Place, keys_of
+from alp_gym.networks.parts import TIME_OF, Server
+from alp_gym.networks.schedules import MAX_ENTRIES
+
+_STAND_IN = 1
+"""Takes the place of a value that could not be read, and causes no further fault."""
+_DISAGREEMENT = 1.2
+"""Measured times whose mean is off by more than this factor get a warning."""
+
+
+def plain_values(network: Any, lists: Iterable[str]) -> tuple[dict[str, Any], list[Any]]:
+    """The new values of those of a network's keys that change, and the faults with their places.
+
+    `lists` are the keys that hold its parts.
+    """
+    converter = _Converter(network)
+    changes: dict[str, Any] = {}
+    for name in lists:
+        parts = enumerate(getattr(network, name))
+        changes[name] = tuple(converter.part(part, (name, i)) for i, part in parts)
+    changes |= converter.changes(network, (), "")
+    converter.require_unit()
+    if converter.unit and (converter.given or network.unit is None):
+        changes["unit"] = converter.unit
+    return changes, converter.faults
+
+
+class _Converter:
+    """Converts the values of one network.
+
+    Attributes:
+        given: Whether the network names a sound unit.
+        unit: That unit, or else the unit of the first value that has one.
+        faults: What could not be converted.
+    """
+
+    def __init__(self, network: Any) -> None:
+        self.unit: str | None = None
+        with suppress(ValueError):
+            self.unit = units.unit_named(network.unit)
+        self.given = self.unit is not None
+        self.faults: list[tuple[Place, str]] = []
+        self._must_infer = network.unit is None
+        self._discrete = isinstance(network.time, str) and network.time == "discrete"
+        self._with_unit: dict[units.Dimension, tuple[Place, str]] = {}
+        self._plain: dict[units.Dimension, str] = {}
+        self._measured: dict[Place, tuple[float, str]] = {}
+
+    def part(self, part: Any, place: Place) -> Any:
+        """A queue, a server or a source with plain values."""
+        prefix = f"{str(place[0]).removesuffix('s')} {part.name!r}, "
+        if changes := self.changes(part, place, prefix):
+            part = replace(part, **changes)
+        for name in TIME_OF:
+            if (*place, name) in self._measured and self.unit:
+                self._compare_means(part, name, self._measured[*place, name], prefix + name)
+        return part
+
+    def changes(self, part: Any, place: Place, prefix: str) -> dict[str, Any]:
+        """The new value of each key that changes."""
+        found = {}
+        for name, key in keys_of(part).items():
+            value, at = getattr(part, name), (*place, name)
+            if len(self.faults) >= MAX_FAULTS:
+                break
+            try:
+                plain = self._value(key.kind, value, at, prefix + name)
+            except ValueError as error:
+                self.faults.append((at, f"{prefix}{name}: {error}"))
+                plain = key.default if key.kind.form == "distribution" else _STAND_IN
+            if plain is not value:
+                found[name] = plain
+        return found
+
+    def _value(self, kind: Kind, value: Any, place: Place, label: str) -> Any:
+        if not isinstance(value, Mapping):
+            return self._amount(value, kind.dimension, place, label)
+        if kind.form == "distribution" and "file" in value:
+            return self._samples(value, place)
+        if kind.may_be_scheduled and "from" in value:
+            return self._schedule(value, kind.dimension, place, label)
+        if kind.form != "by queue":
+            return value
+        rates = {
+            name: self._amount(rate, kind.dimension, (*place, name), f"{label} {name!r}")
+            for name, rate in value.items()
+        }
+        return rates if any(rates[name] is not value[name] for name in value) else value
+
+    def _amount(
+        self, value: Any, dimension: units.Dimension | None, place: Place, label: str
+    ) -> Any:
+        """One number in the network's unit. Anything without a unit is returned as it is."""
+        if dimension is None:
+            return value
+        if dimension == "cost per event" or not units.has_unit(value):
+            if isinstance(value, numbers.Real) and value not in (0, math.inf):
+                self._plain.setdefault(dimension, f"{label} is {value}")
+            return value
+        try:
+            if self._discrete:
+                raise ValueError(f"the unit in {value!r} needs continuous time, and it is discrete")
+            amount = units.parse_amount(value, dimension)
+        except ValueError as error:
+            self.faults.append((place, f"{label}: {error}"))
+            return _STAND_IN
+        self._with_unit.setdefault(dimension, (place, f"{label}: {value!r}"))
+        self.unit = self.unit or amount.unit
+        return amount.in_unit(self.unit)
+
+    def _schedule(
+        self, value: Mapping[str, Any], dimension: units.Dimension | None, place: Place, label: str
+    ) -> Any:
+        steps = value["from"]
+        if isinstance(steps, str | os.PathLike):
+            steps = {"file": steps}
+        if isinstance(steps, Mapping) and "file" in steps:
+            are_rates = dimension == "rate"
+            steps = measurements.read_steps(steps, are_rates=are_rates, unit_is_given=self.given)
+        if not isinstance(steps, Mapping) or len(steps) > MAX_ENTRIES:
+            return value
+        sound = len(self.faults)
+        plain: dict[Any, Any] = {}
+        written: dict[Any, Any] = {}
+        for time, level in steps.items():
+            at = (*place, time)
+            number = self._amount(level, dimension, at, f"{label}, from {time}")
+            start = self._amount(time, "time of day", at, f"{label}, a time under from")
+            if len(self.faults) > sound:
+                return _STAND_IN
+            if start in plain:
+                raise ValueError(f"the times {written[start]!r} and {time!r} are the same")
+            plain[start], written[start] = number, time
+        period = self._amount(value.get("period"), "time of day", place, f"{label}, period")
+        if len(self.faults) > sound or (self.unit and self._unit_is_missing()):
+            return _STAND_IN
+        return {**value, "period": period, "from": plain}
+
+    def _samples(self, value: Mapping[str, Any], place: Place) -> Any:
+        if value.get("kind") != "empirical":
+            raise ValueError("a file of measured times goes with the kind empirical")
+        source = {name: entry for name, entry in value.items() if name != "kind"}
+        times, unit = measurements.read_samples(source)
+        if unit:
+            self._measured[place] = units.SECONDS[unit] * sum(times) / len(times), unit
+        return {"kind": "empirical", "samples": times}
+
+    def _compare_means(self, part: Any, name: str, measured: tuple[float, str], label: str) -> None:
+        """Warn if measured times with a known unit are far from every mean that they shape."""
+        key = "serves" if isinstance(part, Server) and name == "distribution" else TIME_OF[name]
+        value = getattr(part, key)
+        values = value.values() if key == "serves" and isinstance(value, Mapping) else [value]
+        means = [float(v) for v in values if isinstance(v, int | float) and 0 < v < math.inf]
+        if key in ("serves", "arrival"):
+            means = [1 / rate for rate in means]
+        seconds, unit = measured
+        ratios = [seconds / (mean * units.SECONDS[str(self.unit)]) for mean in means]
+        if seconds and ratios and not any(1 / _DISAGREEMENT < r < _DISAGREEMENT for r in ratios):
+            mean = seconds / units.SECONDS[unit]
+            warnings.warn(
+                f"{label}: the measured times have a mean of {mean:.4g} {unit}, but {key} gives "
+                f"{mean / ratios[0]:.4g} {unit}, which is used; to use theirs, write "
+                f"{mean:.4g} {unit} there",
+                stacklevel=6,
+            )
+
+    def _unit_is_missing(self) -> str | None:
+        """A plain number whose meaning would depend on a unit that the network does not name.
+
+        Where all costs are per unit of time and plain, the unit does not change their ratios.
+        """
+        if not self._must_infer or not self._with_unit:
+            return None
+        for dimension, example in self._plain.items():
+            if dimension != "cost per time" or dimension in self._with_unit:
+                return example
+        return None
+
+    def require_unit(self) -> None:
+        """Note a fault if the unit was inferred, although a plain number depends on it."""
+        if example := self._unit_is_missing():
+            place, first = next(iter(self._with_unit.values()))
+            cause = f"{first} has a unit, but {example}, whose meaning depends on the unit of time"
+            self.faults.append((place, f"{cause}; add the network's key, as in unit: {self.unit}"))
