@@ -4,6 +4,7 @@ import logging
 import warnings
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -155,6 +156,8 @@ def _compare(
                 message = f"under {name} a run held over {MAX_JOBS:,} jobs, and counts as unstable"
                 warnings.warn(message, stacklevel=3)
     network = Domain.of(model).network
+    if network and network.network.unit:
+        results = {name: replace(one, unit=network.network.unit) for name, one in results.items()}
     return Comparison(
         results,
         batches,

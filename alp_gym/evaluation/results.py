@@ -61,6 +61,7 @@ class Evaluation:
         waits, end_to_end: The `Waits` at each queue by name, and through the whole network, where
             the simulation followed the jobs.
         horizon: The time over which the averages were taken, or None for the long run.
+        unit: The network's unit of time, if it has one. Times are in it, and rates per it.
     """
 
     average_loss: float
@@ -83,6 +84,7 @@ class Evaluation:
     waits: Mapping[str, Waits] = field(default_factory=dict, hash=False)
     end_to_end: Waits | None = field(default=None, hash=False)
     horizon: float | None = None
+    unit: str | None = None
 
 
 WAYS_TO_LOSE = {"drop_share": "drops", "abandon_share": "is abandoned by"}

@@ -16,6 +16,7 @@ from alp_gym.networks.description import Network, from_record, markov_twin, time
 from alp_gym.networks.load import offered_load, require_stable
 from alp_gym.networks.parts import on_duty, pool_size
 from alp_gym.networks.schedules import values_at
+from alp_gym.networks.units import to_time
 from alp_gym.support import checks
 from alp_gym.support.arrays import Bools, Floats, Ints
 
@@ -54,7 +55,7 @@ class NetworkModel(EventModel):
         for name, time in (targets or {}).items():
             checks.one_of("queue", name, own)
             if time is not None:
-                own[name] = checks.number("within", time, 0)
+                own[name] = checks.number("within", to_time(time, self.network.unit, "within"), 0)
             elif own[name] is None:
                 raise ValueError(f"queue {name!r}: a service level needs a target_wait, or within")
         waits = [*own.values(), self.network.target_wait]

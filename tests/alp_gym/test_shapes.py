@@ -80,11 +80,11 @@ def folder(tmp_path_factory):
 
 
 def assert_refused(folder, document, key):
-    """In YAML and in JSON, and even where an approximation is allowed."""
+    """In YAML and in JSON, and even in the approximation, which takes any distribution."""
     for name, write in (("n.yaml", yaml.safe_dump), ("n.json", json.dumps)):
         (folder / name).write_text(write(document))
         with pytest.raises(ValueError, match=rf"{name}.*{re.escape(key)}"):
-            load_network(folder / name, approximate=True)
+            load_network(folder / name, approximate="distribution" not in key)
 
 
 @pytest.mark.parametrize("document", [NATIVE, QGYM])
@@ -102,11 +102,9 @@ def test_native_files(folder, place, value):
     single = depth(value) == 0
     if single and key not in ("queues", "servers", "serves"):
         return
-    if key == "distribution":
-        if not (isinstance(value, list) and value and isinstance(value[0], str | bool)):
-            assert_refused(folder, document, key)
-    elif not SCHEMA.is_valid(document):
-        assert_refused(folder, document, key[:-1] if key in ("queues", "servers") else key)
+    if not SCHEMA.is_valid(document):
+        parts = ("queues", "servers", "sources")
+        assert_refused(folder, document, key[:-1] if key in parts else key)
 
 
 @pytest.mark.filterwarnings("ignore:.*ignoring the unknown key")
@@ -139,6 +137,8 @@ def test_dataclasses(kind, key, value):
     else:
         right = depth(value) == 0 and not isinstance(usual, tuple)
         right = right and isinstance(value, str) == isinstance(usual, str)
+    if usual == ():
+        right = value in ([], ["q"])
     for entry in [np.array([1, 2])] if right else [np.array([1, 2]), value]:
         with pytest.raises(ValueError, match=key) as caught:
             build(entry)

@@ -23,7 +23,9 @@ def short_trials(monkeypatch):
 
 def gain(network, policy, rule, **settings):
     """The lower end of the interval of the policy's gain on the rule, as a share of its loss."""
-    results = alp_gym.compare(network, {"fit": policy, "rule": rule}, max_steps=2**21, **settings)
+    results = alp_gym.compare(
+        network, {"fit": policy, "rule": rule}, seed=1, max_steps=2**21, **settings
+    )
     value, half_width = results.difference("rule", "fit")
     return (value - half_width) / results["rule"].average_loss
 
