@@ -64,6 +64,7 @@ class _Room(NamedTuple):
 
 
 def _arrays(matrix: sparse.csr_array) -> CsrArrays:
+    matrix.sum_duplicates()  # Otherwise SciPy may later reorder the entries, which are shared.
     return matrix.indptr.astype(np.int64), matrix.indices.astype(np.uint32), matrix.data
 
 

@@ -18,7 +18,7 @@ from planners.exact.bellman import TUNING
 from planners.exact.menu import menu_of
 from planners.exact.requests import assigned_decisions
 from planners.exact.value_iteration import value_iteration
-from tests.mixed import small_models
+from tests.mixed import mixed_network, small_models
 from tests.obvious import optimal_gains, optimal_values
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*can deadlock by blocking")
@@ -153,6 +153,19 @@ def test_the_optimum_keeps_clear_of_deadlock(settings, request):
     if "discount" not in settings:
         losses = [one.average_loss for one in (*results, listed.report, assigned.report)]
         assert losses == pytest.approx([losses[0]] * 4, abs=1e-5)
+
+
+@pytest.mark.parametrize("seed", [26, 28, 56, 65])
+def test_assigned_and_listed_actions_avoid_deadlock_alike(always_assign, seed):
+    network = mixed_network(seed)
+    first, *middle, last = network.queues
+    ends = replace(first, when_full="block"), replace(last, next={"q0": 0.4}, when_full="block")
+    network = replace(network, queues=[ends[0], *middle, ends[1]])
+    optimum = ExactSolver().fit(export_model(network)).report.average_loss
+    policy = ExactSolver().fit(network)
+    assert policy.report.average_loss == pytest.approx(optimum, abs=1e-5)
+    found = evaluate(network, policy, method="exact").average_loss
+    assert found == pytest.approx(optimum, abs=1e-5)
 
 
 def test_a_deadlock_that_cannot_be_avoided_is_refused():
