@@ -91,6 +91,13 @@ def races(buffers: tuple[int, ...]) -> dict[str, tuple[list[Side], float | None]
             ],
             0.4,
         ),
+        "general": (
+            [
+                Side("ours", sim.priority, (4e6, True), (1e5, True), 1),
+                Side("Ciw", sim.ciw, (5e4, True), (2e4, True), 1),
+            ],
+            0.4,
+        ),
         "fitted": (
             [
                 Side(n, sim.slots, (PAPER, 2**28, n == "fitted"), (TINY, 2**16, n == "fitted"))

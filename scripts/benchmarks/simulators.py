@@ -1,5 +1,8 @@
 """Simulators and environments."""
 
+import math
+from typing import Any
+
 import gymnasium as gym
 import numpy as np
 
@@ -10,15 +13,26 @@ from benchmarks import Buffers, Timed, network
 from planners import DualALP
 
 ARRIVAL, FAST, SLOW = 0.6, 2.0, 1.0
+GAMMA_CV, LOGNORMAL_CV = 0.5, 1.2
 EVENTS = 5 * ARRIVAL
 """In a unit of time, the medium criss-cross network has two arrivals and three completions."""
 
 
-def priority(time: float) -> Timed:
-    """The criss-cross network with class 3 first. The unit of work is an event."""
+def priority(time: float, general: bool = False) -> Timed:
+    """The criss-cross network with class 3 first. The unit of work is an event.
+
+    With `general`, the first server's times are gamma and the second's lognormal, and the waits of
+    all jobs are measured, as Ciw measures them.
+    """
+    shapes: list[Any] = ["exponential"] * 2
+    if general:
+        shapes = [{"kind": "gamma", "cv": GAMMA_CV}, {"kind": "lognormal", "cv": LOGNORMAL_CV}]
     line = Network(
         [Queue("1", ARRIVAL, next={"2": 1.0}), Queue("2"), Queue("3", ARRIVAL)],
-        [Server("a", {"1": FAST, "3": FAST}), Server("b", {"2": SLOW})],
+        [
+            Server("a", {"1": FAST, "3": FAST}, distribution=shapes[0]),
+            Server("b", {"2": SLOW}, distribution=shapes[1]),
+        ],
     )
     ticks = 2 * ARRIVAL + FAST + SLOW
 
@@ -30,17 +44,24 @@ def priority(time: float) -> Timed:
     return simulate
 
 
-def ciw(time: float) -> Timed:
+def ciw(time: float, general: bool = False) -> Timed:
     """The same, with preemption."""
     import ciw as peer
 
     draw = peer.dists.Exponential
+    services = [draw(FAST), draw(SLOW)]
+    if general:
+        variance = math.log1p(LOGNORMAL_CV**2)
+        services = [
+            peer.dists.Gamma(GAMMA_CV**-2, GAMMA_CV**2 / FAST),
+            peer.dists.Lognormal(-math.log(SLOW) - variance / 2, math.sqrt(variance)),
+        ]
     line = peer.create_network(
         arrival_distributions={name: [draw(ARRIVAL), None] for name in "13"},
-        service_distributions={name: [draw(FAST), draw(SLOW)] for name in "13"},
+        service_distributions=dict.fromkeys("13", services),
         routing={"1": [[0.0, 1.0], [0.0, 0.0]], "3": [[0.0, 0.0], [0.0, 0.0]]},
         number_of_servers=[1, 1],
-        priority_classes=({"1": 1, "3": 0}, ["resample", False]),
+        priority_classes=({"1": 1, "3": 0}, ["resume" if general else "resample", False]),
     )
 
     def simulate() -> tuple[float, float]:
