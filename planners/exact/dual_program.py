@@ -41,6 +41,7 @@ from alp_gym.tabular.model import TabularModel
 from planners.common.constraints import Limits
 from planners.common.units import typical
 from planners.exact.bellman import TUNING, ValueEstimate
+from planners.exact.menu import Menu
 from planners.exact.unconstrained import UnconstrainedSolver
 
 logger = logging.getLogger(__name__)
@@ -103,11 +104,11 @@ class ColumnGeneration:
         self._policies: list[tuple[Ints, Floats]] = []  # The action and share of time by state.
         self._columns: list[Floats] = []  # Each policy's average loss, and then its costs.
         self._warm_start: Floats | float = 0.0  # The last values, over the size of their loss.
-        self._costs: Floats | None = None  # The loss and the present limits' costs, on the menu.
+        self._costs: dict[TabularModel, Floats] = {}  # By menu, the loss and the limits' costs.
 
     def solve(self, limits: Limits) -> tuple[TablePolicy, dict[str, Any]]:
         """The best policy within these limits, and the fields of its report."""
-        lower, self._costs = -np.inf, None
+        lower, self._costs = -np.inf, {}
         if not self._columns:
             lower = self._add_policy(limits, np.append(1.0, np.zeros(len(limits))))
         bounds = self._become_feasible(limits)
@@ -177,18 +178,21 @@ class ColumnGeneration:
         if solver.on_grid and limits.weights is not None:
             weights = prices[0] * self._model.measures.weights(LOSS) + prices[1:] @ limits.weights
             return solver.solve_grid(weights, start)
-        # A user's function need not be linear in the efforts, so it must see every action.
-        try:
-            menu = solver.every_action[0] if limits.weights is None else solver.menu
+
+        def loss_on(menu: Menu) -> Floats:
+            if menu.table not in self._costs:
+                self._costs[menu.table] = menu.costs(limits.with_loss)
+            return self._costs[menu.table] @ prices
+
+        if limits.weights is not None:
+            return solver.solve_measures(loss_on, start)
+        try:  # A user's function need not be linear in the efforts.
+            menu, _ = solver.every_action
         except TooLargeError as error:
-            if limits.weights is not None:
-                raise
             raise TooLargeError(
                 f"constraints: a cost that is a function needs every action listed, and {error}"
             ) from None
-        if self._costs is None:
-            self._costs = menu.costs(limits.with_loss)
-        return solver.solve_menu(menu, self._costs @ prices, start)
+        return solver.solve_menu(menu, loss_on(menu), start)
 
     def _lower_bound_from_start(self, estimate: ValueEstimate) -> float:
         """The estimate's lower bound for one step, averaged over the states where runs begin."""

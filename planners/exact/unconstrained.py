@@ -8,10 +8,13 @@
 - Any other model gets value iteration on its sparse matrix.
 
 Value iteration stalls where parts of a model are separate, or nearly so. Policy iteration then
-takes over, if its LU is affordable.
+takes over, if its LU is affordable. If assigned decisions stall too, they are listed where they
+fit, since only policy iteration on rows can compare policies that have several gains.
 """
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -21,7 +24,7 @@ from alp_gym.exact.elimination import factoring_work
 from alp_gym.models.base import BaseModel
 from alp_gym.models.protocol import count_states, require_finite
 from alp_gym.support.arrays import Floats, Ints
-from alp_gym.support.checks import require_memory
+from alp_gym.support.checks import TooLargeError, require_memory
 from alp_gym.tabular.export import tabulate
 from alp_gym.tabular.model import TabularModel
 from planners.common.fitting import Clock
@@ -123,7 +126,7 @@ class UnconstrainedSolver:
     def solve(self) -> ValueEstimate:
         """Minimise the model's own loss."""
         if not self.on_grid:
-            return self.solve_menu(self.menu, self.menu.loss(self.model))
+            return self.solve_measures(lambda menu: menu.loss(self.model))
         estimate = self.solve_grid()
         if self._stalled(estimate) and count_states(self.model) <= TUNING.exportable_states:
             return self._take_over(estimate, self.table, np.asarray(self.table.loss))
@@ -138,6 +141,18 @@ class UnconstrainedSolver:
         unit = table_unit(self.model, costs)
         operator = GridOperator(self.model, self._gamma, costs / unit)
         return self._value_iteration(operator, start, unit, self._limit)
+
+    def solve_measures(
+        self, loss_on: Callable[[Menu], Floats], start: Floats | float = 0.0
+    ) -> ValueEstimate:
+        """Minimise a sum of measures, which `loss_on` gives as `Menu.costs` does."""
+        estimate = self.solve_menu(self.menu, loss_on(self.menu), start)
+        if isinstance(self.model, EventModel) and self.menu.units and self._stalled(estimate):
+            with suppress(TooLargeError):
+                none_assigned = np.zeros(len(self.model.table.decisions), bool)
+                self.menu = self._restricted(menu_of(self.model, none_assigned))[0]
+                return self.solve_menu(self.menu, loss_on(self.menu), start)
+        return estimate
 
     def solve_menu(self, menu: Menu, loss: Floats, start: Floats | float = 0.0) -> ValueEstimate:
         """Minimise a loss, as `Menu.costs` gives it, from the values `start`."""
