@@ -1,14 +1,17 @@
 """Frames of a network: a row for each of a server's queues, and for each option of a choice."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from alp_gym.events.table import NONE
 from alp_gym.networks import status
 from alp_gym.networks.model import NetworkModel
 from alp_gym.support.arrays import Array, Ints
 from alp_gym.support.text import shorten
 
+OFF_DUTY = "off duty"
 _BAR = 30
 _UNBOUNDED_SCALE = 50
 
@@ -22,12 +25,27 @@ class _Row(NamedTuple):
     note: str
 
 
+def stations(model: NetworkModel) -> list[status.Station]:
+    """`status.stations`, in which servers off duty are told from those that are down.
+
+    They come last, so that a server who works overtime counts as busy.
+    """
+    found = []
+    for control, station in zip(model.layout.controls, status.stations(model), strict=True):
+        away = [
+            h for h in station.holds if model.names[h.variable] == f"{control.name}: {OFF_DUTY}"
+        ]
+        holds = [hold for hold in station.holds if hold not in away]
+        found.append(replace(station, holds=holds + [replace(h, reason=OFF_DUTY) for h in away]))
+    return found
+
+
 def frame(mode: str | None, model: NetworkModel, state: Ints, busy: Array) -> str | Array | None:
     """The frame for a render mode. `busy` has the last step's effort on each option."""
     if mode is None:
         return None
     rows, efforts = [], iter(busy)
-    for control, station in zip(model.layout.controls, status.stations(model), strict=True):
+    for control, station in zip(model.layout.controls, stations(model), strict=True):
         tied = zip(station.holds, station.tied(state[None])[0].tolist(), strict=True)
         holds = [(hold, count) for hold, count in tied if count]
         shown_first = 0 if station.setting is None else state[station.setting]
@@ -46,6 +64,10 @@ def frame(mode: str | None, model: NetworkModel, state: Ints, busy: Array) -> st
             served = state[model.names.index(queue)] > blocked
             notes = [f"{blocked} {status.BLOCKED}"] if blocked else []
             rows.append(_row(model, state, server.name * (i == 0), queue, served, notes))
+    if model.timeline.variable != NONE:
+        slot = state[model.timeline.variable]
+        since = f"from {model.timeline.edges[slot]:g} {model.network.unit or ''}".rstrip()
+        rows.append(_Row(f"time slot {slot}", since, "", 0.0, False, ""))
     return _text(rows) if mode == "ansi" else _image(rows)
 
 

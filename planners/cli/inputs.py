@@ -15,9 +15,11 @@ from alp_gym import Network, Policy, TabularModel, load_network
 from alp_gym.evaluation.comparison import RESULT_FILES
 from alp_gym.evaluation.estimate import MIN_STEPS
 from alp_gym.files.native import NO_LIMIT
+from alp_gym.heuristics import FCFS
 from alp_gym.models.base import BaseModel
 from alp_gym.networks.catalogue import rybko_stolyar
 from alp_gym.networks.model import NetworkModel, require_network
+from alp_gym.networks.units import has_unit, parse_amount
 from alp_gym.support import checks, numerals, storage
 from planners.cli.options import Evaluating, Fitting, Problem
 from planners.common.starts import simple_policies
@@ -49,6 +51,20 @@ def numbers(option: str, text: str, length: int | None = None) -> list[Any]:
     with _errors_named(option):
         values = numerals.parse_numbers(text, length, option in _WHOLE_NUMBERS)
         return [numerals.tidy(value) for value in values]
+
+
+def time_of(option: str, text: str, unit: str | None) -> float:
+    """A time since the start of the schedules, from a number or from text such as 9:30 or 2 pm."""
+    if not has_unit(text):
+        return checks.number(option, number(option, text), 0)
+    with _errors_named(option):
+        amount = parse_amount(text, "time of day")
+        if unit is None:
+            raise ValueError(
+                f"{text!r} needs a unit of time, and the network has none; give a plain number, "
+                "or set the network's key unit"
+            )
+        return amount.in_unit(unit)
 
 
 def seed_of(text: str) -> int:
@@ -155,6 +171,8 @@ def policy_and_model(name: str, problem: Problem) -> tuple[Policy, BaseModel]:
         return policy, policy.domain.network
     model = model_of(problem)
     rules = simple_policies(model)
+    if isinstance(model, NetworkModel) and not model.table.discrete:
+        rules["FCFS"] = FCFS(model)
     for known, rule in rules.items():
         if name.casefold().replace("-", "") == known.casefold().replace("-", ""):
             return rule, model

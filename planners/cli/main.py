@@ -211,13 +211,14 @@ def act(
         str, Argument(metavar="STATE", help="Queue lengths: 3,0,2,1 or name=3,name=1.")
     ],
     problem: Problem,
+    time: Annotated[str | None, value("TIME", "With schedules: a number, or as in 9:30.")] = None,
     json: Json = False,
 ) -> None:
     """Say what each server should do in a state, and how much worse the alternatives are."""
     from planners.cli import inputs, jobs
 
     found, model = inputs.policy_and_model(policy, problem)
-    jobs.act(found, model, state, json)
+    jobs.act(found, model, state, json, time)
 
 
 @app.command()

@@ -37,9 +37,11 @@ def worse_by(
     has_values = policy.report is not None and policy.report.values is not None
     # The exact solver's values of states that lead to deadlock are stand-ins, which look good.
     has_values &= not model.may_deadlock
-    if (has_values or isinstance(advisor, ValuePolicy)) and model.actions.countable:
+    # Values are those of the exponential twin, whose states lack the time of a schedule.
+    comparable = model.actions.countable and model.timeline.variable == NONE
+    if (has_values or isinstance(advisor, ValuePolicy)) and comparable:
         actions = _actions_to_compare(model, chosen)
-        values = _action_values(model, policy, advisor, state, actions)
+        values = _action_values(model.twin, policy, advisor, state, actions)
         return _gaps_in_value(model, state, actions, values, chosen), "loss"
     if isinstance(policy, ScorePolicy):
         return _gaps_in_score(model, policy.scores(state)[0], state, chosen), "score"

@@ -4,7 +4,7 @@ Lengths are in the units of the axes, in which y runs downwards.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -13,8 +13,10 @@ from matplotlib.patches import FancyArrowPatch, FancyBboxPatch, Rectangle
 
 from alp_gym.networks.description import Network, is_closed
 from alp_gym.networks.parts import Queue, Server, Source, finishes_jobs, has_setups, routes
+from alp_gym.networks.schedules import Schedule
 from alp_gym.resolve import as_network_model
 from planners.reporting.charts import BLUE, GREEN, GREY, RED, label, new_figure
+from planners.reporting.times import distribution_facts, value_range
 
 Point = tuple[float, float]
 
@@ -52,8 +54,8 @@ def network(env: Any) -> Figure:
             centres[source.name] = centre
             _draw_admission(axes, centre, source)
     for server in description.servers:
-        size = {None: " × ∞", 1: ""}.get(server.count, f" × {server.count}")
-        title, traits = label(server.name, 34) + size, _traits(server)
+        count = "∞" if server.count is None else value_range(server.count)
+        title, traits = label(server.name, 34) + f" × {count}" * (count != "1"), _traits(server)
         places = _draw_band(axes, title, traits, len(server.serves), top)
         for (name, rate), centre in zip(server.serves.items(), places, strict=True):
             box = _draw_box(axes, centre, name, rate, BLUE)
@@ -80,6 +82,11 @@ def caption(description: Network) -> str:
         sentences.append("The green boxes in the first band are sources.")
     if not is_closed(description):
         sentences.append("A short arrow into a box is an arrival, and one out of it a departure.")
+    scheduled = [*(s.arrival for s in description.sources), *(s.count for s in description.servers)]
+    if any(isinstance(value, Mapping) for value in scheduled):
+        sentences.append("A range is that of a schedule.")
+    if any(server.distribution != "exponential" for server in description.servers):
+        sentences.append("A cv is the standard deviation of the service times over their mean.")
     if any(part.dispatch for part in senders):
         sentences.append("The policy chooses among dashed arrows.")
     if any(queue.when_full == "block" for queue in description.queues):
@@ -88,7 +95,9 @@ def caption(description: Network) -> str:
 
 
 def _traits(server: Server) -> str:
+    shape = distribution_facts(server.distribution)
     traits = {
+        f"cv {shape['cv']:.2g}": shape["kind"] != "exponential",
         f"batches of {server.batch}": server.batch > 1,
         "no preemption": finishes_jobs(server) and server.batch == 1,
         "set-ups": has_setups(server),
@@ -114,7 +123,9 @@ def _draw_band(axes: Axes, title: str, traits: str, n_boxes: int, top: float) ->
     return [(spacing * (col + 0.5) - 0.05, top + 0.5 + _ROW_HEIGHT * row) for row, col in places]
 
 
-def _draw_box(axes: Axes, centre: Point, name: str, rate: float, colour: str) -> FancyBboxPatch:
+def _draw_box(
+    axes: Axes, centre: Point, name: str, rate: float | Schedule, colour: str
+) -> FancyBboxPatch:
     x, y = centre
     box = FancyBboxPatch(
         (x - _BOX_WIDTH / 2, y - _BOX_HEIGHT / 2),
@@ -126,7 +137,7 @@ def _draw_box(axes: Axes, centre: Point, name: str, rate: float, colour: str) ->
         zorder=3,
     )
     axes.add_patch(box)
-    text = f"{label(name, 11)}\nrate {rate:.3g}"
+    text = f"{label(name, 11)}\nrate {value_range(rate, 3, '–')}"
     axes.text(x, y, text, ha="center", va="center", size=8.5, zorder=4)
     return box
 
@@ -140,7 +151,7 @@ def _draw_admission(axes: Axes, centre: Point, part: Queue | Source) -> None:
 def _draw_arrival_and_departure(axes: Axes, centre: Point, queue: Queue) -> None:
     x, y = centre
     style: dict[str, Any] = {"mutation_scale": 10, "shrinkA": 0, "shrinkB": 0}
-    if queue.arrival > 0:
+    if queue.arrival:
         axes.add_patch(FancyArrowPatch((x - 0.52, y), (x - 0.32, y), color=GREEN, **style))
     if None in routes(queue):
         axes.add_patch(FancyArrowPatch((x + 0.32, y), (x + 0.5, y), color=RED, **style))

@@ -4,28 +4,34 @@ A *control* is a decision of the table of events: that of a server or a pool, a 
 admission. Options are numbered as in the table.
 """
 
+import math
 import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from alp_gym.envs.render import stations
 from alp_gym.evaluation.batched import simulator_for
 from alp_gym.evaluation.chains import Chains
 from alp_gym.events.rates import claimed_efforts
+from alp_gym.events.table import NONE
 from alp_gym.networks import status
 from alp_gym.networks.model import NetworkModel
 from alp_gym.policies.base import Policy
+from alp_gym.policies.first_come import AgePolicy
 from alp_gym.policies.outside import as_policy
 from alp_gym.resolve import as_network_model
 from alp_gym.support import checks, storage, text
 from alp_gym.support.arrays import Floats, Ints, Seed, chunks
-from planners.common.visits import count_visits
-from planners.reporting import wording
+from planners.common.visits import BATCHES, count_visits
+from planners.reporting import times, wording
 from planners.reporting.alternatives import with_idle, worse_by
 
 _DRAWS = 2000
 """The actions that are drawn in a state to estimate how a randomised policy shares a pool."""
+_TIMED_STEPS, _TIMED_SAMPLES = 2**21, 2**18
+"""The steps of a simulation that follows each job, and the most states that it counts."""
 
 
 @dataclass(frozen=True)
@@ -38,21 +44,31 @@ class Behaviour:
     shares: Floats
 
     @classmethod
-    def simulate(cls, env: Any, policy: Any, seed: Seed = 0) -> "Behaviour":
-        """Run the policy on the network, and count its visits."""
+    def simulate(
+        cls, env: Any, policy: Any, seed: Seed = 0, horizon: float | None = None
+    ) -> "Behaviour":
+        """Run the policy on the network, and count its visits in the long run or over a horizon."""
         model = as_network_model(env, "a picture or a table of a policy")
         policy = as_policy(model, policy)
         simulator = simulator_for(model, policy)
         if not simulator.parallel:  # it runs in Python, so it gets fewer steps
             steps, stride = 2**18, 4
+        elif model.follows_jobs or isinstance(policy, AgePolicy):
+            steps, stride = _TIMED_STEPS, _TIMED_STEPS // _TIMED_SAMPLES
         elif len(model.network.queues) <= 4:
             steps, stride = 2**22, 4
         elif model.table.instants is not None:  # its steps are slower, and its states many
             steps, stride = 2**22, 32
         else:  # states seldom recur, so few of them are kept
             steps, stride = 2**25, 256
-        runs = Chains.begin(model, 64, checks.generator(seed))
-        _, visits = count_visits(simulator, runs, steps, warm_up=steps // 256, stride=stride)
+        count, warm_up = 64, steps // 256 + model.lead_in_steps
+        if span := math.ceil(horizon * model.table.step_rate) if horizon else model.cycle_steps:
+            # Each run covers the horizon, or whole cycles, so that every time has its due share.
+            count = BATCHES * min(max(steps // (span * BATCHES), 1), 128 if horizon else 8)
+            steps = count * span * (1 if horizon else max(steps // (count * span), 1))
+            warm_up, stride = 0 if horizon else warm_up, math.ceil(steps / _TIMED_SAMPLES)
+        runs = Chains.begin(model, count, checks.generator(seed))
+        _, visits = count_visits(simulator, runs, steps, warm_up=warm_up, stride=stride)
         if model.deadlocked(visits.states).any():
             warnings.warn(
                 "the network deadlocks under this policy, so its shares of time are no averages",
@@ -85,6 +101,15 @@ class Option:
     words: str
 
 
+def require_decisions(policy: Any) -> None:
+    """Refuse, before any work, a policy that cannot say what it does in a state."""
+    if isinstance(policy, AgePolicy):
+        raise ValueError(
+            "first come, first served has no decision for a state: it serves the job that has "
+            "waited longest, and a state does not show the ages of jobs; it can only be evaluated"
+        )
+
+
 def granted_efforts(
     model: NetworkModel, policy: Policy, states: Ints, rng: np.random.Generator | None
 ) -> Floats:
@@ -112,7 +137,7 @@ def explain(model: NetworkModel, policy: Policy, state: Ints) -> tuple[list[Opti
     gaps, unit = worse_by(model, policy, state, chosen)
 
     waiting, options = status.waiting_jobs(model, state)[0], []
-    controls = zip(model.layout.controls, status.stations(model), strict=True)
+    controls = zip(model.layout.controls, stations(model), strict=True)
     for number, (control, station) in enumerate(controls):
         if control.kind == "none" or not (free := int(station.free(state)[0])):
             continue
@@ -137,7 +162,7 @@ def explain(model: NetworkModel, policy: Policy, state: Ints) -> tuple[list[Opti
 def instructions(model: NetworkModel, state: Ints, options: list[Option]) -> list[str]:
     """A line for each control: what it should do in the state, and what keeps it from working."""
     lines = []
-    for control, station in zip(model.layout.controls, status.stations(model), strict=True):
+    for control, station in zip(model.layout.controls, stations(model), strict=True):
         work = [
             option.words + (f" with {option.servers}" if station.size > 1 else "")
             for option in options
@@ -166,6 +191,7 @@ def export_decisions(
     """
     storage.require_writable(path)
     top = checks.whole("top", top, 1)
+    require_decisions(policy)
     behaviour = Behaviour.simulate(env, policy, seed)
     model = behaviour.model
     most_visited = np.argsort(-behaviour.shares, kind="stable")[:top]
@@ -174,11 +200,16 @@ def export_decisions(
 
     shares = [float(f"{share:.3g}") for share in behaviour.shares[most_visited]]
     columns: list[list[Any]] = [["share of time", *shares]]
-    setups = status.setups(model)
+    words = status.setups(model)
+    if model.timeline.variable != NONE:
+        slots, unit = range(len(model.timeline.middles)), model.network.unit
+        words[model.timeline.variable] = [
+            times.slot_in_words(model.timeline, s, unit) for s in slots
+        ]
     for k, (name, values) in enumerate(zip(model.names, states.T.tolist(), strict=True)):
-        columns.append([name, *(setups[k][value] if k in setups else value for value in values)])
+        columns.append([name, *(words[k][value] if k in words else value for value in values)])
     for control, station, (_, first, last) in zip(
-        model.layout.controls, status.stations(model), model.table.decisions.tolist(), strict=True
+        model.layout.controls, stations(model), model.table.decisions.tolist(), strict=True
     ):
         if control.kind != "none":
             cells = wording.cells(control, station, states, efforts[:, first:last])

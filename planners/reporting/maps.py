@@ -20,7 +20,7 @@ from alp_gym.networks.parts import Server, Source, entries, finishes_jobs
 from alp_gym.support.arrays import Bools, Floats, Ints, Seed
 from planners.reporting.alternatives import with_idle
 from planners.reporting.charts import COLOURS, label, legend_label, new_figure
-from planners.reporting.handover import Behaviour, granted_efforts
+from planners.reporting.handover import Behaviour, granted_efforts, require_decisions
 
 _MAX_CELLS = 60
 """Along each side of a map. A longer queue has several lengths in a cell."""
@@ -36,15 +36,16 @@ def policy_maps(env: Any, policy: Any, seed: Seed = 0) -> list[Figure]:
     """For each server, and then each dispatch and admission, a map of its most frequent choice.
 
     Its axes are the lengths of two queues, and the rest of the state is averaged out. Colours fade
-    where the network rarely goes. Only moments of choice count: a server has none while it is down,
-    blocked, setting up or finishing a job, and a delay has no map. For a server that finishes its
-    jobs, the axes count the jobs that wait, and idling counts only while some do.
+    where the network rarely goes. Only moments of choice count: a server has none while it is off
+    duty, down, blocked, setting up or finishing a job, and a delay has no map. For a server that
+    finishes its jobs, the axes count the jobs that wait, and idling counts only while some do.
 
     Args:
         env: A queueing network, its file or its environment.
         policy: Any policy that `alp_gym.evaluate` takes.
         seed: The seed of the simulation that finds the visited states.
     """
+    require_decisions(policy)
     return draw_maps(Behaviour.simulate(env, policy, seed))
 
 

@@ -8,12 +8,15 @@ from typing import Any
 from alp_gym.networks import parts
 from alp_gym.networks.compiler import compile_network
 from alp_gym.networks.deadlock import deadlock_cycle, deadlock_warning
-from alp_gym.networks.description import Network, is_closed
+from alp_gym.networks.description import PARTS, Network, is_closed
+from alp_gym.networks.distributions import EXPONENTIAL
 from alp_gym.networks.keys import keys_of
 from alp_gym.networks.load import Load, offered_load
 from alp_gym.networks.model import NetworkModel
 from alp_gym.networks.parts import Queue, Server, Source
+from alp_gym.networks.schedules import long_run
 from alp_gym.support.checks import TooLargeError
+from planners.reporting import times
 
 Table = list[list[str]]
 """A header, and then rows of text."""
@@ -22,6 +25,14 @@ _MAX_WRITTEN_BITS = 14_000
 """A larger number has more than the 4,300 digits that Python will write."""
 _MAX_FURTHER_COLUMNS = 2
 """With more optional keys in use, they get a table of their own, so that rows fit a terminal."""
+_TIMES = {
+    "distribution": "between arrivals",
+    "patience_distribution": "patience",
+    "setup_distribution": "set-up",
+    "failure_distribution": "to failure",
+    "repair_distribution": "repair",
+}
+"""The times that each key shapes. A server's `distribution` shapes those of service."""
 
 
 def count_states(network: Network) -> tuple[int | None, bool]:
@@ -55,14 +66,18 @@ def headline(network: Network) -> str:
     counts = {
         "source": len(network.sources),
         "queue": len(network.queues),
-        "server": sum(server.count or 0 for server in network.servers),
+        "server": sum(map(parts.pool_size, network.servers)),
         "delay": sum(server.count is None for server in network.servers),
     }
     sizes = ", ".join(_counted(number, noun) for noun, number in counts.items() if number)
+    if any(isinstance(server.count, Mapping) for server in network.servers):
+        servers = _counted(counts["server"], "server")
+        sizes = sizes.replace(servers, f"up to {servers}")
     if is_closed(network):
         sizes += f", closed with {_counted(_population(network), 'job')}"
     literal = ", literal dynamics" if network.dynamics == "literal" else ""
-    return f"{network.name}: {sizes}, {network.time} time{literal}, {states} states"
+    unit = f" in {network.unit}" if network.unit else ""
+    return f"{network.name}: {sizes}, {network.time} time{unit}{literal}, {states} states"
 
 
 def _population(network: Network) -> int:
@@ -106,49 +121,112 @@ def facts(network: Network) -> dict[str, Any]:
     further = {
         "states_at_most": None if exact else n_states,
         "further_variables": further_variables(network),
-        "sources": [vars(source) for source in network.sources],
+        "sources": [_plain(source) for source in network.sources],
         "population": _population(network) if is_closed(network) else None,
         "loads_with_setups": _loads_with_setups(network),
         "deadlock_cycle": deadlock_cycle(network),
+        "unit": network.unit,
+        "busiest_slot": _busiest_slot(network),
     }
     return {
         "name": network.name,
         "time": network.time,
         "states": n_states if exact else None,
-        "queues": [{**vars(queue), "throughput": flow} for queue, flow in queues],
-        "servers": [{**vars(server), "load": share} for server, share in servers],
+        "queues": [{**_plain(queue), "throughput": flow} for queue, flow in queues],
+        "servers": [{**_plain(server), "load": share} for server, share in servers],
         "bottleneck": _bottleneck(network, load),
         **{name: value for name, value in further.items() if value},
+        **({} if network.target_wait is None else {"target_wait": network.target_wait}),
+    }
+
+
+def _plain(part: Queue | Server | Source) -> dict[str, Any]:
+    """The keys of a part, with its distributions and its schedules in short."""
+    return {
+        **vars(part),
+        **{
+            key: times.distribution_facts(getattr(part, key)) for key in _TIMES if key in vars(part)
+        },
+        **{key: times.schedule_facts(schedule) for key, schedule in _schedules(part).items()},
+    }
+
+
+def _schedules(part: Queue | Server | Source) -> dict[str, Mapping[str, Any]]:
+    keys = [name for name, key in keys_of(part).items() if key.kind.may_be_scheduled]
+    return {key: getattr(part, key) for key in keys if isinstance(getattr(part, key), Mapping)}
+
+
+def _busiest_slot(network: Network) -> dict[str, Any] | None:
+    if (busiest := times.busiest_slot(network)) is None:
+        return None
+    names = [server.name for server in network.servers]
+    return {
+        "from": busiest.begins,
+        "to": busiest.ends,
+        "loads": dict(zip(names, busiest.loads.tolist(), strict=True)),
+        "overloaded": bool(busiest.loads.max() > 1),
     }
 
 
 def tables(network: Network) -> list[tuple[Table, int]]:
-    """The sources, the queues and the servers, each table with the number of its text columns."""
+    """The parts, distributions and schedules, each table with the number of its text columns."""
     load = offered_load(network)
     sources = [["source", "then", "arrival"]]
     for source in network.sources:
-        sources.append([source.name, _routes_in_words(source), f"{source.arrival:.4g}"])
+        sources.append([source.name, _routes_in_words(source), times.value_range(source.arrival)])
     queues = [["queue", "then", "arrival", "throughput", "buffer", "cost"]]
     for queue, throughput in zip(network.queues, load.throughput, strict=True):
-        figures = f"{queue.arrival:.4g}", f"{throughput:.4g}", _cell(queue.buffer)
+        figures = times.value_range(queue.arrival), f"{throughput:.4g}", _cell(queue.buffer)
         queues.append([queue.name, _routes_in_words(queue), *figures, _cell(queue.cost)])
     servers = [["server", "serves", "count", "load"]]
     for server, share in zip(network.servers, load.servers, strict=True):
         serves = ", ".join(f"{name} at {rate:.4g}" for name, rate in server.serves.items())
-        sizes = ("inf", "") if server.count is None else (str(server.count), f"{share:.4g}")
+        sizes = (
+            ("inf", "")
+            if server.count is None
+            else (times.value_range(server.count), f"{share:.4g}")
+        )
         servers.append([server.name, serves, *sizes])
     return [
-        *(_with_further_keys(sources, network.sources) if network.sources else ()),
-        *_with_further_keys(queues, network.queues),
-        *_with_further_keys(servers, network.servers),
+        *(_with_further_keys(sources, network.sources, network.unit) if network.sources else ()),
+        *_with_further_keys(queues, network.queues, network.unit),
+        *_with_further_keys(servers, network.servers, network.unit),
+        *((table, 3) for table in _tables_of_times(network) if len(table) > 1),
     ]
 
 
+def _tables_of_times(network: Network) -> tuple[Table, Table]:
+    """The distributions that are not exponential, and the schedules."""
+    shapes = [["of", "time", "distribution", "cv"]]
+    schedules = [["of", "schedule", "values", "period", "long run"]]
+    for part in (part for kind in PARTS for part in getattr(network, kind)):
+        for key, time in _TIMES.items():
+            if getattr(part, key, EXPONENTIAL) != EXPONENTIAL:
+                shape = times.distribution_facts(getattr(part, key))
+                kind, count = shape["kind"], shape.get("sample_count")
+                kind += f", {_counted(count, 'measured time')}" if count else ""
+                serves = isinstance(part, Server) and key == "distribution"
+                shapes.append(
+                    [part.name, "service" if serves else time, kind, f"{shape['cv']:.3g}"]
+                )
+        for key, schedule in _schedules(part).items():
+            values = times.schedule_in_words(schedule, network.unit)
+            period = schedule.get("period")
+            repeats = times.duration(period, network.unit) if period else "none"
+            schedules.append([part.name, key, values, repeats, f"{long_run(schedule):.4g}"])
+    return shapes, schedules
+
+
 def _with_further_keys(
-    table: Table, entries: Sequence[Queue | Server | Source]
+    table: Table, entries: Sequence[Queue | Server | Source], unit: str | None
 ) -> list[tuple[Table, int]]:
-    keys = _keys_in_use(entries, apart_from={"name", "next", "dispatch", *table[0]})
-    further = [keys, *([_cell(getattr(entry, key)) for key in keys] for entry in entries)]
+    keys = _keys_in_use(entries, apart_from={"name", "next", "dispatch", *_TIMES, *table[0]})
+
+    def cell(entry: Queue | Server | Source, key: str) -> str:
+        value, is_time = getattr(entry, key), keys_of(entry)[key].kind.dimension == "time"
+        return times.duration(value, unit) if is_time and value else _cell(value)
+
+    further = [keys, *([cell(entry, key) for key in keys] for entry in entries)]
     rows = list(zip(table, further, strict=True))
     if len(keys) <= _MAX_FURTHER_COLUMNS:
         return [([row + more for row, more in rows], 2)]
@@ -192,13 +270,35 @@ def further_variables(network: Network) -> list[str]:
     return compile_network(network)[0].names[len(network.queues) :]
 
 
+def _notes_on_times(network: Network) -> list[str]:
+    lines, unit = [], network.unit
+    if busiest := times.busiest_slot(network):
+        mean, load = offered_load(network).servers.max(), busiest.loads.max()
+        when = times.span_in_words(busiest.begins, busiest.ends, unit)
+        name = network.servers[int(busiest.loads.argmax())].name
+        lines.append(f"Throughputs and loads are long-run means. The mean load is {mean:.4g}.")
+        if math.isinf(load):
+            lines.append(f"The busiest slot is {when}: jobs arrive, and {name} is off duty.")
+        elif load > 0:
+            above = " That is above 1, so work builds up then." * bool(load > 1)
+            lines.append(f"In the busiest slot, {when}, the load of {name} is {load:.4g}.{above}")
+    if network.target_wait is not None:
+        lines.append(
+            f"The target wait from end to end is {times.duration(network.target_wait, unit)}."
+        )
+    if unit:
+        lines.append(f"Plain times are in {unit}, and rates and costs per {unit}.")
+    return lines
+
+
 def notes(network: Network) -> list[str]:
-    """Sentences on the bottleneck, on what the loads assume, and on deadlock."""
+    """Sentences on the bottleneck, the busiest slot, what the loads assume, and deadlock."""
     bottleneck = ", ".join(_bottleneck(network, offered_load(network))) or "none"
     assumption = "Loads assume that no job is lost."
     if is_closed(network):
         assumption = "Throughputs and loads are the most that the network's jobs could bring."
     lines = [f"Bottleneck: {bottleneck}. {assumption}"]
+    lines += _notes_on_times(network)
     if any(q.dispatch for q in network.queues) or any(s.dispatch for s in network.sources):
         lines.append("Dispatched jobs are divided so that the largest load is least.")
     if any(server.time_to_failure is not None for server in network.servers):

@@ -1,0 +1,71 @@
+"""The table of a policy's waits, service levels and throughputs."""
+
+import math
+from collections.abc import Iterable
+
+from alp_gym.evaluation.results import Evaluation, Waits
+from alp_gym.support.text import shorten
+from planners.reporting.times import duration, readable_unit
+
+_LEVELS = (80, 95)
+"""The percentiles that are shown. More would not fit a terminal."""
+_NAME_WIDTH = 12
+_MISSING = "-"
+
+
+def waits_table(result: Evaluation) -> list[list[str]]:
+    """A header, a row for each queue and one for end to end; or no rows if there are no waits.
+
+    With a network's unit, the header names that of the waits and that of the throughput.
+    """
+    if result.end_to_end is None:
+        return []
+    rows = [*result.waits.items(), ("end to end", result.end_to_end)]
+    unit, factor = wait_unit((waits.mean for _, waits in rows), result.unit)
+    has_targets = any(waits.target is not None for _, waits in rows)
+    table = [
+        [
+            "queue",
+            f"mean wait ({unit})" if unit else "mean wait",
+            *(f"{level}th pct" for level in _LEVELS),
+            *["within target"] * has_targets,
+            f"served per {result.unit}" if unit else "throughput",
+        ]
+    ]
+    for name, waits in rows:
+        times = [(waits.mean, waits.mean_half_width)]
+        times += [(waits.percentiles[p], waits.percentile_half_widths[p]) for p in _LEVELS]
+        table.append(
+            [
+                shorten(name, _NAME_WIDTH),
+                *(_figure(time * factor, error * factor) for time, error in times),
+                *[_service_level(waits, result.unit)] * has_targets,
+                _figure(waits.throughput, waits.throughput_half_width),
+            ]
+        )
+    return table
+
+
+def wait_unit(waits: Iterable[float], unit: str | None) -> tuple[str | None, float]:
+    """A unit that suits the longest of some waits, and the factor from the network's to it."""
+    if unit is None:
+        return None, 1.0
+    return readable_unit(max(filter(math.isfinite, waits), default=0.0), unit)
+
+
+def _service_level(waits: Waits, unit: str | None) -> str:
+    level, error = waits.service_level, waits.service_level_half_width
+    if waits.target is None or level is None or error is None or math.isnan(level):
+        return _MISSING
+    return f"{_figure(100 * level, 100 * error)}% in {duration(waits.target, unit)}"
+
+
+def _figure(value: float, half_width: float) -> str:
+    """`value±half_width`, to about the first digit of the half-width, which is rounded up."""
+    if not math.isfinite(value):
+        return _MISSING
+    if not 1e-9 * abs(value) < half_width < math.inf:
+        return f"{value:.4g}"
+    digits = max(0, -math.floor(math.log10(max(half_width / 2, abs(value) / 1000))))
+    error = math.ceil(half_width * 10**digits - 1e-9) / 10**digits
+    return f"{value:.{digits}f}±{error:.{digits}f}"
