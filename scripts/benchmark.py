@@ -93,7 +93,8 @@ def races(buffers: tuple[int, ...]) -> dict[str, tuple[list[Side], float | None]
         ),
         "general": (
             [
-                Side("ours", sim.priority, (4e6, True), (1e5, True), 1),
+                Side("ours", sim.priority, (2e7, True), (1e5, True), 1),
+                Side("ours, with waits", sim.priority, (4e6, True, True), (1e5, True, True), 1),
                 Side("Ciw", sim.ciw, (5e4, True), (2e4, True), 1),
             ],
             0.4,

@@ -11,4 +11,5 @@ python3 -m pip --python bare/bin/python install --quiet --no-compile ./alp_gym-*
 test -f bare/lib/python*/site-packages/alp_gym/files/network.schema.json
 test -f bare/lib/python*/site-packages/planners/py.typed
 bare/bin/alp-gym --version
+bare/bin/alp-gym init minifab
 bare/bin/alp-gym compare --buffers 3 --time-budget 1 --no-optimum 2> errors || { cat errors; exit 1; }

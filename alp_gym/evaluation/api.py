@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from alp_gym.evaluation.batched import simulator_for
+from alp_gym.evaluation.by_job import JobSimulator
+from alp_gym.evaluation.chains import Simulator
 from alp_gym.evaluation.comparison import Comparison
 from alp_gym.evaluation.estimate import MIN_STEPS
 from alp_gym.evaluation.exact import exact_evaluation, exact_over_horizon
@@ -26,7 +28,6 @@ from alp_gym.models.base import BaseModel
 from alp_gym.networks.model import NetworkModel
 from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
-from alp_gym.policies.first_come import AgePolicy
 from alp_gym.policies.outside import OutsidePolicy, as_policy
 from alp_gym.resolve import as_model
 from alp_gym.support import checks
@@ -143,7 +144,7 @@ def _compare(
         require_steps(model, span, budget)
         estimates: dict[str, AnyEstimate] = {}
         for name, policy in policies.items():
-            simulator = simulator_for(model, policy, cache=not isinstance(policy, OutsidePolicy))
+            simulator = _simulator(model, policy)
             estimates[name] = begin_estimate(model, simulator, common, budget, executor, span)
         _extend_together(list(estimates.values()), precision)
         batches = {name: tuple(one.losses.tolist()) for name, one in estimates.items()}
@@ -166,12 +167,17 @@ def _compare(
     )
 
 
+def _simulator(model: BaseModel, policy: Policy) -> Simulator:
+    return simulator_for(model, policy, cache=not isinstance(policy, OutsidePolicy))
+
+
 def _wants_waits(model: BaseModel, policies: Iterable[Policy]) -> bool:
+    """If one policy's simulation follows the jobs, then all do, and so meet the same jobs."""
     if not isinstance(model, NetworkModel):
         return False
     targets = [model.network.target_wait, *(queue.target_wait for queue in model.network.queues)]
-    by_age = any(isinstance(policy, AgePolicy) for policy in policies)
-    return bool(model.not_markov or by_age) or any(target is not None for target in targets)
+    by_job = any(isinstance(_simulator(model, policy), JobSimulator) for policy in policies)
+    return by_job or any(target is not None for target in targets)
 
 
 def _extend_together(estimates: list[AnyEstimate], precision: float) -> None:

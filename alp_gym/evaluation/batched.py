@@ -25,14 +25,13 @@ def simulator_for(
     model: BaseModel, policy: Policy, discount: float | None = None, *, cache: bool = True
 ) -> Simulator:
     """The fastest simulator that can run this policy. Without `cache`, it is asked at each step."""
-    by_job = model.follows_jobs or isinstance(policy, AgePolicy)
-    if by_job and discount is None and isinstance(model, NetworkModel):
-        return JobSimulator(model, policy, cache and _cacheable(model, policy))
     if not isinstance(model, EventModel) or discount is not None:
         return ModelSimulator(model, policy, discount)
-    if isinstance(policy, ScorePolicy) or (cache and _cacheable(model, policy)):
-        return CompiledSimulator(model, policy)
-    return StepSimulator(model, policy)
+    compiled = isinstance(policy, ScorePolicy) or (cache and _cacheable(model, policy))
+    by_job = model.follows_jobs or isinstance(policy, AgePolicy)
+    if isinstance(model, NetworkModel) and (by_job or (model.not_markov and not compiled)):
+        return JobSimulator(model, policy, compiled)
+    return CompiledSimulator(model, policy) if compiled else StepSimulator(model, policy)
 
 
 def _cacheable(model: EventModel, policy: Policy) -> bool:

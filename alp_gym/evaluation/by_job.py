@@ -24,18 +24,18 @@ class JobSimulator:
     Args:
         model: The network.
         policy: The policy.
-        cache: Whether its decisions may be cached. Otherwise it is asked at each step.
+        compiled: Whether it is a rule, or its decisions may be cached. Otherwise it is asked at
+            each step.
     """
 
-    def __init__(self, model: NetworkModel, policy: Policy, cache: bool) -> None:
-        self.model, self.policy, self._cached = model, policy, cache
-        self.parallel = cache or isinstance(policy, ScorePolicy)
+    def __init__(self, model: NetworkModel, policy: Policy, compiled: bool) -> None:
+        self.model, self.policy, self.parallel = model, policy, compiled
         self.outside = policy.outside or not self.parallel
         self.budget = 2**27 if self.parallel else 2**20
         self._caches: dict[int, DecisionCache] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return JobSimulator, (self.model, self.policy, self._cached)
+        return JobSimulator, (self.model, self.policy, self.parallel)
 
     def run(self, chains: Chains, steps: float, samples: int = 0) -> tuple[Floats, Ints]:
         """See `Simulator.run`."""
@@ -45,7 +45,7 @@ class JobSimulator:
         runs = JobRuns(model, chains.states, chains.streams, jobs, interval, samples)
         if isinstance(self.policy, ScorePolicy):
             runs.by_rule(self.policy.rule, isinstance(self.policy, AgePolicy))
-        elif self._cached:
+        elif self.parallel:
             self._run_cached(runs, chains)
         else:
             self._run_asking(runs, chains)

@@ -29,7 +29,7 @@ class Chains:
     def begin(cls, model: BaseModel, count: int, rng: np.random.Generator) -> "Chains":
         """Runs at their starts. The same `rng` gives two policies common random numbers."""
         streams = new_streams(rng, count, model.n_streams)
-        clocks = rng.exponential(size=(count, model.n_clocks))
+        clocks = model.first_clocks(count, rng)
         return cls(draw_starts(model, count, rng), streams, clocks)
 
     def __len__(self) -> int:

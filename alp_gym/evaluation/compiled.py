@@ -13,7 +13,6 @@ from alp_gym.events.clocks import new_clocks
 from alp_gym.events.decisions import NO_DECISIONS, NO_RULE, Decisions
 from alp_gym.events.model import EventModel
 from alp_gym.events.rates import new_lanes
-from alp_gym.events.table import EventTable
 from alp_gym.models.protocol import as_ints
 from alp_gym.policies.base import Policy
 from alp_gym.policies.score import ScorePolicy
@@ -27,13 +26,14 @@ class _Block:
     """Some of the runs, as the lanes of one kernel. Spare lanes repeat the first runs."""
 
     def __init__(
-        self, table: EventTable, chains: Chains, part: slice, steps: int, samples: int
+        self, model: EventModel, chains: Chains, part: slice, steps: int, samples: int
     ) -> None:
+        table = model.table
         self._table, self._chains, self._part = table, chains, part
         rows = np.resize(np.arange(part.start, part.stop), kernels.LANES)
         self._run = new_lanes(table, kernels.LANES, chains.streams.shape[1])
         self._run.state[:], self._run.streams[:] = chains.states[rows].T, chains.streams[rows].T
-        self._clocks = new_clocks(by_lane(chains.clocks[rows]))
+        self._clocks = new_clocks(by_lane(chains.clocks[rows]), model.clock_laws)
         self._room = scoring.new_workspace(table, kernels.LANES)
         self._intervals = max(samples, 1)
         interval = float(steps // self._intervals)
@@ -58,7 +58,7 @@ class _Block:
         arguments = self._table, rule, decisions, self._run, self._room, self._tally
         # Only steps show the states in which a policy decides, before their commitments.
         traces_commitments = self._table.instants is not None and self._tally.trace.shape[1] > 0
-        if self._table.discrete or traces_commitments:
+        if self._table.discrete or (traces_commitments and self._clocks.laws is None):
             kernels.run_slots(*arguments)
         else:
             kernels.run_clocks(*arguments, self._clocks)
@@ -106,7 +106,7 @@ class CompiledSimulator:
 
     def _simulate(self, chains: Chains, steps: int, samples: int) -> tuple[Floats, Ints, Ints]:
         parts = chunks(len(chains), kernels.LANES)
-        blocks = [_Block(self.model.table, chains, part, steps, samples) for part in parts]
+        blocks = [_Block(self.model, chains, part, steps, samples) for part in parts]
         if isinstance(self.policy, ScorePolicy):
             for block in blocks:
                 block.go_on(self.policy.rule, NO_DECISIONS)

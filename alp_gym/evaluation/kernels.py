@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from alp_gym.events.clocks import TICK, Clocks, add_tick, find_next, ring, run_down
+from alp_gym.events.clocks import TICK, Clocks, add_tick, count_steps, find_next, ring, run_down
 from alp_gym.events.decisions import Decisions, draw_options
 from alp_gym.events.rates import Lanes, commit
 from alp_gym.events.scoring import ScoreRule, Workspace, decide
 from alp_gym.events.slots import take_step
 from alp_gym.events.table import NONE, POLICY_STREAM, EventTable, Instants
+from alp_gym.events.timing import ClockLaws
 from alp_gym.models.state_index import locate
 from alp_gym.support.arrays import Floats, Ints
 from alp_gym.support.compiled import inner, kernel
@@ -170,19 +171,29 @@ def run_slots(
 def _find_next(
     table: EventTable,
     instants: Instants | None,
+    laws: ClockLaws | None,
     cached: bool,
     run: Lanes,
     clocks: Clocks,
-    lanes: int,
 ) -> None:
     """Grant the requests, and find what comes next in each lane."""
-    commit(table, instants, run, lanes)
-    find_next(table, run, clocks, lanes)
+    lanes, randomises, changed = len(run.live), run.scratch[1], run.scratch[2]
     if instants is not None:
-        randomises, changed = run.scratch[1], run.scratch[2]
+        commit(table, instants, run, lanes)
         for i in range(lanes):
-            if run.live[i] > 0 and (changed[i] > 0 or (cached and randomises[i] > 0)):
-                add_tick(table, run, clocks, i)
+            changed[i] += randomises[i] if cached else 0.0
+    elif laws is not None:  # efforts that are split would share a server among jobs
+        for i in range(lanes):
+            changed[i] = 0.0
+        for a in range(len(run.effort)):
+            for i in range(lanes):
+                changed[i] += run.effort[a, i] * (1 - run.effort[a, i])
+        draw_options(table, run, lanes)
+    find_next(table, run, clocks, lanes)
+    if instants is not None or laws is not None:
+        for i in range(lanes):
+            if run.live[i] > 0 and changed[i] > 0:
+                add_tick(table, laws, run, clocks, i)
 
 
 @inner
@@ -199,6 +210,7 @@ def _pass_time(table: EventTable, run: Lanes, clocks: Clocks, tally: Tally, lane
     _add(tally.state, run.state, steps, lanes)
     _add(tally.effort, run.effort, steps, lanes)
     run_down(table, clocks, steps, lanes)
+    count_steps(table, clocks.laws, run, clocks, steps)
 
 
 @kernel
@@ -214,7 +226,7 @@ def run_clocks(
     """Continuous time: continue the live lanes, event by event, to the end of their last interval.
 
     A policy that randomises splits its efforts, which gives the same long-run averages as drawing
-    afresh at each tick of the uniformised chain. With instants it does draw at each tick.
+    afresh at each tick of the uniformised chain. With instants or laws it does draw at each tick.
     """
     missed, lanes = 0, len(run.live)
     while missed < _MOST_MISSED_STEPS and _any_live(run):
@@ -222,7 +234,7 @@ def run_clocks(
             missed += _look_up(table.instants, cache, run, tally, False)
         else:
             decide(table, rule, run.state, room, run.effort, lanes)
-        _find_next(table, table.instants, len(cache.slots) > 0, run, clocks, lanes)
+        _find_next(table, table.instants, clocks.laws, len(cache.slots) > 0, run, clocks)
         _pass_time(table, run, clocks, tally, lanes)
         for i in range(len(run.live)):
             clock = int(clocks.next[i])

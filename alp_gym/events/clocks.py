@@ -4,6 +4,9 @@ This is the modified next reaction method (Anderson 2007). Clock c holds an amou
 drawn from the unit exponential distribution, which runs down at the clock's rate r_c. The next
 event comes after min_c W_c / r_c, and its clock then draws new work. Each clock has random streams
 of its own, so under two policies its n-th ring takes the same work and chooses the same event.
+
+Where no clock times more than one token, its work may have any law. That is the process of
+`jobs.py`, ticks included, without the jobs' own records, and it runs several times as fast.
 """
 
 import math
@@ -12,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from alp_gym.events.instants import occurs, pick_event
+from alp_gym.events.laws import draw
 from alp_gym.events.rates import Lanes, can_ring, claim, find_rates
 from alp_gym.events.table import (
     FIRST_CLOCK_STREAM,
@@ -21,9 +25,10 @@ from alp_gym.events.table import (
     EventTable,
     Instants,
 )
-from alp_gym.support.arrays import Floats
-from alp_gym.support.compiled import inner
-from alp_gym.support.streams import uniform
+from alp_gym.events.timing import ClockLaws
+from alp_gym.support.arrays import Array, Floats
+from alp_gym.support.compiled import inner, kernel
+from alp_gym.support.streams import advanced, uniform
 
 TICK = -2
 """In place of the next clock, for a tick at which no clock rings."""
@@ -35,17 +40,21 @@ _CLOCK_BITS = MAX_CLOCKS - 1
 
 
 class Clocks(NamedTuple):
-    """Each clock's work and rate, by lane, and each lane's next clock and the time until then."""
+    """Each clock's work and rate, by lane, and each lane's next clock and the time until then.
+
+    With `laws`, a last row of `work` holds the steps until the lane's next tick.
+    """
 
     work: Floats
     rates: Floats
     next: Floats
     wait: Floats
+    laws: ClockLaws | None
 
 
-def new_clocks(work: Floats) -> Clocks:
+def new_clocks(work: Floats, laws: ClockLaws | None = None) -> Clocks:
     """Clocks with this work left."""
-    return Clocks(work, np.zeros_like(work), np.zeros(work.shape[1]), np.zeros(work.shape[1]))
+    return Clocks(work, np.zeros_like(work), np.zeros(work.shape[1]), np.zeros(work.shape[1]), laws)
 
 
 @inner
@@ -74,16 +83,19 @@ def find_next(table: EventTable, run: Lanes, clocks: Clocks, lanes: int) -> None
 
 
 @inner
-def add_tick(table: EventTable, run: Lanes, clocks: Clocks, i: int) -> None:
-    """In lane `i`, let the next tick of the uniformised chain come first, if it does.
+def add_tick(table: EventTable, laws: ClockLaws | None, run: Lanes, clocks: Clocks, i: int) -> None:
+    """In lane `i`, let the next tick come first, if it does.
 
     Most ticks change nothing, and are skipped. One matters where the policy may decide otherwise
     at it: after a commitment, or when it randomises.
     """
-    spare = table.step_rate
-    for c in range(len(table.clocks)):
-        spare -= clocks.rates[c, i]
-    wait = -math.log(1.0 - uniform(run.streams, STEP_STREAM, i, True)) / max(spare, _LEAST_WORK)
+    if laws is not None:
+        wait = clocks.work[len(table.clocks), i] / table.step_rate
+    else:
+        spare, level = table.step_rate, uniform(run.streams, STEP_STREAM, i, True)
+        for c in range(len(table.clocks)):
+            spare -= clocks.rates[c, i]
+        wait = -math.log(1.0 - level) / max(spare, _LEAST_WORK)
     if wait < clocks.wait[i]:
         clocks.next[i], clocks.wait[i] = TICK, wait
 
@@ -100,11 +112,43 @@ def run_down(table: EventTable, clocks: Clocks, steps: Floats, lanes: int) -> No
 
 
 @inner
+def count_steps(
+    table: EventTable, laws: ClockLaws | None, run: Lanes, clocks: Clocks, steps: Floats
+) -> None:
+    """With laws, let so many steps of time pass towards the ticks. Each step that ends, by a ring
+    or a tick, moves the next tick on by one. Those that were skipped have done so too."""
+    if laws is not None:
+        ahead = clocks.work[len(table.clocks)]
+        for i in range(len(steps)):
+            left = ahead[i] - steps[i]
+            left = left - np.floor(left) if left < -1e-9 else max(left, 0.0)
+            ahead[i] = left + (clocks.next[i] != NONE) * run.live[i]
+
+
+@inner
+def _new_work(laws: ClockLaws | None, streams: Array, c: int, i: int) -> float:
+    if laws is not None:
+        seed = streams[FIRST_CLOCK_STREAM + c, i]
+        streams[FIRST_CLOCK_STREAM + c, i] = advanced(seed, 256)
+        return max(draw(laws.timers[c], laws.points, seed), _LEAST_WORK)
+    return -math.log(1.0 - uniform(streams, FIRST_CLOCK_STREAM + c, i, True))
+
+
+@kernel
+def first_work(laws: ClockLaws, streams: Array, work: Floats) -> None:
+    """Fill `work` for runs that begin. Both arrays are by lane."""
+    for i in range(work.shape[1]):
+        for c in range(len(laws.timers)):
+            work[c, i] = _new_work(laws, streams, c, i)
+        work[len(laws.timers), i] = 1.0
+
+
+@inner
 def ring(
     table: EventTable, instants: Instants | None, run: Lanes, clocks: Clocks, c: int, i: int
 ) -> None:
     """In lane `i`, apply one of clock `c`'s events, and give the clock new work."""
-    clocks.work[c, i] = -math.log(1.0 - uniform(run.streams, FIRST_CLOCK_STREAM + c, i, True))
+    clocks.work[c, i] = _new_work(clocks.laws, run.streams, c, i)
     chosen, last = table.clocks[c].first, table.clocks[c].last - 1
     if instants is not None:
         level = uniform(run.streams, table.clocks[c].stream, i, True) if chosen < last else 0.0

@@ -187,14 +187,15 @@ def follow_request(table: EventTable, timing: Timing, run: Run, may_change: bool
         table, instants, (lane.state, lane.effort, lane.counts), lane.free, 0, False
     )
     for j in range(len(table.terms)):
-        while run.lists[n + j].size > _wanted(table, timing, run, j):
+        run.lists[n + j].owned = int(_wanted(table, timing, run, j))
+        while run.lists[n + j].size > run.lists[n + j].owned:
             _release(table, timing, run, j)
     for a in range(len(table.options) if changed else 0):
         held = instants.effects[a].holds
         while held != NONE and run.lists[held].owned < lane.state[held, 0]:
             _move(table, timing, run, table.options[a].variable, held)
     for j in range(len(table.terms)):
-        for _ in range(int(_wanted(table, timing, run, j)) - run.lists[n + j].size):
+        while run.lists[n + j].size < run.lists[n + j].owned:
             _take(table, timing, run, j)
 
     head.decided, head.tick = True, np.inf

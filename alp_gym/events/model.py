@@ -9,17 +9,19 @@ import numpy as np
 from alp_gym.events import matrices
 from alp_gym.events.actions import JointActions
 from alp_gym.events.builder import TableBuilder
+from alp_gym.events.clocks import first_work
 from alp_gym.events.outcomes import Outcomes, apply_changes
 from alp_gym.events.rates import claimed_efforts, clock_rates
 from alp_gym.events.states import MAX_ENTRIES, Rule, are_states, list_states, state_rules, too_many
 from alp_gym.events.table import NONE, EventTable, count_counters, count_streams, split_quantities
 from alp_gym.events.ticks import Tick
-from alp_gym.events.timing import Timing
+from alp_gym.events.timing import ClockLaws, Timing, clock_laws
 from alp_gym.models.base import BaseModel
 from alp_gym.models.measures import STATE
 from alp_gym.models.protocol import UNBOUNDED, as_ints, require_markov
 from alp_gym.models.state_index import StateIndex
 from alp_gym.support.arrays import Bools, Floats, Ints, chunks, stack_padded
+from alp_gym.support.streams import new_streams
 
 _LISTING = "a method that lists transitions"
 
@@ -49,7 +51,7 @@ class EventModel(BaseModel):
         self.bounds = tuple(map(int, self.table.bounds))
         self.start = tuple(parts.start)
         self.n_actions = self.actions.count
-        self.n_streams, self.n_clocks = count_streams(self.table), len(self.table.clocks)
+        self.n_streams = count_streams(self.table)
         self.names = tuple(parts.names)
         self.timeline = parts.timeline
         self.cycle_steps = round(self.timeline.cycle * self.table.step_rate)
@@ -66,6 +68,23 @@ class EventModel(BaseModel):
         if self.table.discrete:
             raise ValueError("time: waits and the ages of jobs need continuous time")
         return self._parts.build_timed(self.table)
+
+    @cached_property
+    def clock_laws(self) -> ClockLaws | None:
+        """The laws with which the clock kernel runs a model that is not Markov, where it can.
+
+        That kernel draws a policy's choices only in a simple table, or in one with instants.
+        """
+        can_draw = self.table.simple or self.table.instants is not None
+        return clock_laws(*self.timed) if self.not_markov and can_draw else None
+
+    def first_clocks(self, count: int, rng: np.random.Generator) -> Floats:
+        """See `BaseModel`."""
+        if self.clock_laws is None:
+            return rng.exponential(size=(count, len(self.table.clocks)))
+        work = np.empty((len(self.table.clocks) + 1, count))
+        first_work(self.clock_laws, new_streams(rng, self.n_streams, count), work)
+        return work.T.copy()
 
     def in_continuous_time(self) -> "EventModel":
         """This model, or if its time is discrete, the twin that reads probabilities as rates."""
@@ -128,7 +147,7 @@ class EventModel(BaseModel):
             raise too_many(len(self.bounds))
         return StateIndex.of(list_states(self._rules, [np.arange(b + 1) for b in self.bounds]))
 
-    def _free(self, states: Ints) -> Floats:
+    def free(self, states: Ints) -> Floats:
         """What no tie takes, of each variable and then of each decision's units."""
         sizes = np.tile(self.table.decisions["size"], (len(states), 1))
         free = np.hstack([states, sizes], dtype=float)
@@ -181,7 +200,7 @@ class EventModel(BaseModel):
         A tied unit can only idle. A unit that turns, or that claims several at once, has good
         reason to wait, and may do anything. A choice may take any option whose variable has room.
         """
-        table, free, n = self.table, self._free(states), len(self.bounds)
+        table, free, n = self.table, self.free(states), len(self.bounds)
         by_unit = []
         for d, (units, first, last) in enumerate(table.decisions.tolist()):
             variables = table.options["variable"][first:last]

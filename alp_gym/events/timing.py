@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from alp_gym.events.laws import EXPONENTIAL, Law
-from alp_gym.events.table import CONSTANT, EFFORT, NONE, ROOM, VARIABLE, EventTable
+from alp_gym.events.table import CONSTANT, EFFORT, NONE, ROOM, UNCLAIMED, VARIABLE, EventTable
 from alp_gym.support.arrays import Array, Floats, Ints
 
 TIMER = np.dtype(
@@ -169,3 +169,38 @@ def build_timing(
         scale=float(1 / np.median(serving[serving > 0])) if serving.any() else 1.0,
         reserve=int(tokens + table.events["steps"].max()) + 1,
     )
+
+
+class ClockLaws(NamedTuple):
+    """A `TIMER` for each clock, and the points of their laws."""
+
+    timers: Array
+    points: Floats
+
+
+def clock_laws(table: EventTable, timing: Timing) -> ClockLaws | None:
+    """The clocks' laws, if the clock kernel can run this timing, and otherwise None.
+
+    A clock whose law is not exponential must time one token at most. If that is a job, no other
+    clock may take it once it is begun, since the work that it has left stays with the clock.
+    """
+    assert table.instants is not None
+    if timing.timeline.variable != NONE:
+        return None
+    timers, holds = np.zeros(len(table.clocks), TIMER), table.instants.effects["holds"] != NONE
+    units = table.decisions["size"][table.options["decision"]]
+    for term, timer in zip(table.terms, timing.timers, strict=True):
+        if timer["law"] == EXPONENTIAL:
+            continue
+        line = timing.lines[timer["line"]]
+        rivals = (table.options["variable"] == line["queue"]) & (timer["line"] != NONE)
+        rivals &= line["queue"] != NONE
+        if term["driver"] == EFFORT:
+            alone = units[rivals].sum() == 1 and line["patience"] == NONE
+        else:
+            one = term["driver"] == CONSTANT or (term["driver"] != UNCLAIMED and term["most"] <= 1)
+            alone = one and holds[rivals].all()
+        if not alone:
+            return None
+        timers[term["clock"]] = timer
+    return ClockLaws(timers, timing.points)

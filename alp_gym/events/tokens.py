@@ -31,7 +31,8 @@ TOKEN = np.dtype(
 )
 
 LIST = np.dtype([("first", "i8"), ("last", "i8"), ("size", "i8"), ("owned", "i8")])
-"""A line `owned` counts its tokens together with those that terms have taken from it."""
+"""For a line, `owned` counts its tokens together with those that terms have taken from it. For a
+term, it is the number of tokens that the term is to time."""
 
 HEAD = np.dtype(
     [

@@ -27,7 +27,7 @@ class BaseModel(ABC):
         scalar: Whether an observation is a bare number, as in a `Discrete` space.
         may_deadlock: Whether some state may be `deadlocked`.
         idling_can_help: False if some optimal policy takes only `work_conserving` actions.
-        n_streams, n_clocks: The random streams and the clocks that a simulated run carries.
+        n_streams: The random streams that a simulated run carries.
         not_markov: What keeps it from being a Markov process, in words for its user, or None. Such
             a model can only be simulated.
         cycle_steps, lead_in_steps: The steps after which it repeats in time, and those before that.
@@ -39,7 +39,7 @@ class BaseModel(ABC):
     start: Sequence[int]
     scalar = may_deadlock = False
     idling_can_help = True
-    n_streams, n_clocks = 2, 0
+    n_streams = 2
     not_markov: str | None = None
     cycle_steps = lead_in_steps = 0
     listed_states: StateIndex | None = None
@@ -113,6 +113,10 @@ class BaseModel(ABC):
                 "be counted in its queue, a server does one thing at a time, a job is blocked only "
                 "by a full queue, and a closed network keeps its number of jobs"
             )
+
+    def first_clocks(self, count: int, rng: np.random.Generator) -> Floats:
+        """For each of so many runs that begin, the work that each of its clocks has to do."""
+        return np.zeros((count, 0))
 
     def horizon_scales(self, start: Ints, horizon: float) -> Floats:
         """The factor on each measure's average over a horizon from a start, a batch of one.

@@ -66,7 +66,7 @@ class NetworkModel(EventModel):
     @property
     def follows_jobs(self) -> bool:
         """See `BaseModel`."""
-        return bool(self.not_markov) or self.targets is not None
+        return self.targets is not None or bool(self.not_markov and self.clock_laws is None)
 
     @cached_property
     def offered(self) -> Floats:

@@ -2,6 +2,7 @@
 
 import copy
 import time
+import warnings
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
@@ -93,6 +94,11 @@ class Fit:
             result: Its evaluation, as for `record`.
             **found: The fields of `Report` beyond the name, the time, the history and the result.
         """
+        if getattr(result, "deadlocked", False):
+            message = (
+                f"every policy that {self.name} tried deadlocks, and so does the one it returns"
+            )
+            warnings.warn(message, stacklevel=3)
         history = tuple(self.history)
         report = Report(
             self.name, self.clock.seconds, history=history, **scores_of(result), **found

@@ -95,7 +95,8 @@ class Validator:
         """This validator, but exact on any small model that cannot deadlock."""
         twin, model = copy.copy(self), self._model
         few = model.actions.listable and count_states(model) <= _EXACT_STATES
-        twin._exact = few and not (model.may_deadlock or model.follows_jobs or self._horizon)
+        only_simulated = model.not_markov or model.follows_jobs or self._horizon
+        twin._exact = few and not (model.may_deadlock or only_simulated)
         return twin
 
     def __call__(self, policy: Policy, steps: int = 2**21) -> Evaluation:

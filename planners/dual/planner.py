@@ -118,7 +118,7 @@ class DualALP(Constrained):
         """
         plain = as_model(env).underlying
         model, horizon = self._as_simulated(plain)
-        indirect = model.follows_jobs or horizon is not None
+        indirect = bool(model.not_markov or model.follows_jobs or horizon)
         fit, limits = Fit("DualALP", self.seed, self.time_budget), Limits(model, self)
         given = None if self.start is None else as_policy(model, self.start)
         starts = {"given": given} if given else simple_policies(model)
@@ -161,10 +161,7 @@ class DualALP(Constrained):
                 policy = finish(policy, estimate, of_starts)
             except KeyboardInterrupt:
                 return finish(*_best_so_far(starts, searches), {})
-        if estimate.deadlocked:
-            message = "every policy that DualALP tried deadlocks, and so does the one it returns"
-            warnings.warn(message, stacklevel=2)
-        elif estimate.excess > SLACK:
+        if estimate.excess > SLACK and not estimate.deadlocked:
             raise limits.refusal(estimate.values, proven=False)
         return policy
 

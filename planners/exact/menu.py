@@ -170,7 +170,7 @@ def _limits(model: EventModel, states: Ints, requests: Ints) -> Ints:
     else:
         run = committed(table, states, requests)
         states, efforts = as_ints(run.state.T), run.effort.T
-    free = model._free(states)
+    free = model.free(states)
     unlimited = np.full(len(states), len(table.decisions))
     supplies = free[:, :n] - efforts @ matrices.claims(table)
     return np.column_stack([free[:, n:], supplies, unlimited]).astype(np.int32)

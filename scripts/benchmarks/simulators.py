@@ -18,11 +18,11 @@ EVENTS = 5 * ARRIVAL
 """In a unit of time, the medium criss-cross network has two arrivals and three completions."""
 
 
-def priority(time: float, general: bool = False) -> Timed:
+def priority(time: float, general: bool = False, waits: bool = False) -> Timed:
     """The criss-cross network with class 3 first. The unit of work is an event.
 
-    With `general`, the first server's times are gamma and the second's lognormal, and the waits of
-    all jobs are measured, as Ciw measures them.
+    With `general`, the first server's times are gamma and the second's lognormal. With `waits`,
+    each job is followed, and its waits are measured.
     """
     shapes: list[Any] = ["exponential"] * 2
     if general:
@@ -38,7 +38,7 @@ def priority(time: float, general: bool = False) -> Timed:
 
     def simulate() -> tuple[float, float]:
         rule = Priority(line, ["3", "2", "1"])
-        result = alp_gym.evaluate(line, rule, precision=0, max_steps=int(time * ticks))
+        result = alp_gym.evaluate(line, rule, precision=0, max_steps=int(time * ticks), waits=waits)
         return result.average_loss, result.steps / ticks * EVENTS
 
     return simulate

@@ -8,7 +8,7 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 
 from alp_gym import Comparison, Network, Queue, Server, compare, evaluate, export_model
-from alp_gym.heuristics import CMu
+from alp_gym.heuristics import CMu, Priority
 from planners import DualALP, ExactSolver, PrimalALP, SampledALP, load_policy
 from tests.obvious import optimal_gains
 
@@ -21,6 +21,7 @@ TWO_KINDS = Network(
     ],
     [Server("desk", {"patient": 1.0, "hasty": 0.8})],
 )
+PATIENT_FIRST = Priority(TWO_KINDS, ["patient", "hasty"])
 
 
 def erlang_a(arrival, agents, patience, buffer=None):
@@ -63,13 +64,18 @@ def test_the_mean_reward_of_an_unbounded_queue_is_minus_its_loss():
 
 
 @pytest.mark.parametrize(
-    "planner", [ExactSolver(), DualALP(rounds=4), SampledALP(), PrimalALP(variant="alp")]
+    "planner",
+    [
+        ExactSolver(),
+        DualALP(rounds=4, start=PATIENT_FIRST),
+        SampledALP(base=PATIENT_FIRST, validate=False),
+        PrimalALP(variant="alp"),
+    ],
 )
 def test_planners_save_the_jobs_that_would_leave(planner):
-    """The cµ rule knows nothing of patience, and serves the patient jobs first."""
     optimum = optimal_gains(export_model(TWO_KINDS))[0]
     results = compare(
-        TWO_KINDS, {"fitted": planner.fit(TWO_KINDS), "rule": CMu(TWO_KINDS)}, method="exact"
+        TWO_KINDS, {"fitted": planner.fit(TWO_KINDS), "rule": PATIENT_FIRST}, method="exact"
     )
     assert results["rule"].average_loss > 1.1 * optimum
     assert results["fitted"].average_loss == pytest.approx(optimum, rel=0.02)

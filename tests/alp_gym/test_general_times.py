@@ -1,5 +1,6 @@
 """General times, schedules, waits and horizons: all that is simulated job by job."""
 
+import itertools
 import math
 import pickle
 from concurrent.futures import ThreadPoolExecutor
@@ -59,9 +60,10 @@ def loss_near(result, truth):
     ],
 )
 def test_each_distribution_follows_the_pollaczek_khinchine_formula(distribution, cv):
-    result = simulate(one_queue({"arrival": 0.5}, {"distribution": distribution}))
+    network = one_queue({"arrival": 0.5}, {"distribution": distribution})
     wait = 0.5 * (1 + cv**2) / (2 * 0.5)
-    assert loss_near(result, 0.5 * (wait + 1))
+    assert loss_near(simulate(network), 0.5 * (wait + 1))
+    result = simulate(network, waits=True)
     assert near(result.waits["q"].mean, result.waits["q"].mean_half_width, wait)
 
 
@@ -73,13 +75,14 @@ def test_regular_arrivals_follow_the_formula_of_the_gi_m_1_queue():
     assert loss_near(result, 0.7 / (1 - root))
 
 
-def test_a_preempted_job_keeps_its_work():
+@pytest.mark.parametrize("waits", [False, True])
+def test_a_preempted_job_keeps_its_work(waits):
     """The mean times in M/G/1 with preemptive-resume priority."""
     server = Server("s", {"a": 2.0, "b": 0.5}, distribution="deterministic")
     network = Network([Queue("a", 0.8), Queue("b", 0.15)], [server])
     residuals = 0.8 / 2**2 / 2, 0.15 / 0.5**2 / 2
     times = 0.5 + residuals[0] / 0.6, 2 / 0.6 + sum(residuals) / (0.6 * 0.3)
-    result = simulate(network, lambda env: Priority(env, ["a", "b"]))
+    result = simulate(network, lambda env: Priority(env, ["a", "b"]), waits=waits)
     truths = 0.8 * times[0], 0.15 * times[1]
     assert all(map(near, result.queue_lengths, result.queue_half_widths, truths))
 
@@ -101,8 +104,9 @@ def test_fixed_repairs_follow_the_formula_of_completion_times():
     second = 2 * stretch**2 + failure * repair**2
     wait = arrival * second / (2 * (1 - arrival * stretch)) + failure * repair**2 / (2 * stretch)
     keys = {"time_to_failure": 5, "repair_time": repair, "repair_distribution": "deterministic"}
-    for preemptive in (True, False):
-        result = simulate(one_queue({"arrival": arrival}, keys | {"preemptive": preemptive}))
+    for preemptive, waits in itertools.product((True, False), repeat=2):
+        network = one_queue({"arrival": arrival}, keys | {"preemptive": preemptive})
+        result = simulate(network, waits=waits)
         assert loss_near(result, arrival * (wait + stretch))
 
 
@@ -162,7 +166,7 @@ def test_following_the_jobs_of_a_markov_network_gives_its_exact_averages():
     for model in small_models(16):
         for policy in (erratic_policy(model), Longer(model)):
             exact = average_over(exact_occupancy(model, policy), model.expected_measures)
-            simulator = JobSimulator(model, policy, cache=True)
+            simulator = JobSimulator(model, policy, compiled=True)
             runs = Chains.begin(model, 32, np.random.default_rng(len(scores)))
             simulator.run(runs, 500)
             means = simulator.run(runs, 3_000)[0] / 3_000
@@ -175,6 +179,17 @@ def test_following_the_jobs_of_a_markov_network_gives_its_exact_averages():
             )
     assert np.abs(scores).max() < 4.5
     assert np.sqrt(np.mean(np.square(scores))) < 1.1
+
+
+def test_both_kernels_agree_on_general_times_under_a_policy_that_randomises():
+    steady = {"distribution": "deterministic"}
+    queues = [Queue("a", 0.5, 3, **steady), Queue("b", 0.2, 3, cost=3.0)]
+    for keys in ({}, {"setup_time": 0.3, "setup_distribution": GAMMA, "switch_cost": 1}):
+        model = NetworkModel(Network(queues, [Server("s", {"a": 2.0, "b": 0.5}, **steady, **keys)]))
+        policy, settings = erratic_policy(model), {"max_steps": 2**21, "precision": 0}
+        clocks, jobs = (alp_gym.evaluate(model, policy, waits=w, **settings) for w in (False, True))
+        assert (model.clock_laws is not None, bool(clocks.waits), bool(jobs.waits)) == (1, 0, 1)
+        assert near(clocks.average_loss, clocks.half_width * 2**0.5, jobs.average_loss)
 
 
 def day_by_matrices(pieces, start):
@@ -249,19 +264,21 @@ def test_the_time_enters_the_observation():
 
 def test_a_policy_in_python_takes_the_same_path_as_in_compiled_code():
     network = one_queue({"arrival": 0.7}, {"distribution": GAMMA, "preemptive": False})
-    compiled = simulate(network, steps=2**13)
+    compiled = simulate(network, steps=2**13, waits=True)
     in_python = simulate(network, lambda env: lambda state: [0], steps=2**13)
     assert in_python.average_loss == pytest.approx(compiled.average_loss, rel=1e-9)
 
 
-def test_policies_meet_the_same_jobs_on_any_number_of_threads():
+@pytest.mark.parametrize("waits", [False, True])
+def test_policies_meet_the_same_jobs_on_any_number_of_threads(waits):
     queues = [Queue("a", 0.3, distribution=GAMMA), Queue("b", 0.4)]
     network = Network(queues, [Server("s", {"a": 1.0, "b": 1.0}, distribution=GAMMA)])
     rules = {order: Priority(network, list(order)) for order in ("ab", "ba")}
-    results = alp_gym.compare(network, rules, max_steps=2**21, precision=0)
+    settings = {"max_steps": 2**21, "precision": 0, "waits": waits}
+    results = alp_gym.compare(network, rules, **settings)
     assert results["ab"].utilisation == pytest.approx(results["ba"].utilisation, rel=1e-9)
     with ThreadPoolExecutor(3) as executor:
-        again = alp_gym.compare(network, rules, max_steps=2**21, precision=0, executor=executor)
+        again = alp_gym.compare(network, rules, executor=executor, **settings)
     assert dict(again) == dict(results)
 
 
@@ -306,7 +323,7 @@ def test_a_run_with_too_many_jobs_is_unstable(monkeypatch):
     monkeypatch.setattr("alp_gym.events.job_runs.MAX_JOBS", 200)
     network = one_queue({"arrival": 0.9, "may_reject": True, "batch": 9}, {"distribution": GAMMA})
     with pytest.warns(UserWarning, match="counts as unstable"):
-        assert not simulate(network, steps=2**16).stable
+        assert not simulate(network, steps=2**16, waits=True).stable
 
 
 def test_each_wait_falls_between_the_edges_of_its_bin():
