@@ -5,7 +5,8 @@ autocorrelation within them. The first eighth of each run is warm-up, and is dis
 
 With schedules, every stretch of a run is a whole number of cycles, and the warm-up covers all that
 comes before them. With general times, a few long jobs can make the means skewed. The interval then
-allows for that, and the runs go on while it is strong.
+allows for that, and the runs go on while it is strong. Runs that have yet to meet the longest jobs
+show no sign of them, so the interval is also never narrower than the known tails imply.
 """
 
 import math
@@ -120,11 +121,18 @@ class Estimate:
         change = self._model.measures.loss(self._means[-1] - self._means[-3])
         return abs(change.mean()) <= 1.5 * half_width(change) + 1e-3 * abs(self.losses.mean())
 
+    @property
+    def _least_error(self) -> float:
+        """The relative error that the tails of the times leave in a mean length or wait."""
+        steps = sum(self._lengths[-3:]) * len(self._chains)
+        return math.sqrt(self._model.tail_steps / steps) if self._skewed else 0.0
+
     def meets(self, precision: float) -> bool:
         """Whether the interval is within this share of the loss, and the loss has settled."""
         loss = self.losses
         precise = half_width(loss, skewed=self._skewed) <= precision * abs(loss.mean())
-        precise &= not self._skewed or abs(skewness(loss)) <= _MOST_SKEWNESS
+        if self._skewed:
+            precise &= abs(skewness(loss)) <= _MOST_SKEWNESS and self._least_error <= precision
         return bool(precise and self.settled and not self._runs_away(1, 0))
 
     def result(self, precision: float) -> Evaluation:
@@ -141,12 +149,13 @@ class Estimate:
             converged=self.meets(precision),
             stable=stable,
             skewed=self._skewed,
+            least_error=self._least_error,
         )
         if not (self._tallies and stable and isinstance(self._model, NetworkModel)):
             return result
         time = sum(self._lengths[-3:]) * len(self._chains) / BATCHES / self._model.table.step_rate
         waits, whole = summarise_waits(
-            self._model, self._tallies[-1].plus(self._tallies[0], -1), time
+            self._model, self._tallies[-1].plus(self._tallies[0], -1), time, self._least_error
         )
         return replace(result, waits=waits, end_to_end=whole)
 

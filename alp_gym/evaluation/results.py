@@ -134,11 +134,14 @@ def summarise(
     errors: Floats | None = None,
     *,
     skewed: bool = False,
+    least_error: float = 0.0,
     **status: Any,
 ) -> Evaluation:
     """An evaluation from each batch's averages of the measures.
 
     Exact averages come as one batch, with bounds on their `errors` if those are not negligible.
+    `skewed` is as for `half_width`. The half-widths of the loss and the lengths are at least the
+    share `least_error` of their means.
     """
     means = batches.mean(axis=0)
     widths = (
@@ -153,6 +156,8 @@ def summarise(
                 fields[key] = () if name == "utilisation" else 0.0
                 continue
             value = measures.pick(name, vector)
+            if name in _GROWING and vector is widths and least_error:
+                value = np.maximum(value, least_error * np.abs(measures.pick(name, means)))
             if name in _GROWING and not status.get("stable", True):
                 value = np.full_like(value, math.inf)
             fields[key] = tuple(value.tolist()) if value.ndim else float(value)

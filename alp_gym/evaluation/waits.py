@@ -60,18 +60,23 @@ def _percentile(bins: Floats, edges: Floats, level: float) -> tuple[float, float
 
 
 def summarise_waits(
-    model: NetworkModel, tally: WaitTally, time: float
+    model: NetworkModel, tally: WaitTally, time: float, least_error: float = 0.0
 ) -> tuple[dict[str, Waits], Waits]:
-    """The waits at each queue and from end to end, where each batch has run for this long."""
+    """The waits at each queue and from end to end, where each batch has run for this long.
+
+    A mean's half-width is at least the share `least_error` of it.
+    """
     assert model.targets is not None
     edges, found = tk.bin_edges(model.timed[1].scale), []
     for row, target in enumerate(model.targets.tolist()):
         counts = tally.waits[:, row].T
         levels = {p: _percentile(tally.bins[:, row], edges, p / 100) for p in PERCENTILES}
         level = ratio(counts[tk.ON_TIME], counts[tk.BEGUN] + counts[tk.LOST])
+        mean, error = ratio(counts[tk.WAIT], counts[tk.BEGUN])
         found.append(
             Waits(
-                *ratio(counts[tk.WAIT], counts[tk.BEGUN]),
+                mean,
+                max(error, least_error * mean),
                 {p: wait for p, (wait, _) in levels.items()},
                 {p: error for p, (_, error) in levels.items()},
                 *ratio(counts[tk.FINISHED], np.full(counts.shape[1], time)),

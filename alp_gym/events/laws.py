@@ -51,6 +51,22 @@ def law_of(distribution: str | Mapping[str, Any]) -> Law:
     return Law(UNIFORM, (min(math.sqrt(3 * square), 1.0),), 1 + square)
 
 
+def tail_weight(law: Law) -> float:
+    """E[S⁴] / E[S²]², or 1 for a law so light that it does not matter. An exponential has 6.
+
+    A queue's mean grows with E[S²], and the mean of S² over n draws has a relative variance of
+    (this weight − 1) / n.
+    """
+    points, second = np.array(law.points), law.second_moment
+    if law.kind == GAMMA:
+        return float(np.prod(1 + np.arange(4) / points[0])) / second**2
+    if law.kind == MIXTURE:
+        return float(24 * points[::2] @ points[1::2] ** 4) / second**2
+    if law.kind == EMPIRICAL:
+        return float(np.mean(points**4)) / second**2
+    return {EXPONENTIAL: 6.0, LOGNORMAL: second**4}.get(law.kind, 1.0)
+
+
 def _mixture(chances: Floats, means: Floats) -> Law:
     means = means / (chances @ means)
     points = np.column_stack([chances, means]).ravel()

@@ -114,6 +114,12 @@ class BaseModel(ABC):
                 "by a full queue, and a closed network keeps its number of jobs"
             )
 
+    @property
+    def tail_steps(self) -> float:
+        """The steps in which a simulation meets enough of its rare, long times to know the loss
+        within about 100%. After n times as many, the error is 1 / √n."""
+        return 0.0
+
     def first_clocks(self, count: int, rng: np.random.Generator) -> Floats:
         """For each of so many runs that begin, the work that each of its clocks has to do."""
         return np.zeros((count, 0))

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from alp_gym.events.laws import Law, law_of, tail_weight
 from alp_gym.events.model import EventModel
 from alp_gym.events.table import NONE
 from alp_gym.models.base import BaseModel
@@ -67,6 +68,23 @@ class NetworkModel(EventModel):
     def follows_jobs(self) -> bool:
         """See `BaseModel`."""
         return self.targets is not None or bool(self.not_markov and self.clock_laws is None)
+
+    @cached_property
+    def tail_steps(self) -> float:
+        """See `BaseModel`. The times that hold a server up count, by how much their tails are
+        heavier than an exponential one."""
+        flows, worst = dict(zip(self.names, self.offered.tolist(), strict=False)), 0.0
+        for server in self.network.servers:
+            services = sum(flows[name] for name in server.serves) / server.batch
+            cycle = (server.time_to_failure or math.inf) + server.repair_time
+            for distribution, rate in (
+                (server.distribution, services),
+                (server.setup_distribution, services),
+                (server.repair_distribution, pool_size(server) / cycle),
+            ):
+                excess = tail_weight(law_of(distribution)) - tail_weight(Law())
+                worst = max(worst, excess / rate if rate and server.count else 0.0)
+        return worst * self.table.step_rate
 
     @cached_property
     def offered(self) -> Floats:

@@ -53,7 +53,8 @@ class Amount(NamedTuple):
         """The plain number, where `unit` is the unit of time."""
         length = SECONDS[unit]
         exact = self.value / length if self.is_time else self.value * length
-        return float(max(min(exact, 10**300), -(10**300)))  # the checks refuse such sizes
+        most = Fraction(10**300)  # the checks refuse such sizes
+        return float(max(min(exact, most), -most))
 
 
 def unit_named(word: Any) -> str:

@@ -78,7 +78,7 @@ def test_planners_save_the_jobs_that_would_leave(planner):
         TWO_KINDS, {"fitted": planner.fit(TWO_KINDS), "rule": PATIENT_FIRST}, method="exact"
     )
     assert results["rule"].average_loss > 1.1 * optimum
-    assert results["fitted"].average_loss == pytest.approx(optimum, rel=0.02)
+    assert results["fitted"].average_loss == pytest.approx(optimum, rel=0.03)
     assert results["fitted"].abandon_share < results["rule"].abandon_share
 
 

@@ -302,7 +302,7 @@ def test_a_heavy_tail_or_a_long_period_leaves_the_interval_its_coverage(network,
         results = [
             alp_gym.evaluate(network, rule, seed=seed, max_steps=steps) for seed in range(40)
         ]
-    assert sum(abs(one.average_loss - truth) <= one.half_width for one in results) >= 35
+    assert sum(abs(one.average_loss - truth) <= one.half_width for one in results) >= 36
 
 
 def test_what_lists_transitions_refuses_by_the_name_of_the_key():
