@@ -2,14 +2,15 @@
 
 import json
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from alp_gym.evaluation.results import FIGURES, WAYS_TO_LOSE, Evaluation, half_width
+from alp_gym.evaluation.results import FIGURES, WAYS_TO_LOSE, Evaluation, Waits, half_width
+from alp_gym.networks.units import SECONDS
 from alp_gym.support import checks, formats, storage, text
 
 
@@ -54,11 +55,14 @@ class Comparison(Mapping[str, Evaluation]):
         return best_of(self, self)
 
     def difference(self, name: str, other: str) -> Difference:
-        """`name`'s average loss minus `other`'s. The interval comes from paired runs."""
+        """`name`'s average loss minus `other`'s. The interval comes from paired runs.
+
+        If either loss is exact, its bound on the error adds to the other's half-width.
+        """
         value = self[name].average_loss - self[other].average_loss
         if not math.isfinite(value):
             return Difference(value, math.inf)
-        if self[name].method == "exact" and name != other:  # bounds on errors add up
+        if "exact" in (self[name].method, self[other].method) and name != other:
             return Difference(value, self[name].half_width + self[other].half_width)
         return Difference(value, half_width(np.subtract(self.batches[name], self.batches[other])))
 
@@ -101,24 +105,7 @@ class Comparison(Mapping[str, Evaluation]):
         """Write the results as `.json`, or as `.csv` for a spreadsheet."""
         if checks.one_of("the file's ending", Path(path).suffix.lower(), RESULT_FILES) == ".json":
             return storage.write_text(path, self.to_json())
-        shares = [key for name in _ways_to_lose(self) for key in FIGURES[name]]
-        keys = ["average_loss", "half_width", *shares, "stable", "steps"]
-        header = ["policy", *keys, "behind_best", "behind_best_half_width", "fit_seconds"]
-        rows: list[list[Any]] = [[*header, *(f"mean {queue}" for queue in self.queues)]]
-        for name, result in self.items():
-            if result.deadlocked:
-                known: dict[str, Any] = {
-                    "policy": name,
-                    "average_loss": _status(result),
-                    "stable": False,
-                }
-                known |= {"steps": result.steps, "fit_seconds": self.fit_seconds.get(name)}
-                rows.append([known.get(title) for title in rows[0]])
-                continue
-            rows.append([name, *(getattr(result, key) for key in keys)])
-            rows[-1] += [*self.difference(name, self.best), self.fit_seconds.get(name)]
-            rows[-1] += result.queue_lengths[: len(self.queues)]
-        return storage.write_text(path, text.csv_text(rows))
+        return storage.write_text(path, csv_of(records(self)))
 
     @classmethod
     def load(cls, path: storage.PathLike) -> "Comparison":
@@ -141,6 +128,8 @@ class Comparison(Mapping[str, Evaluation]):
 
 
 RESULT_FILES = (".json", ".csv")
+_MOST_LEVELS = 2
+"""The most service levels that get a column each, so that a table fits a terminal."""
 
 
 def _order(result: Evaluation) -> tuple[bool, float]:
@@ -159,6 +148,12 @@ def _status(result: Evaluation) -> str:
 def _evaluation(entry: Mapping[str, Any]) -> Evaluation:
     def restore(value: Any, name: str) -> Any:
         """A null was an infinite average, or a share of a run that deadlocked."""
+        if name == "waits":
+            return {queue: _waits(one) for queue, one in value.items()}
+        if name == "end_to_end":
+            return value and _waits(value)
+        if name in ("horizon", "unit"):
+            return value
         if isinstance(value, list):
             return tuple(restore(one, name) for one in value)
         is_share = any(name in FIGURES[share] for share in (*WAYS_TO_LOSE, "utilisation"))
@@ -166,6 +161,67 @@ def _evaluation(entry: Mapping[str, Any]) -> Evaluation:
 
     stored = (f.name for f in fields(Evaluation) if f.name in entry)  # later fields have defaults
     return Evaluation(**{name: restore(entry[name], name) for name in stored})
+
+
+def _waits(entry: Mapping[str, Any]) -> Waits:
+    def restore(value: Any) -> Any:
+        """A null was a figure for which no job was counted. JSON writes the levels as text."""
+        if isinstance(value, Mapping):
+            return {int(level): restore(wait) for level, wait in value.items()}
+        return math.nan if value is None else value
+
+    absent = ("target", "service_level", "service_level_half_width")
+    names = [f.name for f in fields(Waits) if entry["target"] is not None or f.name not in absent]
+    return Waits(**{name: restore(entry[name]) for name in names})
+
+
+def all_waits(result: Evaluation) -> list[tuple[str | None, Waits]]:
+    """The waits at each queue by its name, and under None those from end to end."""
+    whole = [(None, result.end_to_end)] if result.end_to_end else []
+    return [*result.waits.items(), *whole]
+
+
+def records(results: Comparison) -> list[dict[str, Any]]:
+    """For each policy, its figures by the titles of their columns in a spreadsheet."""
+    shares = [key for name in _ways_to_lose(results) for key in FIGURES[name]]
+    keys = ["average_loss", "half_width", *shares, "stable", "steps"]
+    found = []
+    for name, result in results.items():
+        behind = results.difference(name, results.best)
+        record: dict[str, Any] = {"policy": name, **{key: getattr(result, key) for key in keys}}
+        record |= {"behind_best": behind.value, "behind_best_half_width": behind.half_width}
+        record["fit_seconds"] = results.fit_seconds.get(name)
+        lengths = zip(results.queues, result.queue_lengths, strict=False)
+        record |= {f"mean {queue}": length for queue, length in lengths}
+        if result.deadlocked:
+            known = ("policy", "stable", "steps", "fit_seconds")
+            record = {title: value if title in known else None for title, value in record.items()}
+            record["average_loss"] = _status(result)
+        record |= {key: getattr(result, key) for key in ("horizon", "unit") if getattr(result, key)}
+        for queue, waits in all_waits(result):
+            place = "end_to_end" if queue is None else f"at {queue}"
+            record |= {f"{title} {place}": value for title, value in _wait_figures(waits).items()}
+        found.append(record)
+    return found
+
+
+def _wait_figures(waits: Waits) -> dict[str, float | None]:
+    """A figure for which no job was counted is left blank."""
+    figures = {"mean_wait": waits.mean, "mean_wait_half_width": waits.mean_half_width}
+    for level, wait in waits.percentiles.items():
+        figures[f"wait_p{level}"] = wait
+        figures[f"wait_p{level}_half_width"] = waits.percentile_half_widths[level]
+    keys = ["throughput", "throughput_half_width"]
+    if waits.target is not None:
+        keys += ["target", "service_level", "service_level_half_width"]
+    figures |= {key: getattr(waits, key) for key in keys}
+    return {title: None if math.isnan(value) else value for title, value in figures.items()}
+
+
+def csv_of(rows: Sequence[Mapping[str, Any]]) -> str:
+    """CSV with a column for each title that any of the records has."""
+    titles = list(dict.fromkeys(title for row in rows for title in row))
+    return text.csv_text([titles, *([row.get(title) for title in titles] for row in rows)])
 
 
 def _ways_to_lose(results: Comparison) -> list[str]:
@@ -198,9 +254,56 @@ def shown_together(results: Comparison) -> list[list[str]]:
 
 def table(results: Comparison) -> list[list[str]]:
     """A header, and a row of text for each policy, best first. Rules that coincide share a row."""
-    rows = [_row(results, names) for names in shown_together(results)]
-    titles = [title for title in rows[0] if any(row[title] for row in rows)]
-    return [titles, *([row[title] for title in titles] for row in rows)]
+    return table_of([cells(results, names) for names in shown_together(results)])
+
+
+def table_of(rows: Sequence[Mapping[str, str]]) -> list[list[str]]:
+    """A header and rows, from each row's cells by title. Empty columns are left out."""
+    titles = list(dict.fromkeys(title for row in [max(rows, key=len), *rows] for title in row))
+    titles = [title for title in titles if any(row.get(title) for row in rows)]
+    return [titles, *([row.get(title, "") for title in titles] for row in rows)]
+
+
+def time_in_words(time: float, unit: str | None) -> str:
+    """A time in the network's unit or, if it is below one of those, in a smaller unit."""
+    if unit is None:
+        return f"{time:.6g}"
+    seconds = time * SECONDS[unit]
+    fitting = [name for name, size in SECONDS.items() if size <= min(seconds, SECONDS[unit])]
+    shown = fitting[-1] if fitting else "s"
+    return f"{seconds / SECONDS[shown]:.6g} {shown}"
+
+
+def loss_title(result: Evaluation) -> str:
+    """What the average loss is called, with its unit of time and its horizon if it has them."""
+    per = f" per {result.unit}" if result.unit else ""
+    over = f" over {time_in_words(result.horizon, result.unit)}" if result.horizon else ""
+    return f"average loss{per}{over}"
+
+
+def percent(share: float, error: float) -> str:
+    """A share and its half-width in per cent; or nothing, if it is not a number."""
+    return "" if math.isnan(share) else text.with_error(100 * share, 100 * error) + "%"
+
+
+def _wait_cells(result: Evaluation) -> dict[str, str]:
+    """The service levels; of many, only the lowest. Without any, the mean wait from end to end."""
+    levels = {
+        f"{queue or 'end to end'} within {time_in_words(waits.target, result.unit)}": (
+            waits.service_level or 0.0,
+            waits.service_level_half_width or 0.0,
+        )
+        for queue, waits in all_waits(result)
+        if waits.target is not None
+    }
+    if len(levels) > _MOST_LEVELS:
+        counted = [level for level in levels.values() if not math.isnan(level[0])]
+        levels = {"lowest service level": min(counted, default=(math.nan, math.nan))}
+    whole = result.end_to_end
+    if levels or whole is None or math.isnan(whole.mean):
+        return {title: percent(*level) for title, level in levels.items()}
+    title = f"mean wait ({result.unit})" if result.unit else "mean wait"
+    return {title: text.with_error(whole.mean, whole.mean_half_width)}
 
 
 def _above_optimum(result: Evaluation, optimum: float) -> str:
@@ -212,7 +315,8 @@ def _above_optimum(result: Evaluation, optimum: float) -> str:
     return "" if share.startswith("-") else share
 
 
-def _row(results: Comparison, names: list[str]) -> dict[str, str]:
+def cells(results: Comparison, names: list[str]) -> dict[str, str]:
+    """The row of some policies that coincide, by the columns' titles."""
     result, seconds = results[names[0]], results.fit_seconds.get(names[0])
     loss = behind = gap = ""
     if result.stable:
@@ -224,14 +328,13 @@ def _row(results: Comparison, names: list[str]) -> dict[str, str]:
             gap = _above_optimum(result, results.optimum)
     shares = {}
     for way in _ways_to_lose(results) if results.queues else ():
-        share, error = (100 * getattr(result, key) for key in FIGURES[way])
-        cell = "" if result.deadlocked else text.with_error(share, error) + "%"
-        shares[way.replace("_", " ")] = cell
+        shares[way.replace("_", " ")] = percent(*(getattr(result, key) for key in FIGURES[way]))
     return {
         "policy": " = ".join(map(str, names)),
-        "average loss": loss or _status(result),
+        loss_title(result): loss or _status(result),
         "behind best": behind,
         "above optimum": gap,
         **shares,
+        **_wait_cells(result),
         "fit time": "" if seconds is None else f"{seconds:.1f} s",
     }

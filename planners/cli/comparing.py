@@ -1,34 +1,34 @@
-"""The work of the commands `compare` and `evaluate`."""
+"""The work of a comparison: the fits, the rules beside them, and the optimum."""
 
 import dataclasses
 import logging
-import sys
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 import alp_gym
-from alp_gym.evaluation.comparison import Comparison, best_of, table
-from alp_gym.evaluation.exact import require_exact
+from alp_gym.evaluation.comparison import Comparison
+from alp_gym.evaluation.horizon import Horizon, for_horizon
+from alp_gym.heuristics import FCFS
 from alp_gym.models.base import BaseModel
-from alp_gym.models.protocol import count_states
-from alp_gym.networks.model import require_network
+from alp_gym.models.protocol import count_states, require_markov
 from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
-from alp_gym.support import checks, storage, text
+from alp_gym.support import checks
 from planners.bound import NoBoundError, lower_bound
 from planners.cli import blame, terminal
 from planners.cli.fairness import like_for_like_caps
 from planners.common.baselines import Tuned, tuned_rules
-from planners.common.constraints import Constrained, Limits
+from planners.common.constraints import Constrained, Limits, UnmetBoundsError
 from planners.common.fitting import Clock, Streams
 from planners.common.starts import simple_policies
 from planners.common.validation import Validator
+from planners.dual.planner import POLICY_ITERATION, DualALP
 from planners.exact.planner import ExactSolver
-from planners.reporting import summary
-from planners.reporting.verdict import verdict
+from planners.reporting.verdict import Levels, best_meeting, verdict
 
 logger = logging.getLogger(__name__)
 
@@ -42,78 +42,151 @@ _OPTIMUM_SECONDS = 60
 _OPTIMUM_TOLERANCE = 2e-5
 """As a share of the loss. The optimum is shown to five digits."""
 _CAPPED = {"max_drop": "dropped", "max_abandon": "abandoning"}
+_LIKE_FOR_LIKE_ROUNDS = 16
+"""From one start, so many rounds of policy iteration under caps take no longer than a free fit."""
+_FCFS_STEPS = 2**24
+"""The most steps for FCFS where it alone needs the slower simulator, unless more are asked for."""
 
 
-def compare(
-    model: BaseModel,
-    planners: Mapping[str, Any],
-    settings: Mapping[str, Any],
-    *,
-    spare: tuple[str, Any],
-    may_solve: bool,
-    skip_refusals: bool,
-    find_optimum: bool,
-    as_json: bool,
-    output: str | None,
-    page: str | None,
-    command: str,
-) -> None:
-    """Fit the planners, evaluate their policies beside the standard rules, and show the results.
+@dataclass(frozen=True)
+class Plan:
+    """What to compare on a model, and how.
+
+    Attributes:
+        model: The problem.
+        planners: The planners, by the names under which their policies are shown.
+        settings: The keyword arguments of `alp_gym.compare`.
+        levels: The service levels that were asked for.
+        spare: The name and the planner for a like-for-like fit, if the best one takes no caps.
+        may_solve: Whether to evaluate exactly where that is cheap, whatever the settings say.
+        skip_refusals: Whether a planner after the first may refuse the model, and be left out.
+    """
+
+    model: BaseModel
+    planners: Mapping[str, Any]
+    settings: Mapping[str, Any]
+    levels: Levels
+    spare: tuple[str, Any]
+    may_solve: bool
+    skip_refusals: bool
+
+    def __post_init__(self) -> None:
+        if not self.skip_refusals:
+            require_fit_for(self.model, self.planners)
+
+    @property
+    def bounds(self) -> Constrained:
+        """The caps and the constraints, which all the planners share."""
+        planner = next(iter(self.planners.values()))
+        if not isinstance(planner, Constrained):
+            return Constrained()
+        caps: dict[str, Any] = planner.caps
+        return Constrained(**caps, constraints=planner.constraints)
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What a comparison found.
+
+    Attributes:
+        results: The evaluations of the fitted policies and of the rules.
+        fitted, rules: Those policies, by name.
+        leader: The fitted policy with which the summary begins; or None if no fit met the bounds.
+        summary: How it fares against the best rule, or else why there is none.
+        notes: Further sentences, on the tuned rules and on the optimum.
+    """
+
+    results: Comparison
+    fitted: Mapping[str, Policy]
+    rules: Mapping[str, Policy]
+    leader: str | None
+    summary: str
+    notes: list[str]
+
+    @property
+    def interrupted(self) -> bool:
+        """Whether Ctrl-C ended a fit."""
+        return any(policy.report.interrupted for policy in self.fitted.values())
+
+
+def require_fit_for(model: BaseModel, planners: Mapping[str, Any]) -> None:
+    """Refuse the exact solver for a model that is not Markov, before any other planner's fit."""
+    if any(isinstance(planner, ExactSolver) for planner in planners.values()):
+        require_markov(model, "the exact solver")
+
+
+def compare(plan: Plan, *, find_optimum: bool, allow_unmet: bool = False) -> Findings:
+    """Fit the planners, and evaluate their policies beside the standard rules.
 
     If the best policy loses clearly more jobs than the best rule, at no price and under no cap,
     another is fitted with the rule's shares as its caps, and the summary begins with that one.
 
     Args:
-        model: The problem.
-        planners: The planners, by the names under which their policies are shown.
-        settings: The keyword arguments of `alp_gym.compare`.
-        spare: The name and the planner for a like-for-like fit, if the best one takes no caps.
-        may_solve: Whether to evaluate exactly where that is cheap, whatever the settings say.
-        skip_refusals: Whether a planner after the first may refuse the model, and be left out.
+        plan: What to compare.
         find_optimum: Whether to look for the optimum, or else a lower bound.
-        as_json, output: See `show_results`.
-        page: Where to write the report on the policy that leads the summary, if anywhere.
-        command: The command line, which the report quotes.
+        allow_unmet: Whether to go on with the rules alone if a planner cannot meet the bounds.
     """
-    if settings["method"] == "exact":
-        require_exact(model)
-    elif may_solve and _cheap_to_solve(model):
+    model, settings, levels = plan.model, plan.settings, plan.levels
+    if plan.may_solve and not _follows_jobs(model, settings) and _cheap_to_solve(model):
         settings = {**settings, "method": "exact"}
-    caps = getattr(next(iter(planners.values())), "caps", {})
-    fitted = _fit_all(model, planners, skip_refusals)
+    try:
+        fitted, unmet = _fit_all(model, plan.planners, plan.skip_refusals), ""
+    except UnmetBoundsError as error:
+        if not allow_unmet:
+            raise
+        fitted, unmet = {}, f"The fit {error}."
     interrupted = any(policy.report.interrupted for policy in fitted.values())
-    rules, notes = simple_policies(model), []
-    for name, tuned in ({} if interrupted else _tuned_rules(model, caps, settings)).items():
+    rules, notes = rules_for(model), []
+    for name, tuned in ({} if interrupted else _tuned_rules(plan)).items():
         rules[name] = tuned.rule
         notes.append(f"The tuned {name} {tuned.words}.")
     results = evaluate(model, fitted | rules, settings)
-    best, fair = best_of(results, fitted), None
+    if not fitted:
+        return Findings(results, fitted, rules, None, unmet, notes)
+    best, fair = best_meeting(results, fitted, levels), None
 
-    network, best_rule = Domain.of(model).network, results[best_of(results, rules)]
+    network, best_rule = Domain.of(model).network, results[best_meeting(results, rules, levels)]
+    caps = plan.bounds.caps
     fair_caps = network and like_for_like_caps(network.network, results[best], best_rule, caps)
     if fair_caps and not interrupted:
-        label, planner = (best, planners[best]) if _can_cap(model, planners[best]) else spare
+        label, planner = best, plan.planners[best]
+        if not _can_cap(model, planner):
+            label, planner = plan.spare
+        starts = [name for name, rule in rules.items() if not isinstance(rule, FCFS)]
+        planner = _shortened(planner, rules[best_meeting(results, starts, levels)], fitted[best])
         if policy := _fit_under(fair_caps, model, planner):
             fair, interrupted = f"{label} (like for like)", policy.report.interrupted
             fitted[fair] = policy
             results = evaluate(model, fitted | rules, settings)
         else:
             notes.insert(0, "That gain is not like for like: no fit lost as few jobs as the rule.")
-    summing_up = verdict(results, list(rules), best, fair)
+    summary = verdict(results, list(rules), best, fair, levels)
 
-    bound_note = ""
     if find_optimum and not interrupted:
         with terminal.progress():
-            results, bound_note = _add_optimum_or_bound(model, results, best, caps)
+            results, note = _add_optimum_or_bound(plan, results, best)
+        notes.append(note)
+    return Findings(results, fitted, rules, fair or best, summary, notes)
 
-    show_results(model, results, as_json, output, notes=[summing_up, *notes, bound_note])
-    if page:
-        from planners.reporting.page import render_page  # only now is matplotlib needed
 
-        network, name = require_network(model, "--report"), fair or best
-        remarks = " ".join([*notes, bound_note])
-        html = render_page(network, results, name, fitted[name], summing_up, remarks, command)
-        storage.write_text(page, html)
+def rules_for(model: BaseModel) -> dict[str, Policy]:
+    """The simple policies, and FCFS where time is continuous and a server has several queues."""
+    rules, network = simple_policies(model), Domain.of(model).network
+    if network is None or network.table.discrete:
+        return rules
+    if any(server.count and len(server.serves) > 1 for server in network.network.servers):
+        rules["FCFS"] = FCFS(network)
+    return rules
+
+
+def _follows_jobs(model: BaseModel, settings: Mapping[str, Any]) -> bool:
+    """Whether a simulation with these settings measures the waits under every policy."""
+    network = Domain.of(model).network
+    if network is None or network.table.discrete:
+        return False
+    targets = [network.network.target_wait, *(q.target_wait for q in network.network.queues)]
+    asked = settings.get("waits") or settings.get("horizon") is not None
+    return bool(asked or model.not_markov) or any(target is not None for target in targets)
 
 
 def _cheap_to_solve(model: BaseModel) -> bool:
@@ -124,13 +197,14 @@ def _cheap_to_solve(model: BaseModel) -> bool:
     return few_choices and count_states(model) <= CHEAP_STATES
 
 
-def _tuned_rules(
-    model: BaseModel, caps: Mapping[str, Any], settings: Mapping[str, Any]
-) -> dict[str, Tuned]:
-    """The rules with thresholds, tuned under the caps on numbers that no evaluation uses."""
-    validator = Validator(model, Streams(settings["seed"]), executor=settings["executor"])
+def _tuned_rules(plan: Plan) -> dict[str, Tuned]:
+    """The rules with thresholds, tuned under the bounds on numbers that no evaluation uses."""
+    model, settings, horizon = plan.bounds.simulated_model(plan.model), plan.settings, None
+    if settings["horizon"] is not None:
+        model, horizon = for_horizon(model), Horizon.of(model, settings["horizon"])
+    validator = Validator(model, Streams(settings["seed"]), None, settings["executor"], horizon)
     with terminal.progress():
-        return tuned_rules(model, validator, Limits(model, Constrained(**caps)), Clock())
+        return tuned_rules(model, validator, Limits(model, plan.bounds), Clock())
 
 
 def _can_cap(model: BaseModel, planner: Any) -> bool:
@@ -139,13 +213,21 @@ def _can_cap(model: BaseModel, planner: Any) -> bool:
     return isinstance(planner, Constrained)
 
 
+def _shortened(planner: Any, rule: Policy, free: Policy) -> Any:
+    """The planner of a like-for-like fit, which should take no longer than the `free` one did."""
+    if not isinstance(planner, DualALP):
+        return planner
+    iterates = free.report.details.get("method") == POLICY_ITERATION
+    rounds = _LIKE_FOR_LIKE_ROUNDS if iterates and planner.time_budget is None else None
+    return dataclasses.replace(planner, start=rule, rounds=rounds, checkpoint=None)
+
+
 def _fit_under(caps: Mapping[str, float], model: BaseModel, planner: Any) -> Policy | None:
     """The planner's policy under further caps, or None if it cannot meet them."""
-    afresh = {"checkpoint": None} if hasattr(planner, "checkpoint") else {}
     with terminal.progress():
         logger.info("Fitting again, to lose no more jobs than the best rule")
         try:
-            policy: Policy = dataclasses.replace(planner, **caps, **afresh).fit(model)
+            policy: Policy = dataclasses.replace(planner, **caps).fit(model)
         except ValueError as error:
             if not blame.is_refusal(error):
                 raise
@@ -172,17 +254,45 @@ def _fit_all(
 def evaluate(
     model: BaseModel, policies: Mapping[str, Policy], settings: Mapping[str, Any]
 ) -> Comparison:
-    """Call `alp_gym.compare` with these settings, and show its progress."""
+    """Call `alp_gym.compare` with these settings, and show its progress.
+
+    FCFS needs the simulator that follows each job. If the others do not, it is simulated apart.
+    """
+    by_age = {name: policy for name, policy in policies.items() if isinstance(policy, FCFS)}
+    others = {name: policy for name, policy in policies.items() if name not in by_age}
+    together = settings["method"] == "simulation" and _follows_jobs(model, settings)
     with terminal.progress():
         logger.info("Evaluating %s", ", ".join(policies))
-        return alp_gym.compare(model, policies, **settings)
+        if together or not (by_age and others):
+            return alp_gym.compare(model, policies, **settings)
+        results = alp_gym.compare(model, others, **settings)
+        steps = settings["max_steps"] or (None if settings["horizon"] else _FCFS_STEPS)
+        apart = alp_gym.compare(
+            model, by_age, **{**settings, "method": "simulation", "max_steps": steps}
+        )
+    # Waits in one row alone could be compared with nothing.
+    plain = {
+        name: dataclasses.replace(one, waits={}, end_to_end=None) for name, one in apart.items()
+    }
+    return dataclasses.replace(
+        results, results={**results, **plain}, batches={**results.batches, **apart.batches}
+    )
 
 
-def _add_optimum_or_bound(
-    model: BaseModel, results: Comparison, best: str, caps: Mapping[str, Any]
-) -> tuple[Comparison, str]:
+def _add_optimum_or_bound(plan: Plan, results: Comparison, best: str) -> tuple[Comparison, str]:
     """The results with the optimum or a lower bound, if one is in reach, and a note on it."""
-    own = results[best]
+    model, own = plan.model, results[best]
+    if own.horizon is not None:
+        return (
+            results,
+            "The optimum and the lower bound are for the long run, so they are left out.",
+        )
+    if model.not_markov:
+        return results, (
+            "There is no optimum or lower bound to show, because this key makes the network other "
+            f"than Markov: {model.not_markov}."
+        )
+    caps: dict[str, Any] = plan.bounds.caps
     affordable = AFFORDABLE_CONSTRAINED_STATES if caps else AFFORDABLE_STATES
     if count_states(model) <= affordable:
         logger.info("Finding the optimum")
@@ -199,6 +309,11 @@ def _add_optimum_or_bound(
         if report.converged and np.ndim(report.average_loss) == 0:
             bounds = " and ".join(f"{cap:.3%} {_CAPPED[name]}" for name, cap in caps.items())
             within = f" with at most {bounds}" if caps else ""
+            if plan.levels:
+                note = (
+                    f"Without the service level, the optimum{within} is {report.average_loss:.5g}."
+                )
+                return dataclasses.replace(results, lower_bound=report.average_loss), note
             note = f"The optimum{within} is {report.average_loss:.5g}."
             if caps and results[results.best].average_loss < report.average_loss - tolerance:
                 note += " A true loss below it comes from losing more jobs than that."
@@ -213,51 +328,3 @@ def _add_optimum_or_bound(
     if not caps and own.average_loss + 2 * own.half_width < bound:
         note += " The losses above are under it, so their runs were too short to settle."
     return dataclasses.replace(results, lower_bound=bound), note
-
-
-def show_results(
-    model: BaseModel,
-    results: Comparison,
-    as_json: bool,
-    output: str | None,
-    notes: Sequence[str] = (),
-) -> None:
-    """Print the results, and save them if asked.
-
-    Args:
-        model: The problem on which they were found.
-        results: The evaluations.
-        as_json: Whether to print JSON in place of tables and notes.
-        output: A `.json` or `.csv` file to save them in, if any.
-        notes: Sentences to print under the tables.
-    """
-    if as_json:
-        sys.stdout.write(results.to_json())
-    else:
-        _print_tables(model, results)
-        terminal.print_lines(*filter(None, notes), *_notes_on_precision(results))
-    if output:
-        results.save(output)
-
-
-def _print_tables(model: BaseModel, results: Comparison) -> None:
-    """The policies, and for a single policy also its mean queue lengths."""
-    network = Domain.of(model).network
-    title = summary.headline(network.network) if network else f"{count_states(model):,.0f} states"
-    terminal.print_lines(title)
-    terminal.print_table(table(results))
-    best = results[results.best]
-    if len(results) == 1 and results.queues and best.stable:
-        means = map(text.with_error, best.queue_lengths, best.queue_half_widths)
-        rows = zip(results.queues, means, strict=True)
-        terminal.print_table([("queue", "mean length"), *rows])
-
-
-def _notes_on_precision(results: Comparison) -> list[str]:
-    notes = []
-    rough = [name for name, result in results.items() if result.stable and not result.converged]
-    if rough:
-        notes.append(f"Short of the precision asked for, so raise --max-steps: {', '.join(rough)}.")
-    if results[results.best].method == "simulation":
-        notes.append("± is the half-width of a 95% interval.")
-    return notes

@@ -31,9 +31,11 @@ def entrant(option: str, name: str, settings: Mapping[str, Any]) -> tuple[str, A
     label, kind, fixed = ENTRANTS[checks.one_of(option, by_class.get(word, word), ENTRANTS)]
     planner = getattr(planners, kind)
     known = {field.name for field in dataclasses.fields(planner)}
-    for key in ("max_drop", "max_abandon", "checkpoint"):
+    for key in ("max_drop", "max_abandon", "checkpoint", "horizon"):
         if settings.get(key) is not None and key not in known:
             raise ValueError(f"{label} cannot honour --{key.replace('_', '-')}")
+    if settings.get("constraints") and kind != "DualALP":
+        raise ValueError(f"{label} cannot honour --service-level")
     if kind == "SB3Baseline":
         require_sb3()
     return label, planner(**fixed, **{key: settings[key] for key in known & set(settings)})

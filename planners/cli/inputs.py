@@ -21,7 +21,7 @@ from alp_gym.networks.catalogue import rybko_stolyar
 from alp_gym.networks.model import NetworkModel, require_network
 from alp_gym.networks.units import has_unit, parse_amount
 from alp_gym.support import checks, numerals, storage
-from planners.cli.options import Evaluating, Fitting, Problem
+from planners.cli.options import Evaluating, Problem
 from planners.common.starts import simple_policies
 from planners.loading import load_policy
 
@@ -70,17 +70,6 @@ def time_of(option: str, text: str, unit: str | None) -> float:
 def seed_of(text: str) -> int:
     """The seed. Plain digits are read as an integer, because a float would round a long one."""
     return checks.whole("--seed", int(text) if text.isdecimal() else number("--seed", text))
-
-
-def fit_settings(fitting: Fitting, seed: str, executor: Executor | None) -> dict[str, Any]:
-    """The planners' keyword arguments. Each planner takes those of them that it has."""
-    return {
-        "seed": seed_of(seed),
-        "time_budget": number("--time-budget", fitting.time_budget),
-        "max_drop": number("--max-drop", fitting.max_drop),
-        "checkpoint": fitting.checkpoint,
-        "executor": executor,
-    }
 
 
 def evaluation_settings(

@@ -16,8 +16,10 @@ from planners.cli import blame
 from planners.cli.options import (
     Evaluating,
     Fitting,
+    Horizon,
     Json,
     Output,
+    Period,
     PolicyName,
     Problem,
     Results,
@@ -71,13 +73,6 @@ def init(
     jobs.init(name, output, force)
 
 
-def _fit_settings(fitting: Fitting, seed: str, executor: Any) -> dict[str, Any]:
-    from planners.cli import inputs
-
-    cap = inputs.number("--max-abandon", fitting.max_abandon)
-    return inputs.fit_settings(fitting, seed, executor) | {"max_abandon": cap}
-
-
 @app.command()
 @flattened
 def compare(
@@ -85,37 +80,53 @@ def compare(
     problem: Problem,
     fitting: Fitting,
     evaluating: Evaluating,
+    period: Period,
     picked: Annotated[list[str] | None, value("NAME", f"Fit these: {_PLANNERS}.", "--with")] = None,
     every: Annotated[bool, Option("--all", help="Fit every planner, and PPO.")] = False,
     optimum: Annotated[bool, Option(help="Find the optimum or a bound, where affordable.")] = True,
     report: Annotated[str | None, value("FILE", "Write a page that explains the policy.")] = None,
+    plot: Annotated[str | None, value("FILE", "With several values of --set, plot them.")] = None,
     output: Results = None,
     scheduler: Scheduler = None,
     seed: Seed = "0",
     json: Json = False,
 ) -> None:
-    """Fit a policy, and show it beside the standard rules and the optimum."""
-    from planners.cli import comparing, entrants, inputs
+    """Fit a policy, and show it beside the standard rules and the optimum.
 
-    model = inputs.model_of(problem)
-    inputs.check_outputs(output, report, model)
-    files = {"--output": output, "--report": report, "--checkpoint": fitting.checkpoint}
-    inputs.require_distinct_files(files, problem.file)
+    With several values of --set, do so for each, and show them in one table.
+    """
+    from planners.cli import comparing, entrants, inputs, settings, showing, variants, what_if
+
+    files = {"--output": output, "--report": report, "--plot": plot}
+    inputs.require_distinct_files(files | {"--checkpoint": fitting.checkpoint}, problem.file)
+    command = shlex.join(["alp-gym", *context.obj])
     with inputs.executor_at(scheduler) as executor:
-        fit_settings = _fit_settings(fitting, seed, executor)
-        comparing.compare(
-            model,
-            entrants.chosen(picked or [], every, fit_settings),
-            inputs.evaluation_settings(evaluating, seed, executor),
-            spare=entrants.entrant("--with", "dual", fit_settings),
-            may_solve=evaluating.exact is None and evaluating.max_steps is None,
-            skip_refusals=every,
-            find_optimum=optimum,
-            as_json=json,
-            output=output,
-            page=report,
-            command=shlex.join(["alp-gym", *context.obj]),
-        )
+
+        def plan_for(model: Any) -> comparing.Plan:
+            inputs.check_outputs(output, report, model)
+            fits = settings.for_fits(fitting, period.horizon, seed, executor)
+            levels = settings.service_levels(fitting)
+            return comparing.Plan(
+                model,
+                entrants.chosen(picked or [], every, fits),
+                settings.for_evaluation(model, evaluating, period, seed, executor, bool(levels)),
+                {level.queue: level.share for level in levels},
+                spare=entrants.entrant("--with", "dual", fits),
+                may_solve=evaluating.exact is None and evaluating.max_steps is None,
+                skip_refusals=every,
+            )
+
+        if variants.are_several(problem):
+            if fitting.checkpoint:
+                raise ValueError("--checkpoint keeps one fit, and --set has several values")
+            networks = variants.networks_of(problem, fitting)
+            what_if.run(networks, plan_for, json, output, plot, report, command)
+            return
+        if plot:
+            raise ValueError("--plot needs several values of --set; for one network, use --report")
+        plan = plan_for(variants.model_of(problem, fitting))
+        findings = comparing.compare(plan, find_optimum=optimum)
+    showing.show_findings(plan, findings, json, output, report, command)
 
 
 @app.command()
@@ -125,21 +136,22 @@ def fit(
     fitting: Fitting,
     output: Output = "policy.npz",
     planner: Annotated[str, Option("--planner", metavar="NAME", help=f"{_PLANNERS}.")] = "dual",
+    horizon: Horizon = None,
     discount: Annotated[str | None, value("FACTOR", "Minimise the discounted loss.")] = None,
     scheduler: Scheduler = None,
     seed: Seed = "0",
     json: Json = False,
 ) -> None:
     """Fit a policy and save it. Ctrl-C saves the best one so far."""
-    from planners.cli import entrants, inputs, jobs
+    from planners.cli import entrants, inputs, jobs, settings, variants
 
     files = {"--output": output, "--checkpoint": fitting.checkpoint}
     inputs.require_distinct_files(files, problem.file)
-    model = inputs.model_of(problem)
+    model = variants.model_of(problem, fitting)
     with inputs.executor_at(scheduler) as executor:
-        settings = _fit_settings(fitting, seed, executor)
-        settings["discount"] = inputs.number("--discount", discount)
-        _, chosen = entrants.entrant("--planner", planner, settings)
+        fits = settings.for_fits(fitting, horizon, seed, executor)
+        fits["discount"] = inputs.number("--discount", discount)
+        _, chosen = entrants.entrant("--planner", planner, fits)
         jobs.fit(model, chosen, output, json)
 
 
@@ -149,30 +161,31 @@ def evaluate(
     policy: PolicyName,
     problem: Problem,
     evaluating: Evaluating,
+    period: Period,
     output: Results = None,
     scheduler: Scheduler = None,
     seed: Seed = "0",
     json: Json = False,
 ) -> None:
     """Find a policy's average loss, by default on the network that it was made for."""
-    from planners.cli import comparing, inputs
+    from planners.cli import comparing, inputs, settings, showing, variants
 
-    found, model = inputs.policy_and_model(policy, problem)
+    found, model = variants.policy_and_model(policy, problem)
     inputs.check_outputs(output, None, model)
     inputs.require_distinct_files({"--output": output}, problem.file, policy)
     with inputs.executor_at(scheduler) as executor:
-        settings = inputs.evaluation_settings(evaluating, seed, executor)
-        results = comparing.evaluate(model, {policy: found}, settings)
-    comparing.show_results(model, results, json, output)
+        how = settings.for_evaluation(model, evaluating, period, seed, executor)
+        results = comparing.evaluate(model, {policy: found}, how)
+    showing.show_results(model, results, json, output)
 
 
 @app.command()
 @flattened
 def describe(problem: Problem, json: Json = False) -> None:
     """Show a network's routes, loads, bottleneck and number of states."""
-    from planners.cli import inputs, jobs
+    from planners.cli import jobs, variants
 
-    jobs.describe(inputs.network_of(problem), json)
+    jobs.describe(variants.network_of(problem), json)
 
 
 @app.command()
@@ -193,14 +206,14 @@ def frontier(
     json: Json = False,
 ) -> None:
     """Plot average loss against drop share, with the rules as points."""
-    from planners.cli import inputs, tracing
+    from planners.cli import inputs, settings, tracing, variants
 
-    model = inputs.model_of(problem)
+    model = variants.model_of(problem)
     shares = inputs.numbers("--caps", caps) if caps else []
     with inputs.executor_at(scheduler) as executor:
-        fit_settings = inputs.fit_settings(Fitting(time_budget), seed, executor)
-        settings = inputs.evaluation_settings(evaluating, seed, executor)
-        tracing.frontier(model, picked or [], shares, fit_settings, settings, output, json)
+        fits = settings.for_fits(Fitting(time_budget), None, seed, executor)
+        how = inputs.evaluation_settings(evaluating, seed, executor)
+        tracing.frontier(model, picked or [], shares, fits, how, output, json)
 
 
 @app.command()
@@ -215,9 +228,9 @@ def act(
     json: Json = False,
 ) -> None:
     """Say what each server should do in a state, and how much worse the alternatives are."""
-    from planners.cli import inputs, jobs
+    from planners.cli import jobs, variants
 
-    found, model = inputs.policy_and_model(policy, problem)
+    found, model = variants.policy_and_model(policy, problem)
     jobs.act(found, model, state, json, time)
 
 
@@ -232,10 +245,10 @@ def decisions(
 ) -> None:
     """Write a policy's decisions in its most visited states as CSV."""
     from planners import export_decisions
-    from planners.cli import inputs, terminal
+    from planners.cli import inputs, terminal, variants
 
     inputs.require_distinct_files({"--output": output}, problem.file, policy)
-    found, model = inputs.policy_and_model(policy, problem)
+    found, model = variants.policy_and_model(policy, problem)
     export_decisions(
         model, found, output, top=inputs.number("--top", top), seed=inputs.seed_of(seed)
     )
@@ -251,11 +264,11 @@ def export(
     json: Json = False,
 ) -> None:
     """Write the explicit model: every transition of every state and action."""
-    from planners.cli import inputs, jobs
+    from planners.cli import inputs, jobs, variants
 
     layout = layout.strip().lower()
     inputs.require_distinct_files({"--output": output if layout == "npz" else None}, problem.file)
-    jobs.export(inputs.model_of(problem), output, layout, json)
+    jobs.export(variants.model_of(problem), output, layout, json)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

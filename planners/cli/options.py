@@ -32,6 +32,9 @@ Results = Annotated[
     str | None, value("FILE", "Save the results as .json or .csv.", "--output", "-o")
 ]
 Scheduler = Annotated[str | None, value("ADDRESS", "Simulate on this Dask cluster.")]
+Horizon = Annotated[
+    str | None, value("TIME", 'Average over so much time, such as "8 h", and not the long run.')
+]
 _NETWORK = "A network file, a model file, or a name in the catalogue. By default rybko-stolyar."
 
 
@@ -56,6 +59,14 @@ class Problem:
         bool, Option("--approximate", help="Treat all times as exponential.")
     ] = False
     encoding: Annotated[str | None, value("NAME", "The file's code page, such as cp1251.")] = None
+    changes: Annotated[
+        list[str] | None,
+        value(
+            "KEY=VALUE",
+            "Change a key, as in servers.nurses.count=5. `compare` takes several values: 4,5,6.",
+            "--set",
+        ),
+    ] = None
 
     @property
     def file(self) -> str | None:
@@ -78,6 +89,10 @@ class Fitting:
     max_abandon: Annotated[
         str | None, value("SHARE", "The largest share of jobs that may abandon.")
     ] = None
+    service_level: Annotated[
+        list[str] | None,
+        value("QUEUE=SHARE", 'The least share to serve in time: calls=80% or "calls=80% in 20 s".'),
+    ] = None
 
 
 @dataclass(frozen=True)
@@ -94,6 +109,19 @@ class Evaluating:
     ] = None
     precision: Annotated[str, value("SHARE", "The 95% half-width to reach. 1% by default.")] = "1%"
     max_steps: Annotated[str | None, value("N", "Simulate each policy at most this long.")] = None
+
+
+@dataclass(frozen=True)
+class Period:
+    """Over what time to average, and whether to follow the jobs through it."""
+
+    horizon: Horizon = None
+    start: Annotated[
+        str | None, value("STATE", "Evaluate the horizon from this state, written as for `act`.")
+    ] = None
+    waits: Annotated[
+        bool, Option("--waits", help="Measure waits, even where that needs a slower simulator.")
+    ] = False
 
 
 def flattened(command: Callable[..., None]) -> Callable[..., None]:

@@ -9,6 +9,7 @@ from typing import Any
 
 import alp_gym
 from alp_gym.evaluation.comparison import table
+from alp_gym.evaluation.exact import require_exact
 from alp_gym.models.base import BaseModel
 from alp_gym.models.protocol import UNBOUNDED, count_states
 from alp_gym.networks.model import require_network
@@ -85,10 +86,13 @@ def frontier(
         raise ValueError(
             "this network has no buffers, so it drops nothing; give it some with --buffers"
         )
-    small = count_states(model) <= comparing.AFFORDABLE_CONSTRAINED_STATES
+    if judge["method"] == "exact":
+        require_exact(model)
+    small = not model.not_markov and count_states(model) <= comparing.AFFORDABLE_CONSTRAINED_STATES
     planners = entrants.chosen(
         picked or ["exact"] * small + ["dual"], False, {**fits, "max_drop": 1.0}
     )
+    comparing.require_fit_for(model, planners)
     policies, curves = simple_policies(model), {label: [label] for label in planners}
     rules = list(policies)
     with terminal.progress(), single_threaded_blas():

@@ -1,14 +1,44 @@
 """What a comparison shows, in a sentence or two."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
-from alp_gym.evaluation.comparison import Comparison, best_of
-from alp_gym.evaluation.results import lost_shares
+from alp_gym.evaluation.comparison import Comparison, all_waits, best_of, time_in_words
+from alp_gym.evaluation.results import Evaluation, lost_shares
 from alp_gym.support.text import with_error
+from planners.common.constraints import SLACK
+
+Levels = Mapping[str | None, float]
+"""By queue, the least share of its jobs whose service must begin within the target. None stands
+for the wait from end to end."""
+
+
+def meets(result: Evaluation, levels: Levels, surely: bool = False) -> bool:
+    """Whether the estimates reach the service levels, with the slack that a fit is given too.
+
+    With `surely`, the lower ends of their intervals must reach them.
+    """
+    waits = dict(all_waits(result))
+    for queue, share in levels.items():
+        if queue not in waits:
+            return False
+        doubt = (waits[queue].service_level_half_width or 0.0) if surely else 0.0
+        if not (waits[queue].service_level or 0.0) - doubt >= share - SLACK * (1 - share):
+            return False
+    return True
+
+
+def best_meeting(results: Comparison, names: Iterable[str], levels: Levels) -> str:
+    """The best of these policies that meets the service levels or, if none does, the best."""
+    names = list(names)
+    return best_of(results, [name for name in names if meets(results[name], levels)] or names)
 
 
 def verdict(
-    results: Comparison, rules: Sequence[str], name: str, like_for_like: str | None = None
+    results: Comparison,
+    rules: Sequence[str],
+    name: str,
+    like_for_like: str | None = None,
+    levels: Levels | None = None,
 ) -> str:
     """How a policy fares against the best of the standard rules.
 
@@ -18,17 +48,44 @@ def verdict(
         name: The policy's name in `results`.
         like_for_like: The name of a policy that was fitted to lose no more jobs than the best rule.
             Its gain then comes first.
+        levels: The service levels that were asked for. A rule that meets them goes before others.
     """
-    rule = best_of(results, rules)
+    levels = levels or {}
+    rule = best_meeting(results, rules, levels)
+    rule_meets = meets(results[rule], levels)
+    that = " that meets the service level" if levels and rule_meets else ""
+    called = f"the best standard rule{that}, {rule}"
     if like_for_like is None:
-        return _sentence(results, rule, name, f"the {name} policy")
-    fair = _sentence(results, rule, like_for_like, "like for like, the fitted policy")
-    free = _sentence(results, rule, name, f"free to lose more jobs, the {name} policy", brief=True)
-    return f"{fair} {free}"
+        sentences = [_sentence(results, rule, called, name, f"the {name} policy")]
+    else:
+        fair, free = (
+            "like for like, the fitted policy",
+            f"free to lose more jobs, the {name} policy",
+        )
+        sentences = [
+            _sentence(results, rule, called, like_for_like, fair),
+            _sentence(results, rule, rule, name, free),
+        ]
+    own = results[like_for_like or name]
+    if levels and own.waits:
+        short = "" if meets(own, levels) else ", which is short of what was asked"
+        sentences.append(f"Under the fitted policy, {_levels_in_words(own, levels)}{short}.")
+    if not rule_meets:
+        sentences.append("No standard rule meets the service level.")
+    return " ".join(sentences)
 
 
-def _sentence(results: Comparison, rule: str, name: str, subject: str, brief: bool = False) -> str:
-    """One policy against the best rule, which a `brief` sentence only names."""
+def _levels_in_words(result: Evaluation, levels: Levels) -> str:
+    return " and ".join(
+        f"{waits.service_level:.1%} of the jobs at {queue} begin service within "
+        + time_in_words(waits.target, result.unit)
+        for queue, waits in result.waits.items()
+        if queue in levels and waits.target is not None
+    )
+
+
+def _sentence(results: Comparison, rule: str, called: str, name: str, subject: str) -> str:
+    """One policy against the best rule. If that is `called` by its bare name, no more is said."""
     own, rival = results[name], results[rule]
     subject = subject[0].upper() + subject[1:]
     if own.deadlocked:
@@ -37,6 +94,10 @@ def _sentence(results: Comparison, rule: str, name: str, subject: str, brief: bo
         return f"Under {name} the queues grow without end."
     loss = with_error(own.average_loss, own.half_width)
     sentence = f"{subject} has an average loss of {loss}"
+    if own.unit:
+        sentence += f" per {own.unit}"
+    if own.horizon:
+        sentence += f" over a horizon of {time_in_words(own.horizon, own.unit)}"
     # A share of 0 is worth stating where another policy does lose jobs in that way.
     own_shares = {
         verb: share
@@ -51,14 +112,13 @@ def _sentence(results: Comparison, rule: str, name: str, subject: str, brief: bo
     if not rival.stable:
         return f"{sentence}, while no standard rule keeps the queues finite."
     gain, half_width = results.difference(rule, name)
-    called = rule if brief else f"the best standard rule, {rule}"
     if abs(gain) <= half_width + 1e-9 * abs(own.average_loss) or rival.average_loss == 0:
         return f"{sentence}, which cannot be told apart from {called}."
     sentence += (
         f": {abs(gain / rival.average_loss):.1%} {'below' if gain > 0 else 'above'} {called}"
     )
     rival_shares = {verb: share for verb, share in lost_shares(rival).items() if share > 0}
-    if rival_shares and not brief:
+    if rival_shares and called != rule:
         sentence += f", which {_shares_in_words(rival_shares)}"
     return f"{sentence}."
 

@@ -1,0 +1,111 @@
+"""The problem as --set changes it, and with the target waits that --service-level gives."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from alp_gym import Network, Policy
+from alp_gym.files import overrides
+from alp_gym.heuristics import FCFS
+from alp_gym.models.base import BaseModel
+from alp_gym.networks.model import NetworkModel
+from alp_gym.networks.units import to_time
+from alp_gym.support import checks
+from planners.cli import inputs, settings
+from planners.cli.options import Fitting, Problem
+from planners.common.starts import simple_policies
+
+Variant = tuple[dict[str, str], Network]
+"""A value for each path of --set, and the network that has them."""
+
+
+def _combinations(problem: Problem) -> list[dict[str, str]]:
+    try:
+        return overrides.combinations(problem.changes or ())
+    except ValueError as error:
+        raise ValueError(f"--set: {error}") from None
+
+
+def are_several(problem: Problem) -> bool:
+    """Whether --set gives several values for some key."""
+    return len(_combinations(problem)) > 1
+
+
+def _changed(network: Network, values: dict[str, str], problem: Problem) -> Network:
+    try:
+        return overrides.overridden(network, values, problem.approximate) if values else network
+    except ValueError as error:
+        raise ValueError("\n".join(f"--set {line}" for line in str(error).splitlines())) from None
+
+
+def _changed_once(network: Network, problem: Problem) -> Network:
+    if are_several(problem):
+        raise ValueError("--set: only `compare` takes several values for a key")
+    return _changed(network, _combinations(problem)[0], problem)
+
+
+def _with_targets(network: Network, fitting: Fitting) -> Network:
+    """A service level's time becomes its queue's `target_wait`, so that results report on it."""
+    queues = {queue.name: queue for queue in network.queues}
+    levels = settings.service_levels(fitting)
+    if levels and network.time == "discrete":
+        raise ValueError("--service-level needs continuous time, and this network's is discrete")
+    for name, _, within in levels:
+        queue = queues[checks.one_of("--service-level's queue", name, queues)]
+        if within is not None:
+            time = to_time(within, network.unit, "--service-level")
+            queues[name] = replace(queue, target_wait=checks.number("--service-level", time, 0))
+        elif queue.target_wait is None:
+            raise ValueError(
+                f"--service-level: the queue {name!r} has no target_wait; give it one, or add a "
+                f'time as in "{name}=80% in 20 s"'
+            )
+    return replace(network, queues=list(queues.values())) if levels else network
+
+
+def _unchanged(problem: Problem) -> Network:
+    if (problem.file or "").lower().endswith(".npz"):
+        raise ValueError(f"{problem.file} is an explicit model, and this needs a network")
+    return inputs.network_of(problem)
+
+
+def networks_of(problem: Problem, fitting: Fitting) -> list[Variant]:
+    """The network for each combination of the values of --set."""
+    network = _unchanged(problem)
+    return [
+        (values, _with_targets(_changed(network, values, problem), fitting))
+        for values in _combinations(problem)
+    ]
+
+
+def network_of(problem: Problem) -> Network:
+    """The network, for a command that takes one value for each key."""
+    return _changed_once(_unchanged(problem), problem)
+
+
+def model_of(problem: Problem, fitting: Fitting | None = None) -> BaseModel:
+    """The problem: a network, or a stored explicit model."""
+    fitting = fitting or Fitting()
+    if not (problem.changes or fitting.service_level):
+        return inputs.model_of(problem)
+    network = _with_targets(network_of(problem), fitting)
+    is_default = network.name == "rybko-stolyar" and not Path(problem.file or "").is_file()
+    return NetworkModel(network, numbered=is_default)
+
+
+def policy_and_model(name: str, problem: Problem) -> tuple[Policy, BaseModel]:
+    """A saved policy or a rule, and the problem. By default that is the saved policy's network."""
+    if not problem.changes:
+        return inputs.policy_and_model(name, problem)
+    if not Path(name).exists():
+        model = model_of(problem)
+        rules = simple_policies(model)
+        if isinstance(model, NetworkModel) and not model.table.discrete:
+            rules["FCFS"] = FCFS(model)
+        known = {rule.casefold().replace("-", ""): rule for rule in rules}
+        word = known.get(name.casefold().replace("-", ""), name)
+        return rules[checks.one_of("POLICY", word, rules)], model
+    policy, own = inputs.policy_and_model(name, Problem())
+    if replace(problem, changes=None) != Problem():
+        return policy, model_of(problem)
+    assert isinstance(own, NetworkModel)
+    return policy, NetworkModel(_changed_once(own.network, problem), own.actions.numbered)

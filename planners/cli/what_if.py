@@ -1,0 +1,110 @@
+"""The command `compare` with several values of --set: a comparison for each of them."""
+
+import logging
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from alp_gym import Network
+from alp_gym.models.base import BaseModel
+from alp_gym.networks.load import require_stable
+from alp_gym.networks.model import NetworkModel
+from alp_gym.support import checks, storage
+from planners.cli import comparing, showing, terminal
+from planners.cli.variants import Variant
+from planners.reporting.verdict import Levels
+from planners.reporting.what_if import Case, WhatIf, best_rule
+
+logger = logging.getLogger(__name__)
+
+_USUAL_LEVEL = 0.8
+"""The share by which a `target_wait` is judged where no service level is asked for."""
+
+
+def run(
+    variants: Sequence[Variant],
+    plan_for: Callable[[BaseModel], comparing.Plan],
+    as_json: bool,
+    output: str | None,
+    plot: str | None,
+    page: str | None,
+    command: str,
+) -> None:
+    """Compare on each network, and show all the results together. Ctrl-C in a fit ends the list.
+
+    Args:
+        variants: The values, and their networks.
+        plan_for: What to compare on a model. Every plan is made, and so checked, before any fit.
+        as_json: Whether to print JSON in place of the table.
+        output, plot, page: The files for the results, the picture and the report, if any.
+        command: The command line, which the report quotes.
+    """
+    if plot:
+        checks.one_of("--plot's ending", Path(plot).suffix.lower(), (".png", ".svg", ".pdf"))
+        storage.require_writable(plot)
+    faults = [_instability(network) for _, network in variants]
+    if all(faults):
+        raise ValueError(f"--set: at every value, {faults[-1]}")
+    plans = [
+        None if fault else plan_for(NetworkModel(network))
+        for (_, network), fault in zip(variants, faults, strict=True)
+    ]
+    cases = []
+    for (values, network), fault, plan in zip(variants, faults, plans, strict=True):
+        if plan is None:
+            cases.append(Case(values, network, remark=f"{fault}."))
+            continue
+        with terminal.progress():
+            logger.info("With %s", ", ".join(map("=".join, values.items())))
+        found = comparing.compare(plan, find_optimum=False, allow_unmet=True)
+        levels = plan.levels or _usual_levels(network)
+        caps, results = plan.bounds.caps, found.results
+        rule = best_rule(results, found.rules, levels)
+        cases.append(
+            Case(values, network, results, found.leader, rule, levels, caps, found.summary)
+        )
+        if found.interrupted:
+            break
+    _show(WhatIf(cases, list(variants[0][0])), as_json, output, plot, page, command)
+
+
+def _instability(network: Network) -> str:
+    """Why no policy can keep the network's queues finite, or nothing if one may."""
+    try:
+        require_stable(network)
+    except ValueError as error:
+        return str(error).partition(";")[0]
+    return ""
+
+
+def _usual_levels(network: Network) -> Levels:
+    targets: dict[str | None, float | None] = {q.name: q.target_wait for q in network.queues}
+    targets[None] = network.target_wait
+    return {name: _USUAL_LEVEL for name, target in targets.items() if target is not None}
+
+
+def _show(
+    study: WhatIf,
+    as_json: bool,
+    output: str | None,
+    plot: str | None,
+    page: str | None,
+    command: str,
+) -> None:
+    if as_json:
+        sys.stdout.write(study.to_json())
+    else:
+        terminal.print_table(study.table(), text_columns=len(study.varied) + 1)
+        terminal.print_lines(*study.answer(), *study.notes(), showing.ON_INTERVALS)
+    if output:
+        is_json = Path(output).suffix.lower() == ".json"
+        storage.write_text(output, study.to_json() if is_json else study.to_csv())
+    if not (plot or page):
+        return
+    from planners.reporting import what_if_page  # only now is matplotlib needed
+
+    if plot:
+        with storage.atomic_write(plot) as file:
+            what_if_page.draw(study).savefig(file, format=Path(plot).suffix.lower()[1:], dpi=130)
+    if page:
+        storage.write_text(page, what_if_page.render(study, command))

@@ -1,0 +1,230 @@
+"""Comparisons on several variants of one network, as a table, an answer and files."""
+
+import json
+import math
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+from alp_gym.evaluation import comparison
+from alp_gym.evaluation.comparison import Comparison
+from alp_gym.evaluation.results import Evaluation
+from alp_gym.networks import units
+from alp_gym.networks.description import Network
+from alp_gym.support import formats, numerals
+from planners.common.constraints import SLACK
+from planners.reporting.verdict import Levels, best_meeting, meets
+
+_MOST_SERVERS = 2
+"""With more servers, a table shows only the highest utilisation."""
+_CAPPED = {"max_drop": "drop_share", "max_abandon": "abandon_share"}
+_LEFT_OUT = ("behind best", "above optimum", "fit time")
+
+
+@dataclass(frozen=True)
+class Case:
+    """The comparison at one value of each key.
+
+    Attributes:
+        values: By the key's path, its value as it was written.
+        network: The network that has those values.
+        results: The evaluations; or None if the network is unstable.
+        fitted, rule: The names of the best fitted policy, if any met the bounds, and the best rule.
+        levels, caps: The service levels, and the caps on lost jobs, that a policy should meet.
+        remark: The comparison's verdict, or why there is none.
+    """
+
+    values: Mapping[str, str]
+    network: Network
+    results: Comparison | None = None
+    fitted: str | None = None
+    rule: str | None = None
+    levels: Levels = field(default_factory=dict)
+    caps: Mapping[str, float] = field(default_factory=dict)
+    remark: str = ""
+
+    @property
+    def status(self) -> str:
+        """What came of the case, in a word or two."""
+        return "unstable" if self.results is None else "fitted" if self.fitted else "bounds not met"
+
+    def evaluation(self, name: str | None) -> Evaluation | None:
+        """A policy's results, if there is such a policy and it has averages."""
+        found = self.results[name] if self.results and name else None
+        return found if found and found.stable else None
+
+    def meeting(self, surely: bool = False) -> list[str]:
+        """Those of the fitted policy and the best rule that meet the levels and the caps."""
+        names = []
+        for name in (self.fitted, self.rule):
+            if name and (result := self.evaluation(name)) and meets(result, self.levels, surely):
+                shares = ((getattr(result, _CAPPED[key]), cap) for key, cap in self.caps.items())
+                if all(share <= cap * (1 + SLACK) for share, cap in shares):
+                    names.append(name)
+        return names
+
+
+def lowest_level(result: Evaluation) -> tuple[float, float]:
+    """The lowest of the service levels with its half-width; not a number if there is none."""
+    levels = [
+        (waits.service_level, waits.service_level_half_width or 0.0)
+        for _, waits in comparison.all_waits(result)
+        if waits.service_level is not None and not math.isnan(waits.service_level)
+    ]
+    return min(levels, default=(math.nan, math.nan))
+
+
+def best_rule(results: Comparison, rules: Collection[str], levels: Levels) -> str:
+    """The best rule that meets the service levels or, if none does, the one that comes closest."""
+    best = best_meeting(results, rules, levels)
+    counted = [name for name in rules if not math.isnan(lowest_level(results[name])[0])]
+    if meets(results[best], levels) or not counted:
+        return best
+    return max(counted, key=lambda name: lowest_level(results[name])[0])
+
+
+def sizes(values: Sequence[str]) -> list[float] | None:
+    """Numbers in the order of the values, if all are plain, or all times, or all rates."""
+    with suppress(ValueError):
+        if len({(v[0] in "+-", v.endswith("%")) for v in values if v.strip("+-0%")}) == 1:
+            return [numerals.parse_number(value) for value in values]
+    dimensions: tuple[units.Dimension, ...] = ("time", "cost per time")
+    for dimension in dimensions:
+        with suppress(ValueError):
+            return [float(units.parse_amount(value, dimension).value) for value in values]
+    return None
+
+
+@dataclass(frozen=True)
+class WhatIf:
+    """The cases of one command, and the paths of the keys that it set."""
+
+    cases: Sequence[Case]
+    paths: Sequence[str]
+
+    @property
+    def varied(self) -> list[str]:
+        """The paths at which the cases differ or, if there is only one case, all of them."""
+        differing = [p for p in self.paths if len({case.values[p] for case in self.cases}) > 1]
+        return differing or list(self.paths)
+
+    def series(self) -> dict[str, list[Case]]:
+        """The cases that differ only in the first varied key, by the other keys' values."""
+        groups: dict[str, list[Case]] = {}
+        for case in self.cases:
+            others = ", ".join(f"{path}={case.values[path]}" for path in self.varied[1:])
+            groups.setdefault(others, []).append(case)
+        return groups
+
+    def table(self) -> list[list[str]]:
+        """A header, and each case's rows for the best fitted policy and the best rule."""
+        rows = []
+        for case in self.cases:
+            values = {path: case.values[path] for path in self.varied}
+            if case.fitted is None:
+                why = "(unstable)" if case.results is None else "(no fit meets the bounds)"
+                rows.append(values | {"policy": why})
+            rows += [values | _cells(case, name) for name in (case.fitted, case.rule) if name]
+        if all(row.get("drop share", "0%") == "0%" for row in rows):
+            rows = [row | {"drop share": ""} for row in rows]
+        return comparison.table_of(rows)
+
+    def answer(self) -> list[str]:
+        """Where the service level is met: a sentence or two for each of the `series`."""
+        judged = next((case for case in self.cases if case.levels), None)
+        if judged is None:
+            return []
+        shares = " and ".join(dict.fromkeys(f"{100 * s:g}%" for s in judged.levels.values()))
+        goal = f"the service level of {shares}"
+        lines = []
+        for others, cases in self.series().items():
+            line = _threshold(self.varied[0], cases, goal)
+            lines.append(f"With {others}, {line}" if others else line[0].upper() + line[1:])
+        return lines
+
+    def notes(self) -> list[str]:
+        """Why some cases have no fitted policy, and which results are rough."""
+        notes, rough = [], []
+        for case in self.cases:
+            values = ", ".join(f"{path}={case.values[path]}" for path in self.varied)
+            if case.fitted is None:
+                notes.append(f"{values}: {case.remark}")
+            shown = filter(None, map(case.evaluation, (case.fitted, case.rule)))
+            if not all(result.converged for result in shown):
+                rough.append(values)
+        if rough:
+            notes.append(
+                f"Short of the precision asked for, so raise --max-steps: {'; '.join(rough)}."
+            )
+        return notes
+
+    def to_json(self) -> str:
+        """Versioned JSON, in which each case has the whole of its comparison's own JSON."""
+        cases = [
+            {
+                "values": case.values,
+                "status": case.status,
+                "fitted": case.fitted,
+                "best_rule": case.rule,
+                "meeting": case.meeting() if case.levels else None,
+                "remark": case.remark,
+                "results": case.results and json.loads(case.results.to_json()),
+            }
+            for case in self.cases
+        ]
+        header = {"format": "alp-gym what-if", "version": formats.VERSIONS["what-if"]}
+        return formats.strict_json(header | {"answer": self.answer(), "cases": cases})
+
+    def to_csv(self) -> str:
+        """A row for each policy in each case."""
+        rows: list[dict[str, Any]] = []
+        for case in self.cases:
+            values = {**case.values, "status": case.status}
+            if case.results is None:
+                rows.append(values)
+                continue
+            policies = zip(comparison.records(case.results), case.results.values(), strict=True)
+            for record, result in policies:
+                busy = _utilisations(case.network, result)
+                shares = {f"utilisation of {name}": share for name, (share, _) in busy.items()}
+                rows.append(values | record | shares)
+        return comparison.csv_of(rows)
+
+
+def _utilisations(network: Network, result: Evaluation) -> dict[str, tuple[float, float]]:
+    figures = zip(network.servers, result.utilisation, result.utilisation_half_widths, strict=True)
+    return {
+        s.name: (share, error) for s, share, error in figures if s.count and not math.isnan(share)
+    }
+
+
+def _cells(case: Case, name: str) -> dict[str, str]:
+    assert case.results is not None
+    row = comparison.cells(case.results, [name])
+    busy = {f"{s} busy": v for s, v in _utilisations(case.network, case.results[name]).items()}
+    if len(busy) > _MOST_SERVERS:
+        busy = {"busiest server": max(busy.values())}
+    shares = {title: comparison.percent(*figures) for title, figures in busy.items()}
+    return {title: cell for title, cell in row.items() if title not in _LEFT_OUT} | shares
+
+
+def _threshold(path: str, cases: list[Case], goal: str) -> str:
+    """The least value that meets the goal or, for a key such as the demand, the greatest."""
+    if not any(case.meeting() for case in cases):
+        return f"no value of {path} that was tried meets {goal}."
+    order = sizes([case.values[path] for case in cases])
+    if order is None:
+        listed = ", ".join(case.values[path] for case in cases if case.meeting())
+        return f"these values of {path} meet {goal}: {listed}."
+    cases = [cases[i] for i in sorted(range(len(cases)), key=order.__getitem__)]
+    if all(case.meeting() for case in cases):
+        least = cases[0].values[path]
+        return f"every value of {path} that was tried meets {goal}; the least is {least}."
+    falls = cases[0].meeting() and not cases[-1].meeting()
+    edge = next(case for case in (reversed(cases) if falls else cases) if case.meeting())
+    doubt = "" if edge.meeting(surely=True) else " There the 95% interval reaches below the level."
+    return (
+        f"the {'greatest' if falls else 'least'} value of {path} that meets {goal} is "
+        f"{edge.values[path]}, under {' or '.join(edge.meeting())}.{doubt}"
+    )
