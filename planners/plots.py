@@ -8,9 +8,11 @@ from planners.reporting.charts import (
     utilisation,
 )
 from planners.reporting.diagram import network
+from planners.reporting.hours import by_hour
 from planners.reporting.maps import policy_maps, queue_lengths
 
 __all__ = [
+    "by_hour",
     "comparison",
     "frontier",
     "learning_curve",

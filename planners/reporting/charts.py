@@ -131,7 +131,8 @@ def time_in_system(results: Comparison) -> Figure:
         results: What `alp_gym.compare` returned for a network.
     """
     rows = {name: (one.time_in_system, one.time_half_width) for name, one in _best_first(results)}
-    figure, _ = _bars(rows, "mean time in system", _deadlocked(results))
+    unit = next((f" ({one.unit})" for one in results.values() if one.unit), "")
+    figure, _ = _bars(rows, f"mean time in system{unit}", _deadlocked(results))
     return figure
 
 

@@ -4,77 +4,26 @@ A *control* is a decision of the table of events: that of a server or a pool, a 
 admission. Options are numbered as in the table.
 """
 
-import math
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from alp_gym.envs.render import stations
-from alp_gym.evaluation.batched import simulator_for
-from alp_gym.evaluation.chains import Chains
 from alp_gym.events.rates import claimed_efforts
 from alp_gym.events.table import NONE
 from alp_gym.networks import status
 from alp_gym.networks.model import NetworkModel
 from alp_gym.policies.base import Policy
 from alp_gym.policies.first_come import AgePolicy
-from alp_gym.policies.outside import as_policy
-from alp_gym.resolve import as_network_model
 from alp_gym.support import checks, storage, text
 from alp_gym.support.arrays import Floats, Ints, Seed, chunks
-from planners.common.visits import BATCHES, count_visits
 from planners.reporting import times, wording
 from planners.reporting.alternatives import with_idle, worse_by
+from planners.reporting.behaviour import Behaviour, choices_take_no_time
 
 _DRAWS = 2000
 """The actions that are drawn in a state to estimate how a randomised policy shares a pool."""
-_TIMED_STEPS, _TIMED_SAMPLES = 2**21, 2**18
-"""The steps of a simulation that follows each job, and the most states that it counts."""
-
-
-@dataclass(frozen=True)
-class Behaviour:
-    """The `states` that a policy visits in a network, with their `shares` of the time."""
-
-    model: NetworkModel
-    policy: Policy
-    states: Ints
-    shares: Floats
-
-    @classmethod
-    def simulate(
-        cls, env: Any, policy: Any, seed: Seed = 0, horizon: float | None = None
-    ) -> "Behaviour":
-        """Run the policy on the network, and count its visits in the long run or over a horizon."""
-        model = as_network_model(env, "a picture or a table of a policy")
-        policy = as_policy(model, policy)
-        simulator = simulator_for(model, policy)
-        if not simulator.parallel:  # it runs in Python, so it gets fewer steps
-            steps, stride = 2**18, 4
-        elif model.follows_jobs or isinstance(policy, AgePolicy):
-            steps, stride = _TIMED_STEPS, _TIMED_STEPS // _TIMED_SAMPLES
-        elif len(model.network.queues) <= 4:
-            steps, stride = 2**22, 4
-        elif model.table.instants is not None:  # its steps are slower, and its states many
-            steps, stride = 2**22, 32
-        else:  # states seldom recur, so few of them are kept
-            steps, stride = 2**25, 256
-        count, warm_up = 64, steps // 256 + model.lead_in_steps
-        if span := math.ceil(horizon * model.table.step_rate) if horizon else model.cycle_steps:
-            # Each run covers the horizon, or whole cycles, so that every time has its due share.
-            count = BATCHES * min(max(steps // (span * BATCHES), 1), 128 if horizon else 8)
-            steps = count * span * (1 if horizon else max(steps // (count * span), 1))
-            warm_up, stride = 0 if horizon else warm_up, math.ceil(steps / _TIMED_SAMPLES)
-        runs = Chains.begin(model, count, checks.generator(seed))
-        _, visits = count_visits(simulator, runs, steps, warm_up=warm_up, stride=stride)
-        if model.deadlocked(visits.states).any():
-            warnings.warn(
-                "the network deadlocks under this policy, so its shares of time are no averages",
-                stacklevel=3,
-            )
-        return cls(model, policy, visits.states, visits.shares)
 
 
 @dataclass(frozen=True)
@@ -180,7 +129,9 @@ def export_decisions(
     """Write a CSV file of the policy's most probable decision in its most visited states.
 
     A row has a state's share of the time, its queue lengths and any further variables, what each
-    server does there, and how a job would be dispatched or admitted.
+    server does there, and how a job would be dispatched or admitted. With general times
+    or schedules, a server that finishes its jobs or sets up chooses in no time, so the share is
+    then one of the steps.
 
     Args:
         env: A queueing network, its file or its environment.
@@ -192,14 +143,15 @@ def export_decisions(
     storage.require_writable(path)
     top = checks.whole("top", top, 1)
     require_decisions(policy)
-    behaviour = Behaviour.simulate(env, policy, seed)
+    behaviour = Behaviour.simulate(env, policy, seed, choices=True)
     model = behaviour.model
     most_visited = np.argsort(-behaviour.shares, kind="stable")[:top]
     states = behaviour.states[most_visited]
     efforts = granted_efforts(model, behaviour.policy, states, None).astype(int)
 
     shares = [float(f"{share:.3g}") for share in behaviour.shares[most_visited]]
-    columns: list[list[Any]] = [["share of time", *shares]]
+    title = "share of steps" if choices_take_no_time(model) else "share of time"
+    columns: list[list[Any]] = [[title, *shares]]
     words = status.setups(model)
     if model.timeline.variable != NONE:
         slots, unit = range(len(model.timeline.middles)), model.network.unit

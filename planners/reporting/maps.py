@@ -19,8 +19,9 @@ from alp_gym.networks.model import NetworkModel
 from alp_gym.networks.parts import Server, Source, entries, finishes_jobs
 from alp_gym.support.arrays import Bools, Floats, Ints, Seed
 from planners.reporting.alternatives import with_idle
+from planners.reporting.behaviour import Behaviour
 from planners.reporting.charts import COLOURS, label, legend_label, new_figure
-from planners.reporting.handover import Behaviour, granted_efforts, require_decisions
+from planners.reporting.handover import granted_efforts, require_decisions
 
 _MAX_CELLS = 60
 """Along each side of a map. A longer queue has several lengths in a cell."""
@@ -46,7 +47,7 @@ def policy_maps(env: Any, policy: Any, seed: Seed = 0) -> list[Figure]:
         seed: The seed of the simulation that finds the visited states.
     """
     require_decisions(policy)
-    return draw_maps(Behaviour.simulate(env, policy, seed))
+    return draw_maps(Behaviour.simulate(env, policy, seed, choices=True))
 
 
 def queue_lengths(env: Any, policy: Any, seed: Seed = 0) -> list[Figure]:

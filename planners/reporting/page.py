@@ -3,22 +3,29 @@
 import io
 import platform
 import warnings
+from collections.abc import Mapping
+from functools import partial
 from html import escape
 from importlib import metadata
+from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
 
 import alp_gym
-from alp_gym.evaluation.comparison import Comparison, table
+from alp_gym.evaluation.comparison import Comparison, best_of, table
+from alp_gym.evaluation.profile import has_profile
 from alp_gym.evaluation.results import Evaluation
+from alp_gym.heuristics import FCFS, standard_rules
 from alp_gym.networks.deadlock import deadlock_warning
 from alp_gym.networks.description import streams
 from alp_gym.networks.model import NetworkModel
 from alp_gym.policies.base import Policy
+from alp_gym.policies.first_come import AgePolicy
 from alp_gym.support.text import html_table, printable
-from planners.reporting import charts, diagram, maps, summary
-from planners.reporting.handover import Behaviour
+from planners.reporting import charts, diagram, hours, maps, summary, times
+from planners.reporting.behaviour import Behaviour, choices_take_no_time
+from planners.reporting.waits import waits_table
 
 _HEAD = """<!doctype html><html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
@@ -29,6 +36,7 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: white; 
   max-width: 72rem; padding: 1rem; overflow-wrap: anywhere }
 h1 { font-size: 1.5rem; line-height: 1.3 }
 h2 { font-size: 1.15rem; margin: 2rem 0 .3rem; border-top: 1px solid #ddd; padding-top: 1rem }
+h3 { font-size: 1rem; margin: 1rem 0 0 }
 p { max-width: 46rem }
 .figures { display: flex; flex-wrap: wrap; gap: 1rem; align-items: start }
 figure { margin: 0; flex: 0 1 23rem } svg { width: 100%; height: auto }
@@ -71,11 +79,17 @@ def _versions() -> str:
 
 
 def _sections_on_behaviour(
-    model: NetworkModel, result: Evaluation, name: str, policy: Policy
+    model: NetworkModel, result: Evaluation, name: str, policy: Policy, start: Any
 ) -> list[str]:
-    behaviour, sections = Behaviour.simulate(model, policy), []
+    simulate = partial(Behaviour.simulate, model, policy, horizon=result.horizon, start=start)
+    behaviour, sections = simulate(), []
     kinds = {control.kind for control in model.layout.controls}
-    if figures := maps.draw_maps(behaviour):
+    figures = []
+    if not isinstance(policy, AgePolicy):  # its choices do not follow from the state
+        figures = maps.draw_maps(
+            simulate(choices=True) if choices_take_no_time(model) else behaviour
+        )
+    if figures:
         title = "What each server does" if kinds == {"serve"} else "What is decided"
         note = f"The most frequent choice under {name}. Colours fade where the network rarely goes."
         if model.table.instants is not None:
@@ -83,14 +97,73 @@ def _sections_on_behaviour(
                 " Only moments of choice count, and what the axes do not show, such as a breakdown "
                 "or a set-up, is averaged out."
             )
+        if model.timeline.cycle or model.timeline.lead_in:
+            note += " A map mixes all times, and a policy may decide otherwise at each."
         sections.append(_section(title, note, figures))
     sections.append(_section("Queue lengths", f"Under {name}.", maps.draw_queue_lengths(behaviour)))
     if "serve" in kinds:
         note = f"Under {name}."
         if model.table.instants is not None:
             note += " A server is not busy while it is down, blocked or setting up."
+        if any(isinstance(server.count, Mapping) for server in model.network.servers):
+            note += " The share is of the time on duty."
         sections.append(_section("Utilisation", note, [charts.utilisation(model, result)]))
     return sections
+
+
+def _with_best_rule(
+    model: NetworkModel,
+    results: Comparison,
+    policies: Mapping[str, Policy],
+    rules: Mapping[str, Policy] | None,
+) -> dict[str, Policy]:
+    """These policies, and then the best of the rules that have a result."""
+    if rules is None:
+        rules = {**standard_rules(model), **({} if model.table.discrete else {"FCFS": FCFS(model)})}
+    if not (rivals := [name for name in rules if name in results and name not in policies]):
+        return dict(policies)
+    best = best_of(results, rivals)
+    return {**policies, best: rules[best]}
+
+
+def _time_covered(result: Evaluation) -> str:
+    if result.horizon is None:
+        return "in the long run"
+    return f"over a horizon of {times.duration(result.horizon, result.unit)} from the start"
+
+
+def _section_on_waits(results: Mapping[str, Evaluation]) -> str:
+    covered = _time_covered(next(iter(results.values())))
+    note = (
+        f"How long jobs wait until their service begins, {covered}. "
+        "Means and percentiles (pct) are of the jobs that are served. A job that is dropped or "
+        "abandons misses its target. A dash stands where there is no target, or no job was counted."
+    )
+    tables = ""
+    for name, result in results.items():
+        tables += f"<h3>{_text(name)}</h3>"
+        if rows := waits_table(result):
+            tables += f'<div class="table">{html_table(rows)}</div>'
+        elif result.stable:
+            tables += "<p>Its waits were not measured.</p>"
+        else:
+            fate = "network deadlocks" if result.deadlocked else "queues grow without end"
+            tables += f"<p>The {fate}, so there are no waits to show.</p>"
+    return _section("Waits", note, [], tables)
+
+
+def _section_by_hour(
+    model: NetworkModel, policies: Mapping[str, Policy], horizon: float | None, start: Any
+) -> str:
+    covered = "The horizon, from the start." if horizon else "The schedules, from the start."
+    if model.timeline.cycle and not horizon:
+        covered = "A cycle of the schedules, once the cycles repeat."
+    note = (
+        f"{covered} Bands are 95% intervals. Where the work that arrives needs more servers than "
+        "are on duty, queues build up. A wait counts at the time when it ends."
+    )
+    figures = hours.by_hour(model, policies, horizon=horizon, start=start)
+    return _section("By the hour", note, figures)
 
 
 def render_page(
@@ -101,6 +174,8 @@ def render_page(
     verdict: str,
     bound_note: str,
     command: str,
+    rules: Mapping[str, Policy] | None = None,
+    start: Any = None,
 ) -> str:
     """The HTML of the page about one fitted policy.
 
@@ -112,8 +187,13 @@ def render_page(
         verdict: The sentence at the top of the page.
         bound_note: What is known of the optimum, or an empty string.
         command: The command line that repeats the comparison.
+        rules: The rules in `results`, by name. By default they are the standard ones and FCFS.
+        start: The observation from which the results' horizon began, if not the network's own.
     """
-    network = model.network
+    network, horizon = model.network, results[name].horizon
+    basis = f"Averages are {_time_covered(results[name])}. " if horizon else ""
+    if network.unit:
+        basis += f"Times are in {network.unit}, and losses per {network.unit}. "
     warning = deadlock_warning(network)
     sections = [
         _section(
@@ -124,16 +204,22 @@ def render_page(
         ),
         _section(
             "The comparison",
-            f"Lower is better. Intervals are 95%, from runs that no fit used. {bound_note}",
+            f"Lower is better. {basis}Intervals are 95%, from runs that no fit used. {bound_note}",
             [charts.comparison(results)],
             f'<div class="table">{html_table(table(results))}</div>',
         ),
     ]
+    shown = _with_best_rule(model, results, {name: policy}, rules)
+    if any(result.end_to_end for result in results.values()):
+        sections.append(_section_on_waits({one: results[one] for one in shown}))
+    stable = {one: shown[one] for one in shown if results[one].stable}
+    if stable and has_profile(model, horizon):
+        sections.append(_section_by_hour(model, stable, horizon, start if horizon else None))
     if policy.report and policy.report.history:
         note = "Rounds explore, so the returned policy can beat them all."
         sections.append(_section("The fit", note, [charts.learning_curve(policy)]))
     if not results[name].deadlocked:  # a deadlock leaves no shares of time to show
-        sections += _sections_on_behaviour(model, results[name], name, policy)
+        sections += _sections_on_behaviour(model, results[name], name, policy, start)
     if streams(network):
         note = "From arrival until a job leaves or is dropped, so dropping jobs shortens it."
         sections.append(_section("Time in system", note, [charts.time_in_system(results)]))

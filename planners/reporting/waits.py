@@ -9,7 +9,7 @@ from planners.reporting.times import duration, readable_unit
 
 _LEVELS = (80, 95)
 """The percentiles that are shown. More would not fit a terminal."""
-_NAME_WIDTH = 12
+_NAME_WIDTH = 40
 _MISSING = "-"
 
 
@@ -25,11 +25,11 @@ def waits_table(result: Evaluation) -> list[list[str]]:
     has_targets = any(waits.target is not None for _, waits in rows)
     table = [
         [
-            "queue",
-            f"mean wait ({unit})" if unit else "mean wait",
+            "wait at",
+            f"mean ({unit})" if unit else "mean",
             *(f"{level}th pct" for level in _LEVELS),
             *["within target"] * has_targets,
-            f"served per {result.unit}" if unit else "throughput",
+            f"served/{result.unit}" if unit else "throughput",
         ]
     ]
     for name, waits in rows:
@@ -61,11 +61,11 @@ def _service_level(waits: Waits, unit: str | None) -> str:
 
 
 def _figure(value: float, half_width: float) -> str:
-    """`value±half_width`, to about the first digit of the half-width, which is rounded up."""
+    """`value±half_width`, to at most three digits. The half-width is rounded up."""
     if not math.isfinite(value):
         return _MISSING
     if not 1e-9 * abs(value) < half_width < math.inf:
         return f"{value:.4g}"
-    digits = max(0, -math.floor(math.log10(max(half_width / 2, abs(value) / 1000))))
+    digits = max(0, -math.floor(math.log10(max(half_width / 2, abs(value) / 100))))
     error = math.ceil(half_width * 10**digits - 1e-9) / 10**digits
     return f"{value:.{digits}f}±{error:.{digits}f}"

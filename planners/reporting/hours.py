@@ -1,0 +1,174 @@
+"""Plots of the load, the queues and the service level by the hour. Bands are 95% intervals."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from alp_gym.evaluation.profile import Curve, Profile, profile
+from alp_gym.networks.description import markov_twin, streams
+from alp_gym.networks.model import NetworkModel
+from alp_gym.networks.schedules import Schedule, values_at
+from alp_gym.networks.units import SECONDS
+from alp_gym.policies.outside import as_policy
+from alp_gym.resolve import as_network_model
+from alp_gym.support import checks
+from alp_gym.support.arrays import Floats, Seed
+from planners.reporting import times
+from planners.reporting.charts import COLOURS, GREY, label, legend_label, new_figure
+from planners.reporting.waits import wait_unit
+
+_MOST_SHOWN = 6
+"""Of more pools or queues, only the busiest or the longest get a figure."""
+_LINE_STYLES = ("-", "--", "-.")
+_HARDLY_ANY = 1e-3
+"""The staff that stands in for none, under which the work that arrives is still finite."""
+
+
+def by_hour(
+    env: Any,
+    policies: Mapping[str, Any],
+    *,
+    horizon: float | str | None = None,
+    start: Any = None,
+    seed: Seed = 0,
+) -> list[Figure]:
+    """Each pool's load and staff, and each queue's length and service level, hour by hour.
+
+    The figures cover the horizon from the start, or else one cycle of the schedules once the cycles
+    repeat. A long time comes in days, and of one that is too long to simulate only the beginning is
+    shown. A queue without a `target_wait` has its mean wait in place of the service level. A wait
+    counts in the hour in which it ends. At most six pools and six queues are shown.
+
+    Args:
+        env: A queueing network in continuous time, its file or its environment.
+        policies: By name, policies that `alp_gym.evaluate` takes.
+        horizon, start: As in `alp_gym.evaluate`. A network without a schedule needs a horizon.
+        seed: The seed of the simulation, in which all the policies meet the same jobs.
+    """
+    model = as_network_model(env, "a plot by the hour")
+    if not isinstance(policies, Mapping) or not policies:
+        raise checks.wrong("policies", policies, "a mapping from names to policies")
+    common = int(checks.generator(seed).integers(2**63))
+    profiles = {
+        name: profile(model, as_policy(model, policy), horizon, start, common)
+        for name, policy in policies.items()
+    }
+    network, first = model.network, next(iter(profiles.values()))
+    pools = [s for s, server in enumerate(network.servers) if server.count is not None]
+    delayed = {name for server in network.servers if server.count is None for name in server.serves}
+    queues = _largest(first.lengths, list(range(len(network.queues))))
+    waits = [(k, network.queues[k].name, network.queues[k].target_wait) for k in queues]
+    waits = [row for row in waits if row[1] not in delayed]
+    if network.target_wait is not None:
+        waits.append((len(network.queues), "end to end", network.target_wait))
+
+    staff, work = _staff_and_work(model, first.edges)
+    figures = [
+        _load(model, profiles, s, staff[:, s], work[:, s]) for s in _largest(first.busy, pools)
+    ]
+    figures += [_length(model, profiles, k) for k in queues]
+    figures += [_service(model, profiles, *row) for row in waits]
+    for figure in figures:
+        figure.axes[0].set_ylim(0, None)
+        figure.legend(loc="outside lower center", ncols=2, frameon=False, columnspacing=1)
+    return figures
+
+
+def _largest(curve: Curve, columns: list[int]) -> list[int]:
+    return sorted(sorted(columns, key=lambda k: -curve.means[:, k].mean())[:_MOST_SHOWN])
+
+
+def _staff_and_work(model: NetworkModel, edges: Floats) -> tuple[Floats, Floats]:
+    """`(pieces, pools)`: the mean staff on duty, and the servers that the arriving work needs."""
+    network, timeline = model.network, model.timeline
+    spent = np.diff([timeline.time_in_slots(edge) for edge in edges], axis=0)
+
+    def means(value: float | Schedule) -> Floats:
+        return np.asarray(spent @ values_at(value, timeline.middles) / np.diff(edges))
+
+    staff = np.column_stack([means(server.count or 1) for server in network.servers])
+    if not streams(network):
+        return staff, np.full_like(staff, np.nan)
+    twin, rates = markov_twin(network), {s.name: means(s.arrival) for s in streams(network)}
+    work = [
+        counts * times.loads_under(twin, {name: float(r[i]) for name, r in rates.items()}, counts)
+        for i, counts in enumerate(np.maximum(staff, _HARDLY_ANY))
+    ]
+    return staff, np.array(work)
+
+
+def _load(
+    model: NetworkModel, profiles: Mapping[str, Profile], pool: int, staff: Floats, work: Floats
+) -> Figure:
+    title = f"Load of {label(model.network.servers[pool].name)}"
+    figure, axes = _plot(model, profiles, "busy", pool, title, "servers busy")
+    edges = _shown_times(model, next(iter(profiles.values())).edges)[0]
+    axes.stairs(staff, edges, fill=True, color="#E4E4E4", zorder=0, label=" staff on duty")
+    if np.isfinite(work).any():
+        style: dict[str, Any] = {
+            "baseline": None,
+            "color": GREY,
+            "linestyle": ":",
+            "linewidth": 1.5,
+        }
+        axes.stairs(work, edges, label=" work arriving", **style)
+    return figure
+
+
+def _length(model: NetworkModel, profiles: Mapping[str, Profile], queue: int) -> Figure:
+    title = f"Queue at {label(model.names[queue])}"
+    return _plot(model, profiles, "lengths", queue, title, "jobs, those in service included")[0]
+
+
+def _service(
+    model: NetworkModel, profiles: Mapping[str, Profile], row: int, name: str, target: float | None
+) -> Figure:
+    where = f"{'at' if row < len(model.network.queues) else 'from'} {label(name)}"
+    if target is None:
+        waits = np.concatenate([one.waits.means[:, row] for one in profiles.values()])
+        unit, factor = wait_unit(waits, model.network.unit)
+        measure = f"mean wait ({unit})" if unit else "mean wait"
+        return _plot(model, profiles, "waits", row, f"Wait {where}", measure, factor)[0]
+    measure = f"begun within {times.duration(target, model.network.unit)}"
+    figure, axes = _plot(model, profiles, "service_levels", row, f"Service level {where}", measure)
+    axes.set_ylim(0, 1.03)
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    return figure
+
+
+def _plot(
+    model: NetworkModel,
+    profiles: Mapping[str, Profile],
+    curve: str,
+    column: int,
+    title: str,
+    measure: str,
+    factor: float = 1.0,
+) -> tuple[Figure, Axes]:
+    """A line with a band for each policy, from one column of the curve with this name."""
+    figure, axes = new_figure(3.2)
+    for i, (name, one) in enumerate(profiles.items()):
+        edges, unit = _shown_times(model, one.edges)
+        means, errors = (factor * values[:, column] for values in getattr(one, curve))
+        middles, colour = (edges[:-1] + edges[1:]) / 2, COLOURS[i % len(COLOURS)]
+        style = _LINE_STYLES[i % len(_LINE_STYLES)]
+        axes.plot(middles, means, style, color=colour, label=legend_label(name, 20))
+        axes.fill_between(middles, means - errors, means + errors, color=colour, alpha=0.25, lw=0)
+        axes.set(xlim=edges[[0, -1]], xlabel=f"time ({unit})" if unit else "time")
+    axes.set(title=title, ylabel=measure)
+    axes.xaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 4, 6, 10]))
+    return figure, axes
+
+
+def _shown_times(model: NetworkModel, edges: Floats) -> tuple[Floats, str | None]:
+    """The edges in the largest unit of which they span more than two, and that unit."""
+    if (unit := model.network.unit) is None:
+        return edges, None
+    seconds = edges * SECONDS[unit]
+    fitting = [name for name in ("min", "h", "day") if np.ptp(seconds) > 2 * SECONDS[name]]
+    shown = fitting[-1] if fitting else "s"
+    return seconds / SECONDS[shown], shown
