@@ -74,10 +74,10 @@ class Behaviour:
 def choices_take_no_time(model: NetworkModel) -> bool:
     """Whether the states in which some server chooses have no share of the time.
 
-    Where jobs are followed, a server is at once held by the job or the set-up that it begins.
+    With general times or schedules, a server is at once held by the job or set-up that it begins.
     """
     servers = model.network.servers
-    return model.follows_jobs and any(finishes_jobs(s) or has_setups(s) for s in servers)
+    return bool(model.not_markov) and any(finishes_jobs(s) or has_setups(s) for s in servers)
 
 
 def _effort(
@@ -123,6 +123,7 @@ def _by_step(
 ) -> tuple[Ints, Floats]:
     """The states in which steps begin, and their shares, from short looks at each run's steps."""
     watched: Any = _Watched(policy)
+    model = model.with_waits()  # so that both simulators follow the jobs, and can take turns
     fast, slow = simulator_for(model, policy), simulator_for(model, watched, cache=False)
     look = min(_STEPS_IN_A_LOOK, steps / _LOOKS)
     fast.run(runs, warm_up)

@@ -135,8 +135,10 @@ def test_decisions_and_maps_show_choices_that_take_no_time(run, ward):
     assert "1 on triage; (1 off duty)" in [
         row["nurses"] for row in rows if row["time"] == "from 3:00 to 4:00"
     ]
-    pixels = plots.policy_maps(WARD, CMu(WARD))[0].axes[0].images[0].get_array()
-    assert len({tuple(pixel[:3]) for pixel in pixels.reshape(-1, 4) if pixel[3]}) == 2
+    machine = Server("s", {"a": 2, "b": 1}, preemptive=False, distribution="deterministic")
+    for network in (WARD, Network([Queue("a", 0.6), Queue("b", 0.4)], [machine])):
+        pixels = plots.policy_maps(network, CMu(network))[0].axes[0].images[0].get_array()
+        assert len({tuple(pixel[:3]) for pixel in pixels.reshape(-1, 4) if pixel[3]}) == 2
 
 
 def test_a_frame_says_who_is_off_duty():
