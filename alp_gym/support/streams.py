@@ -35,8 +35,8 @@ def uniform(streams: Array, which: int, lane: int, live: bool) -> float:
     A lane that is not `live` gets 2, which is above every probability, and uses no number.
     """
     seed = streams[which, lane]
-    streams[which, lane] = advanced(seed, 1) if live else seed
-    number = number_at(seed, 0)
+    following, number = advanced(seed, 1), number_at(seed, 0)  # no call in a branch, to vectorise
+    streams[which, lane] = following if live else seed
     return number if live else 2.0
 
 
