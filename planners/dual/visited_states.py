@@ -32,6 +32,9 @@ from planners.values.function import ValueFunction
 from planners.values.neighbourhood import Neighbourhood
 from planners.values.policy import Lookahead
 
+_MOST_DRIFT = 0.25
+"""Runs that are settling after a change of policy may drift by this share of their loss."""
+
 
 def _inner_states(
     model: BaseModel, visits: Visits, remembered: tuple[Ints, Floats] | None
@@ -54,6 +57,15 @@ def _inner_states(
     kept = kept[np.lexsort(index.states[kept].T)]
     counts = np.pad(visits.counts, ((0, 0), (0, index.size - len(visits.states))))
     return index.states[kept], memory[kept], counts[:, kept]
+
+
+def _is_steady(plain: Floats, corrected: Floats) -> bool:
+    """Whether the mean of P h − h is near 0, as it is in steady state.
+
+    Where queues grow without end it is not, and the corrected estimate can be anything.
+    """
+    drift = corrected - plain
+    return bool(abs(drift.mean()) <= max(3 * half_width(drift), _MOST_DRIFT * abs(plain.mean())))
 
 
 class VisitedStates:
@@ -132,8 +144,9 @@ class VisitedStates:
         batch_means = []
         for j, cost in enumerate(self.costs.T):
             plain = measures.loss(averages) if j == 0 else self._by_batch(self.following @ cost)
-            estimators = [plain, self._with_control_variate(cost, values[j])] if values else [plain]
-            batch_means.append(min(estimators, key=half_width))
+            corrected = self._with_control_variate(cost, values[j]) if values else plain
+            steady = _is_steady(plain, corrected)
+            batch_means.append(min(plain, corrected, key=half_width) if steady else plain)
         loss, *costs = np.mean(batch_means, axis=1).tolist()
         drop_share = summarise(measures, averages, method="simulation").drop_share
         if self._limits.names[:1] == ["max_drop"]:

@@ -201,3 +201,13 @@ def test_both_forms_of_lstd_find_the_differential_values():
     target = rows[1:] @ (losses - weights @ losses)
     centred = solve_centred_lstd(rows[1:] @ falls, target, weights @ tests, weights @ falls)
     assert centred == pytest.approx(values)
+
+
+def test_a_start_under_which_a_queue_grows_is_not_mistaken_for_a_good_one():
+    """Under cµ the nurses take the dressings that only the doctors have time for."""
+    queues = [Queue("t", 10, cost=2, next={"c": 0.5, "d": 0.4}), Queue("c"), Queue("d")]
+    servers = [Server("nurses", {"t": 10, "d": 3}, 2), Server("doctors", {"c": 4, "d": 5}, 2)]
+    network = Network(queues, servers)
+    report = DualALP(rounds=2, start=CMu(network)).fit(network).report
+    assert min(line.average_loss for line in report.history) > 8
+    assert report.average_loss > 8
