@@ -10,6 +10,7 @@ import pytest
 
 from alp_gym import Comparison, TabularModel, evaluate, export_model
 from alp_gym.heuristics import LBFS
+from alp_gym.networks.description import to_record
 from alp_gym.support import formats, storage
 from planners import DualALP, load_policy
 from tests.obvious import four_queues
@@ -29,6 +30,27 @@ def test_first_version_policies_act_as_they_did(tiny, kind):
     result = evaluate(tiny, policy, method="exact")
     assert result.queue_lengths == pytest.approx(RESULTS[kind].queue_lengths, rel=1e-5)
     assert (policy.report and policy.report.seconds) == RESULTS.fit_seconds.get(kind)
+
+
+@pytest.mark.parametrize("kind", ["keys", "schedule"])
+def test_policies_for_networks_with_further_keys_act_as_they_did(kind):
+    policy = load_policy(DATA / f"policy-v1-{kind}.npz")
+    stored = json.loads((DATA / "policy-v1-decisions.json").read_text())[kind]
+    assert [policy(np.array(state)).tolist() for state in stored["states"]] == stored["actions"]
+    network = json.loads(json.dumps(to_record(policy.domain.network.network)))
+    assert network == stored["network"]
+
+
+def test_first_version_results_with_and_without_waits():
+    assert {(one.end_to_end, one.horizon, one.unit) for one in RESULTS.values()} == {(None,) * 3}
+    path = DATA / "results-v1-waits.json"
+    results = Comparison.load(path)
+    result, stored = results["FCFS"], json.loads(path.read_text())["policies"]["FCFS"]
+    assert (result.horizon, result.unit) == (24, "h")
+    assert result.waits["triage"].percentiles[90] == stored["waits"]["triage"]["percentiles"]["90"]
+    assert result.waits["triage"].target == pytest.approx(1 / 6)
+    assert result.end_to_end.service_level is None
+    assert "triage within 10 min" in repr(results)
 
 
 def test_first_version_model(tiny):

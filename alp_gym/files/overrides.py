@@ -47,7 +47,7 @@ def combinations(assignments: Sequence[str]) -> list[dict[str, str]]:
 def _split(path: str, listed: str) -> list[str]:
     """The values between the commas, or the semicolons if there are any, outside all brackets."""
     separator = ";" if ";" in listed else ","
-    if separator == "," and re.search(r"(?<![\d.])(\d+,0\d|[1-9]\d?,\d{3}$)", listed):
+    if separator == "," and re.search(r"\d,0\d|^[1-9],\d{3}$", listed):
         raise ValueError(
             f"{path}: in {listed!r} a comma could be part of a number; write decimal points, or "
             "separate the values with semicolons"
