@@ -1,5 +1,7 @@
 """Seeded random networks that mix the keys, and policies to try on them."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from alp_gym import Network, Queue, Server, Source
@@ -62,3 +64,30 @@ def erratic_policy(model, seed=0):
     """In each state, random odds on all actions: it idles, switches and rejects at whim."""
     odds = np.random.default_rng(seed).random((int(count_states(model)), model.n_actions)) ** 4
     return TablePolicy(Domain.of(model), odds / odds.sum(axis=1, keepdims=True))
+
+
+def timed_network(seed, schedules):
+    """A mixed network, some of whose times have other distributions, and perhaps schedules."""
+    rng, network = np.random.default_rng([seed, 1]), mixed_network(seed)
+    shapes = ["deterministic", {"kind": "gamma", "cv": 0.6}, {"kind": "uniform", "cv": 0.5}]
+    times = {
+        "distribution": "arrival",
+        "patience_distribution": "patience",
+        "setup_distribution": "setup_time",
+        "failure_distribution": "time_to_failure",
+        "repair_distribution": "repair_time",
+    }
+
+    def timed(part):
+        keys = {
+            key: shapes[rng.integers(3)]
+            for key, time in times.items()
+            if hasattr(part, key) and getattr(part, time, True) and rng.random() < 0.6
+        }
+        for key in ("arrival", "count"):
+            if schedules and (level := getattr(part, key, None)) and rng.random() < 0.6:
+                keys[key] = {"period": int(rng.choice([4, 6])), "from": {1: level, 3: 0}}
+        return replace(part, **keys)
+
+    parts = ("queues", "servers", "sources")
+    return replace(network, **{p: list(map(timed, getattr(network, p))) for p in parts})

@@ -1,6 +1,5 @@
 """Frames of a network: a row for each of a server's queues, and for each option of a choice."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,6 @@ from alp_gym.networks.model import NetworkModel
 from alp_gym.support.arrays import Array, Ints
 from alp_gym.support.text import shorten
 
-OFF_DUTY = "off duty"
 _BAR = 30
 _UNBOUNDED_SCALE = 50
 
@@ -25,27 +23,12 @@ class _Row(NamedTuple):
     note: str
 
 
-def stations(model: NetworkModel) -> list[status.Station]:
-    """`status.stations`, in which servers off duty are told from those that are down.
-
-    They come last, so that a server who works overtime counts as busy.
-    """
-    found = []
-    for control, station in zip(model.layout.controls, status.stations(model), strict=True):
-        away = [
-            h for h in station.holds if model.names[h.variable] == f"{control.name}: {OFF_DUTY}"
-        ]
-        holds = [hold for hold in station.holds if hold not in away]
-        found.append(replace(station, holds=holds + [replace(h, reason=OFF_DUTY) for h in away]))
-    return found
-
-
 def frame(mode: str | None, model: NetworkModel, state: Ints, busy: Array) -> str | Array | None:
     """The frame for a render mode. `busy` has the last step's effort on each option."""
     if mode is None:
         return None
     rows, efforts = [], iter(busy)
-    for control, station in zip(model.layout.controls, stations(model), strict=True):
+    for control, station in zip(model.layout.controls, status.stations(model), strict=True):
         tied = zip(station.holds, station.tied(state[None])[0].tolist(), strict=True)
         holds = [(hold, count) for hold, count in tied if count]
         shown_first = 0 if station.setting is None else state[station.setting]

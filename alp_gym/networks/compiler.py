@@ -147,6 +147,7 @@ class _Compiler:
                 on_duty = np.clip(values_at(server.count, self._times) - member, 0, size)
                 away = self.table.add_scheduled(f"{name}: off duty", size - on_duty)
                 self.table.tie(away, efforts[0], overlaps=True)
+                self.layout.off_duty.append(away.number)
             by_queue = dict(zip(server.serves, efforts, strict=True))
             self.layout.controls.append(Control(name, "serve", server, tuple(server.serves)))
             yield _Station(name, server, size, by_queue)

@@ -42,11 +42,13 @@ class Layout:
 
     Attributes:
         controls, blocks: A `Control` for each decision, in order, and every `Block`.
+        off_duty: The variables that count servers off duty.
         arrivals: The rate of jobs from outside in each slot of time.
         inflow: The rate of jobs against which the table's measures take their shares.
     """
 
     controls: list[Control] = field(default_factory=list)
     blocks: list[Block] = field(default_factory=list)
+    off_duty: list[int] = field(default_factory=list)
     arrivals: Floats = field(default_factory=lambda: np.zeros(1))
     inflow: float = 0.0

@@ -1,4 +1,4 @@
-"""What a state says of the servers, for people: which are down, blocked, setting up or busy.
+"""What a state says of the servers, for people: which are down, blocked, busy and so on.
 
 A *station* is a decision of servers: a pool, or one member of it that has a state of its own.
 """
@@ -13,6 +13,7 @@ from alp_gym.networks.model import NetworkModel
 from alp_gym.support.arrays import Ints
 
 DOWN, BLOCKED, SETTING_UP, BUSY = "down", "blocked", "setting up", "busy"
+OFF_DUTY = "off duty"
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,8 @@ class Station:
 
     Attributes:
         size: Its number of servers.
-        holds: What can tie them. A server that is down counts as that, whatever else it holds.
+        holds: What can tie them. A server that is down counts as that, whatever else it holds,
+            and one that works overtime counts as busy.
         setting: The variable with the position of the queue that it is set up for, if any.
     """
 
@@ -62,8 +64,10 @@ def stations(model: NetworkModel) -> list[Station]:
         effects, queues = instants.effects[first:last], model.layout.controls[number].queues
         served = dict(zip(effects["holds"].tolist(), queues, strict=True))
         ties = instants.ties[instants.ties["row"] == len(model.bounds) + number]
-        holds = [Hold(k, DOWN) for k in ties["variable"][ties["overlaps"]].tolist()]
+        absent = ties["variable"][ties["overlaps"]].tolist()
+        holds = [Hold(k, DOWN) for k in absent if k not in model.layout.off_duty]
         holds += [_hold(k, blocks, served) for k in ties["variable"][~ties["overlaps"]].tolist()]
+        holds += [Hold(k, OFF_DUTY) for k in absent if k in model.layout.off_duty]
         setting = int(effects["setting"][0])
         found.append(Station(size, holds, None if setting == NONE else setting))
     return found

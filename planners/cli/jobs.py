@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 import alp_gym
-from alp_gym.envs.render import OFF_DUTY, stations
 from alp_gym.events.table import NONE
 from alp_gym.files import templates
 from alp_gym.models.base import BaseModel
@@ -127,8 +126,8 @@ def act(
         span = times.slot_in_words(network.timeline, slot, network.network.unit)
         advice = " For another time, pass --time." * (time is None)
         when = [f"The time is in slot {slot}, {span}.{advice}"]
-        holds = {hold.reason for station in stations(network) for hold in station.holds}
-        assumed &= bool(holds - {OFF_DUTY} or status.setups(network))
+        holds = {hold.reason for station in status.stations(network) for hold in station.holds}
+        assumed &= bool(holds - {status.OFF_DUTY} or status.setups(network))
     elif time is not None:
         raise ValueError("--time: the network has no schedule, so no decision depends on the time")
     action = np.asarray(policy.act(state, None)[0]).tolist()

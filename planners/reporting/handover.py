@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from alp_gym.envs.render import stations
 from alp_gym.events.rates import claimed_efforts
 from alp_gym.events.table import NONE
 from alp_gym.networks import status
 from alp_gym.networks.model import NetworkModel
+from alp_gym.networks.status import stations
 from alp_gym.policies.base import Policy
 from alp_gym.policies.first_come import AgePolicy
 from alp_gym.support import checks, storage, text

@@ -20,7 +20,7 @@ from alp_gym.evaluation.exact import average_over, exact_occupancy
 from alp_gym.events import tokens
 from alp_gym.heuristics import FCFS, LBFS, Longer, Priority
 from alp_gym.networks.model import NetworkModel
-from tests.mixed import erratic_policy, small_models
+from tests.mixed import erratic_policy, small_models, timed_network
 
 GAMMA = {"kind": "gamma", "cv": 0.5}
 DAY = Network(
@@ -190,6 +190,20 @@ def test_both_kernels_agree_on_general_times_under_a_policy_that_randomises():
         clocks, jobs = (alp_gym.evaluate(model, policy, waits=w, **settings) for w in (False, True))
         assert (model.clock_laws is not None, bool(clocks.waits), bool(jobs.waits)) == (1, 0, 1)
         assert near(clocks.average_loss, clocks.half_width * 2**0.5, jobs.average_loss)
+
+
+def test_no_job_is_made_or_lost_under_any_mix_of_keys():
+    for seed in range(40):
+        model = NetworkModel(timed_network(seed, schedules=seed % 2)).with_waits()
+        for policy in (FCFS(model), Longer(model)):
+            runs = Chains.begin(model, 4, np.random.default_rng(seed))
+            JobSimulator(model, policy, compiled=True).run(runs, 2_000)
+            n, waits = len(model.network.queues), runs.jobs.waits
+            lines = model.timed[1].lines["queue"][:, None] == np.arange(n)
+            present = runs.jobs.lists["owned"][:, : len(lines)] @ lines
+            assert np.array_equal(present, runs.states[:, :n])
+            assert model.are_states(runs.states).all()
+            assert (waits[:, :n, tokens.BEGUN] >= waits[:, :n, tokens.FINISHED]).all()
 
 
 def day_by_matrices(pieces, start):
