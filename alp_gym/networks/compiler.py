@@ -26,8 +26,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from alp_gym.events.builder import Event, Guard, Quantity, TableBuilder, Turn, room, unclaimed
+from alp_gym.events.builder import TableBuilder
 from alp_gym.events.laws import law_of
+from alp_gym.events.quantities import Event, Guard, Quantity, Turn, room, unclaimed
 from alp_gym.events.timing import TermTiming
 from alp_gym.networks import parts
 from alp_gym.networks.description import Network, streams

@@ -26,7 +26,8 @@ from planners.common.constraints import Constrained, Limits, UnmetBoundsError
 from planners.common.fitting import Clock, Streams
 from planners.common.starts import simple_policies
 from planners.common.validation import Validator
-from planners.dual.planner import POLICY_ITERATION, DualALP
+from planners.dual.methods import POLICY_ITERATION
+from planners.dual.planner import DualALP
 from planners.exact.planner import ExactSolver
 from planners.reporting.verdict import Levels, best_meeting, verdict
 
@@ -258,6 +259,8 @@ def evaluate(
 
     FCFS needs the simulator that follows each job. If the others do not, it is simulated apart.
     """
+    if model.not_markov:  # an operator wants the waits, even where a faster simulator would do
+        settings = {**settings, "waits": settings["method"] == "simulation"}
     by_age = {name: policy for name, policy in policies.items() if isinstance(policy, FCFS)}
     others = {name: policy for name, policy in policies.items() if name not in by_age}
     together = settings["method"] == "simulation" and _follows_jobs(model, settings)

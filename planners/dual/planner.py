@@ -28,8 +28,6 @@ from typing import Any
 from alp_gym.evaluation.horizon import Horizon, for_horizon, require_steps
 from alp_gym.events.model import EventModel
 from alp_gym.models.base import BaseModel
-from alp_gym.models.measures import STATE
-from alp_gym.models.protocol import count_states, require_markov
 from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
 from alp_gym.policies.outside import as_policy
@@ -47,16 +45,19 @@ from planners.common.starts import promising_rules, simple_policies
 from planners.common.tuning import EVOLUTION, tune
 from planners.common.validation import Validator, choose_best
 from planners.dual.checkpoint import Checkpoint, identity
-from planners.dual.natural_gradient import NaturalGradient, obstacle_to_gradient, validate_rules
+from planners.dual.methods import (
+    EVOLUTION_STRATEGY,
+    METHODS,
+    NATURAL_GRADIENT,
+    POLICY_ITERATION,
+    choose_method,
+)
+from planners.dual.natural_gradient import NaturalGradient, validate_rules
 from planners.dual.policy_iteration import PolicyIteration
 from planners.dual.search import Candidate, LossEstimate, Search
 
 logger = logging.getLogger(__name__)
 
-POLICY_ITERATION = "policy-iteration"
-NATURAL_GRADIENT = "natural-gradient"
-EVOLUTION_STRATEGY = "evolution-strategy"
-_METHODS = ("auto", POLICY_ITERATION, NATURAL_GRADIENT, EVOLUTION_STRATEGY)
 _VALIDATION_ROUNDS = 5
 """A time budget keeps back the time of so many rounds for the validation at the end."""
 _TWIN_SHARE = 0.75
@@ -102,7 +103,7 @@ class DualALP(Constrained):
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.generator(self.seed)
-        checks.one_of("method", self.method, _METHODS)
+        checks.one_of("method", self.method, METHODS)
         if self.rounds is not None:
             checks.whole("rounds", self.rounds, 1)
         if self.time_budget is not None:
@@ -122,7 +123,9 @@ class DualALP(Constrained):
         fit, limits = Fit("DualALP", self.seed, self.time_budget), Limits(model, self)
         given = None if self.start is None else as_policy(model, self.start)
         starts = {"given": given} if given else simple_policies(model)
-        method, default_method = self._choose_method(model, _first(starts), limits, indirect)
+        method, default_method = choose_method(
+            self.method, self.discount, model, _first(starts), limits, indirect
+        )
         checkpoint = Checkpoint(
             self.checkpoint,
             lambda: (
@@ -203,57 +206,6 @@ class DualALP(Constrained):
             raise KeyboardInterrupt
         return {name if twin is model else "exponential twin's fit": _for_model(policy, model)}
 
-    def _choose_method(
-        self, model: BaseModel, start: Policy, limits: Limits, indirect: bool
-    ) -> tuple[str, str]:
-        """The method to use, which must apply, and the one that "auto" stands for."""
-        if indirect:
-            if self.discount is not None:
-                require_markov(model, "a discount")
-                raise ValueError("discount: it cannot go with a service level")
-            if limits.weights is None:
-                raise ValueError(
-                    "constraints: with general times, schedules, a service level or a horizon, "
-                    "DualALP takes no cost that is a function"
-                )
-            if self.method not in ("auto", EVOLUTION_STRATEGY):
-                cause = "it needs a Markov model in the long run, with no service level"
-                raise ValueError(f"method: {self.method!r} cannot be used here, because {cause}")
-            return EVOLUTION_STRATEGY, EVOLUTION_STRATEGY
-        default = POLICY_ITERATION
-        if self.discount is None and isinstance(start, ScorePolicy) and not _is_small(start.model):
-            default = EVOLUTION_STRATEGY if obstacle_to_gradient(start.model) else NATURAL_GRADIENT
-        if self.method == "auto" and default != POLICY_ITERATION and limits.weights is None:
-            raise ValueError(
-                "constraints: on a network this large, DualALP bounds only drops, queues and "
-                "servers, and no cost that is a function"
-            )
-        if self.method == "auto" and self.discount is not None and not model.actions.listable:
-            raise ValueError(
-                "discount: DualALP lists the joint actions to minimise a discounted loss, and this "
-                "network has too many; leave the discount out to minimise the average loss"
-            )
-        if self.method == "auto":
-            return default, default
-        if reason := self._obstacle(model, start, limits):
-            raise ValueError(f"method: {self.method!r} cannot be used here, because {reason}")
-        return self.method, default
-
-    def _obstacle(self, model: BaseModel, start: Policy, limits: Limits) -> str | None:
-        """Why the method that was asked for does not apply; or None if it does."""
-        if self.method == POLICY_ITERATION:
-            too_many = "it lists the joint actions, and this network has too many"
-            return None if model.actions.listable else too_many
-        if not isinstance(model, EventModel):
-            return f"it needs a queueing network, and this model is a {type(model.given).__name__}"
-        if not isinstance(start, ScorePolicy):
-            return "it needs a start that is a rule, such as those in alp_gym.heuristics"
-        if self.discount is not None:
-            return "it minimises the average loss, and takes no discount"
-        if limits.weights is None:
-            return "it bounds only drops, queues and servers, and no cost that is a function"
-        return obstacle_to_gradient(model) if self.method == NATURAL_GRADIENT else None
-
     def _with_tuned_rule(
         self,
         model: BaseModel,
@@ -314,15 +266,6 @@ class DualALP(Constrained):
                 line.drop_share,
                 line.seconds,
             )
-
-
-def _is_small(model: EventModel) -> bool:
-    """Whether states are few enough to recur, and joint actions few enough to weigh in each."""
-    if model.n_actions > 128:
-        return False
-    n = len(model.measures.labels(STATE))
-    further = math.prod(bound + 1 for bound in model.bounds[n:])  # at most so many combinations
-    return (n <= 4 and further <= 4 ** (5 - n)) or (n <= 6 and count_states(model) <= 1e5)
 
 
 def _default_starts(model: BaseModel, validator: Validator, limits: Limits, clock: Clock) -> Starts:

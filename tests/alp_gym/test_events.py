@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 from alp_gym import Network, Queue, Server, check_model, evaluate, export_model
 from alp_gym.envs.vector import BatchEnv
 from alp_gym.evaluation.chains import Chains
-from alp_gym.events.builder import ONE, Event, Guard, TableBuilder, unclaimed
+from alp_gym.events.builder import TableBuilder
 from alp_gym.events.model import EventModel
+from alp_gym.events.quantities import ONE, Event, Guard, unclaimed
 from alp_gym.events.scoring import linear_rule
 from alp_gym.networks.model import NetworkModel
 from alp_gym.policies.domain import Domain

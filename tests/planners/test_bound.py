@@ -7,8 +7,9 @@ import pytest
 from hypothesis import assume, given, settings
 
 from alp_gym import Network, Queue, Server, Source, load_network
-from alp_gym.events.builder import Event, TableBuilder
+from alp_gym.events.builder import TableBuilder
 from alp_gym.events.model import EventModel
+from alp_gym.events.quantities import Event
 from alp_gym.networks.load import offered_load
 from alp_gym.networks.model import NetworkModel
 from alp_gym.support import lp

@@ -1,0 +1,264 @@
+"""From the parts of a process to the arrays of its table. `builder.py` collects the parts."""
+
+import copy
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from alp_gym.events import table as t
+from alp_gym.events.quantities import Event, Quantity, Turn
+from alp_gym.events.table import (
+    CONSTANT,
+    COUNTER,
+    EFFORT,
+    NONE,
+    VARIABLE,
+    EventTable,
+)
+from alp_gym.events.timing import TermTiming, Timeline, Timing, build_timing
+from alp_gym.models.measures import LOSS, STATE, Measures
+from alp_gym.support.arrays import Array, Floats
+
+
+def _number(quantity: Quantity | None) -> int:
+    return NONE if quantity is None else quantity.number
+
+
+class TableParts:
+    """The parts of a process. The arguments are those of `EventTable`.
+
+    Attributes:
+        names, start: The name of each variable, and its value when a run begins.
+        totals: Groups of variables, each with the sum that it always has.
+        timeline: The slots of time. Without schedules there is one, which never ends.
+    """
+
+    def __init__(self, discrete: bool = False, idling: bool = True, literal: bool = False) -> None:
+        self._flags = {"discrete": discrete, "idling": idling, "literal": literal}
+        self.start: list[int] = []
+        self._bounds: list[int] = []
+        self.names: list[str] = []
+        self.totals: list[tuple[list[int], int]] = []
+        self._overflows: list[Quantity] = []
+        self._lost: list[Quantity] = []
+        self._holds: dict[int, tuple[Quantity, int]] = {}
+        self._turns: dict[int, Turn] = {}
+        self._fills: dict[int, Quantity] = {}
+        self._ties: list[tuple[Quantity, Quantity, float, bool]] = []
+        self._reflexes: list[Event] = []
+        self._timings: list[TermTiming] = []
+        self._settings: dict[int, Floats] = {}
+        self.timeline = Timeline()
+        self._counters = 0
+        self._decisions: list[tuple[int, int, int]] = []
+        self._options: list[tuple[int, int]] = []
+        self._claims: dict[int, list[int]] = defaultdict(list)
+        self._clocks: list[Sequence[Event]] = []
+        self._terms: list[tuple[float, ...]] = []
+        self._measures: dict[str, dict[str | None, list[tuple[Quantity, float]]]] = {
+            LOSS: {None: []},
+            STATE: {},
+        }
+
+    def in_continuous_time(self) -> Self:
+        """The same parts, with the probabilities of a slot read as rates."""
+        twin = copy.copy(self)
+        twin._flags = self._flags | {"discrete": False, "literal": False}
+        return twin
+
+    def build(self) -> tuple[EventTable, Measures, sparse.csr_array]:
+        """The table, its measures, and the matrix that maps quantities to measures."""
+        terms = np.array(self._terms, t.TERM)[self._term_order()]
+        decisions, options = (
+            np.array(self._decisions, t.DECISION),
+            np.array(self._options, t.OPTION),
+        )
+        instants = self._instants()
+        state_driven = bool(((terms["driver"] > EFFORT) | (terms["guard"] != NONE)).any())
+        state_driven |= instants is not None
+        single = bool((decisions["size"] == 1).all()) and len(self._claims) == len(options)
+        if state_driven and self._flags["discrete"]:
+            raise ValueError("a rate that depends on the state needs continuous time")
+        measures = Measures({name: list(entries) for name, entries in self._measures.items()})
+        matrix = self._measure_matrix()
+        table = EventTable(
+            bounds=np.array(self._bounds, float),
+            decisions=decisions,
+            options=options,
+            terms=terms,
+            clocks=self._clock_records(terms),
+            events=self._event_records(list(enumerate(self._clocks)), 2 + (instants is not None)),
+            draws=self._draw_records(terms),
+            costs=measures.weights(LOSS) @ matrix,
+            step_rate=1.0 if self._flags["discrete"] else self._step_rate(terms),
+            simple=single and instants is None,
+            state_driven=state_driven,
+            lost=len(self._overflows) + len(self._lost),
+            instants=instants,
+            **self._flags,
+        )
+        return table, measures, matrix
+
+    def build_timed(self, table: EventTable) -> tuple[EventTable, Timing]:
+        """The table that `build` gave, with instants even if they are trivial, and its timing."""
+        events = self._event_records(list(enumerate(self._clocks)), 3)
+        table = table._replace(events=events, instants=self._instant_records())
+        terms = [self._timings[j] for j in self._term_order()]
+        destinations = [_number(event.to) for own in self._clocks for event in own]
+        measured = len(self._measures[STATE])
+        timing = build_timing(table, measured, terms, destinations, self.timeline, self._settings)
+        return table, timing
+
+    def _term_order(self) -> Array:
+        terms = np.array(self._terms, t.TERM)
+        return np.lexsort([terms["index"], terms["driver"]])
+
+    def _step_rate(self, terms: Array) -> float:
+        """The highest rate of events. A cycle of slots adds its own, and lasts whole steps."""
+        rate, (edges, first, _), cycle = (
+            self._highest_rate(terms),
+            self.timeline,
+            self.timeline.cycle,
+        )
+        return float(math.ceil(rate * cycle + len(edges) - first) / cycle) if cycle else rate or 1.0
+
+    def _counter_places(self) -> dict[Quantity, int]:
+        """Where each counter stands in the table: overflows first, and then other losses."""
+        lost = [*self._overflows, *self._lost]
+        others = {Quantity(COUNTER, j) for j in range(self._counters)} - set(lost)
+        return {counter: j for j, counter in enumerate([*lost, *sorted(others)])}
+
+    def _instants(self) -> t.Instants | None:
+        events = [event for own in self._clocks for event in own]
+        conditioned = any(event.chosen or event.times or event.counted != 1 for event in events)
+        if not (conditioned or self._ties or self._turns or self._reflexes or NONE in self._claims):
+            return None
+        return self._instant_records()
+
+    def _instant_records(self) -> t.Instants:
+        events = [event for own in self._clocks for event in own]
+        counters, effects = self._counter_places(), []
+        for a in range(len(self._options)):
+            (holds, takes), turn = self._holds.get(a, (None, 1)), self._turns.get(a)
+            turning = (NONE, 0, NONE, NONE)
+            if turn is not None:
+                setting, value, counter, pause = turn
+                turning = setting.number, value, _number(pause), counters[counter]
+            effects.append((takes, _number(holds), *turning, _number(self._fills.get(a))))
+        ties = [
+            (variable.number, self._row(to), most, overlaps)
+            for variable, to, most, overlaps in self._ties
+        ]
+        conditions = [
+            ([*map(_number, event.chosen), NONE, NONE][:2], _number(event.times), event.counted)
+            for event in events
+        ]
+        return t.Instants(
+            np.array(effects, t.EFFECT),
+            np.array(ties, t.TIE),
+            np.array(conditions, t.CONDITION),
+            self._event_records([(NONE, self._reflexes)], 3),
+        )
+
+    def _row(self, to: Quantity) -> int:
+        """The row of a tie: a variable's number, or past the variables an effort's decision."""
+        return to.number if to.kind == VARIABLE else len(self._bounds) + self._options[to.number][1]
+
+    def _measure_matrix(self) -> sparse.csr_array:
+        n, m, counters = len(self._bounds), len(self._options), self._counter_places()
+        tied = defaultdict(list)
+        for variable, to, _, _ in self._ties:
+            tied[self._row(to)].append(variable.number)
+
+        def columns(quantity: Quantity) -> list[tuple[int, float]]:
+            if quantity.kind == COUNTER:
+                return [(n + m + counters[quantity], 1.0)]
+            if quantity.kind == EFFORT:
+                return [(n + quantity.number, 1.0)]
+            if quantity.kind == VARIABLE:
+                return [(quantity.number, 1.0)]
+            taken = [n + a for a in self._claims.get(quantity.number, [])] + tied[quantity.number]
+            return [(quantity.number, 1.0), *((column, -1.0) for column in taken)]
+
+        entries = [terms for measure in self._measures.values() for terms in measure.values()]
+        rows, places, weights = zip(
+            *(
+                (row, column, sign * weight)
+                for row, terms in enumerate(entries)
+                for quantity, weight in terms
+                for column, sign in columns(quantity)
+            ),
+            strict=True,
+        )
+        matrix = sparse.csr_array((weights, (rows, places)), (len(entries), n + m + len(counters)))
+        matrix.eliminate_zeros()
+        return matrix
+
+    def _clock_records(self, terms: Array) -> Array:
+        clocks = np.zeros(len(self._clocks), t.CLOCK)
+        sizes = np.array([len(events) for events in self._clocks])
+        clocks["first"], clocks["last"] = sizes.cumsum() - sizes, sizes.cumsum()
+        running, first_terms = np.unique(terms["clock"], return_index=True)
+        clocks["first_term"] = NONE
+        clocks["first_term"][running] = first_terms
+        # A controlled clock has a stream for its choice even if it has one event, so that giving
+        # it a second one leaves the random numbers of all other clocks as they are.
+        chooses = sizes > 1
+        chooses[terms["clock"][terms["driver"] == EFFORT]] = True
+        first_stream = t.FIRST_CLOCK_STREAM + len(clocks)
+        clocks["stream"] = np.where(chooses, first_stream + chooses.cumsum() - 1, NONE)
+        return clocks
+
+    def _event_records(self, by_clock: Sequence[tuple[int, Sequence[Event]]], least: int) -> Array:
+        """Kernels are compiled for each width of a record, so most tables share the `least`."""
+        counters = self._counter_places()
+        events = [(clock, event) for clock, own in by_clock for event in own]
+        width = max([least, *(len(event.change) for _, event in events)])
+        records = []
+        for clock, (change, probability, counter, *_) in events:
+            spare = [0] * (width - len(change))
+            variables, steps = [variable.number for variable in change], list(change.values())
+            place = NONE if counter is None else counters[counter]
+            records.append((clock, probability, place, variables + spare, steps + spare))
+        return np.array(records, t.event_type(width))
+
+    def _draw_records(self, terms: Array) -> Array:
+        if not self._flags["discrete"]:
+            return np.array([(0, len(terms), 1)], t.DRAW)
+        constants = int((terms["driver"] == CONSTANT).sum())
+        draws = [(j, j + 1, 1) for j in range(constants)]
+        for size, *span in self._decisions:
+            first, last = constants + np.searchsorted(terms["index"][constants:], span)
+            if size == 1:  # only one of its options has the unit, so they can share a draw
+                draws.append((first, last, 1))
+            else:
+                draws += [(j, j + 1, size) for j in range(first, last)]
+        return np.array(draws, t.DRAW)
+
+    def _highest_rate(self, terms: Array) -> float:
+        """A bound on the sum of all rates, in any state and under any efforts."""
+        constant, controlled, others = (
+            terms[chosen]
+            for chosen in (
+                terms["driver"] == CONSTANT,
+                terms["driver"] == EFFORT,
+                terms["driver"] > EFFORT,
+            )
+        )
+        by_option = np.bincount(controlled["index"], controlled["coefficient"], len(self._options))
+        by_option = by_option.astype(float)
+        # A unit that a variable ties runs that variable's clock in place of an option's.
+        for variable, to, _, overlaps in self._ties:
+            own = (others["driver"] == VARIABLE) & (others["index"] == variable.number)
+            if to.kind == EFFORT and not overlaps:
+                by_option[to.number] = max(by_option[to.number], others["coefficient"][own].sum())
+                others = others[~own]
+        return float(
+            sum(constant["coefficient"].tolist())
+            + sum(size * by_option[first:last].max() for size, first, last in self._decisions)
+            + others["coefficient"] @ others["most"]
+        )
