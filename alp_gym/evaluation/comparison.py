@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from alp_gym.evaluation.results import FIGURES, WAYS_TO_LOSE, Evaluation, Waits, half_width
-from alp_gym.networks.units import SECONDS
+from alp_gym.networks.units import time_in_words
 from alp_gym.support import checks, formats, storage, text
 
 
@@ -262,16 +262,6 @@ def table_of(rows: Sequence[Mapping[str, str]]) -> list[list[str]]:
     titles = list(dict.fromkeys(title for row in [max(rows, key=len), *rows] for title in row))
     titles = [title for title in titles if any(row.get(title) for row in rows)]
     return [titles, *([row.get(title, "") for title in titles] for row in rows)]
-
-
-def time_in_words(time: float, unit: str | None) -> str:
-    """A time in the network's unit or, if it is below one of those, in a smaller unit."""
-    if unit is None:
-        return f"{time:.6g}"
-    seconds = time * SECONDS[unit]
-    fitting = [name for name, size in SECONDS.items() if size <= min(seconds, SECONDS[unit])]
-    shown = fitting[-1] if fitting else "s"
-    return f"{seconds / SECONDS[shown]:.6g} {shown}"
 
 
 def loss_title(result: Evaluation) -> str:

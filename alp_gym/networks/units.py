@@ -139,3 +139,16 @@ def to_time(value: Any, unit: str | None, label: str) -> float:
             "set the network's key unit"
         )
     return amount.in_unit(unit)
+
+
+def time_in_words(time: float, unit: str | None) -> str:
+    """A time in the network's unit or, if it is below one of those, in a smaller unit."""
+    if unit is None:
+        return f"{time:.6g}"
+    seconds = time * SECONDS[unit]
+    fitting = [
+        name for name, size in SECONDS.items() if size <= min(seconds * (1 + 1e-9), SECONDS[unit])
+    ]
+    shown = fitting[-1] if fitting else "s"
+    number = f"{seconds / SECONDS[shown]:.6g}"
+    return f"{number} {shown}" + "s" * (shown in ("day", "week") and number != "1")

@@ -62,13 +62,18 @@ def simple_policies(model: BaseModel) -> dict[str, Policy]:
     return dict(heuristics.standard_rules(model)) or {"uniform": Exploring(Domain.of(model))}
 
 
+def _steps(model: BaseModel) -> int:
+    """Steps cost several times as much where each job is followed."""
+    return _STEPS // 4 if model.follows_jobs else _STEPS
+
+
 def ranked_rules(model: BaseModel, validator: Validator) -> dict[str, tuple[Policy, float]]:
     """The simple policies and their losses, best first. Of two that act alike, one is left out, and
     so are those that deadlock, unless all do."""
     rules = simple_policies(model)
     if isinstance(model, EventModel) and not model.table.state_driven:
         rules = {name: rule for name, rule in rules.items() if name not in _NOT_STARTS}
-    results = {name: validator(rule, _STEPS) for name, rule in rules.items()}
+    results = {name: validator(rule, _steps(model)) for name, rule in rules.items()}
     by_loss: dict[float, tuple[str, Policy]] = {}
     for name in [name for name in rules if not results[name].deadlocked] or rules:
         by_loss.setdefault(results[name].average_loss, (name, rules[name]))
@@ -86,7 +91,7 @@ def promising_rules(model: BaseModel, validator: Validator, limits: Limits) -> d
     options = stable or {name: rule for name, (rule, _) in ranked.items()}
 
     def excess(name: str) -> float:
-        return limits.excess(validator.average(options[name], limits, _STEPS))
+        return limits.excess(validator.average(options[name], limits, _steps(model)))
 
     best = min(options, key=excess)  # the options are in order of loss, and the first wins a tie
     priorities = {name: rule for name, rule in stable.items() if _is_fixed_priority(rule)}

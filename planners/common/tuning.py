@@ -17,7 +17,9 @@ The rules
     Here unit_a is the steepest of r's slopes for a, so that a bias of 1 moves a threshold by 1. A
     choice feeds what the options of the variable that it fills feed, and one that fills none looks
     at all variables. A unit that turns, or that takes several at once, waits while its scores are
-    below 0. The parameters are θ = (bias, log own, onward, log gain, stay).
+    below 0. Under a service level so does one that keeps its job, and if it never turns, `stay`
+    weighs against the units of its decision that are tied. That holds units in reserve. The
+    parameters are θ = (bias, log own, onward, log gain, stay).
 
     With schedules, each bias also moves with the time, in proportion to the first two principal
     components of the schedules' levels. Those say how busy and how well staffed the hour is.
@@ -266,6 +268,11 @@ def _rule_around(parameters: Floats, start: ScorePolicy) -> ScorePolicy:
     change.by_level[effects["setting"][turning], values, turning] = (unit * stay)[turning]
 
     may_wait = (effects["setting"] != NONE) | (effects["takes"] > 1)
+    if (targets := start.model.targets) is not None and np.isfinite(targets).any():
+        ties, rows = table.instants.ties, len(table.bounds) + table.options["decision"]
+        for a in np.flatnonzero((effects["holds"] != NONE) & ~may_wait):
+            change.slopes[a, ties["variable"][ties["row"] == rows[a]]] -= unit[a] * stay[a]
+        may_wait |= effects["holds"] != NONE
     if table.idling and may_wait.any():
         change.base[~may_wait & ~is_choice] += _NEVER_WAITS
         change = replace(change, may_idle=True)

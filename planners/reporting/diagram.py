@@ -114,7 +114,9 @@ def _draw_band(axes: Axes, title: str, traits: str, n_boxes: int, top: float) ->
     """Draw a band, and return the centre of each of its boxes."""
     height = _band_height(n_boxes, traits)
     axes.add_patch(Rectangle((-0.1, top), 3.4, height, color=_BAND_COLOUR, zorder=0))
-    axes.text(-0.05, top + 0.13, title, va="center", size=9, weight="bold", bbox=_TEXT_BACKING)
+    axes.text(
+        -0.05, top + 0.13, title, va="center", size=9, weight="bold", zorder=5, bbox=_TEXT_BACKING
+    )
     if traits:
         top += _LINE_HEIGHT
         axes.text(-0.05, top + 0.13, traits, va="center", size=8, bbox=_TEXT_BACKING)

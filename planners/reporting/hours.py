@@ -12,7 +12,7 @@ from alp_gym.evaluation.profile import Curve, Profile, profile
 from alp_gym.networks.description import markov_twin, streams
 from alp_gym.networks.model import NetworkModel
 from alp_gym.networks.schedules import Schedule, values_at
-from alp_gym.networks.units import SECONDS
+from alp_gym.networks.units import SECONDS, time_in_words
 from alp_gym.policies.outside import as_policy
 from alp_gym.resolve import as_network_model
 from alp_gym.support import checks
@@ -133,7 +133,7 @@ def _service(
         unit, factor = wait_unit(waits, model.network.unit)
         measure = f"mean wait ({unit})" if unit else "mean wait"
         return _plot(model, profiles, "waits", row, f"Wait {where}", measure, factor)[0]
-    measure = f"begun within {times.duration(target, model.network.unit)}"
+    measure = f"begun within {time_in_words(target, model.network.unit)}"
     figure, axes = _plot(model, profiles, "service_levels", row, f"Service level {where}", measure)
     axes.set_ylim(0, 1.03)
     axes.yaxis.set_major_formatter(PercentFormatter(1))

@@ -20,14 +20,15 @@ from alp_gym.heuristics import FCFS, standard_rules
 from alp_gym.networks.deadlock import deadlock_warning
 from alp_gym.networks.description import streams
 from alp_gym.networks.model import NetworkModel
+from alp_gym.networks.units import time_in_words
 from alp_gym.policies.base import Policy
 from alp_gym.policies.first_come import AgePolicy
 from alp_gym.support.text import html_table, printable
-from planners.reporting import charts, diagram, hours, maps, summary, times
+from planners.reporting import charts, diagram, hours, maps, summary
 from planners.reporting.behaviour import Behaviour, choices_take_no_time
 from planners.reporting.waits import waits_table
 
-_HEAD = """<!doctype html><html lang="en"><head><meta charset="utf-8">
+HEAD = """<!doctype html><html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy"
  content="default-src 'none'; style-src 'unsafe-inline'; img-src data:">
@@ -51,7 +52,8 @@ pre { white-space: pre-wrap; background: #f3f3f3; padding: .7rem }
 </style>"""
 
 
-def _text(text: str) -> str:
+def escaped(text: str) -> str:
+    """A user's text, as text in a page."""
     return escape(printable(text))
 
 
@@ -64,15 +66,19 @@ def _figure(figure: Figure, title: str) -> str:
         figure.savefig(image, format="svg", metadata=no_metadata)
     document = image.getvalue()
     svg = document[document.index("<svg") :]
-    return f'<figure role="img" aria-label="{_text(title)}">{svg}</figure>'
+    return f'<figure role="img" aria-label="{escaped(title)}">{svg}</figure>'
 
 
-def _section(title: str, note: str, figures: list[Figure], table: str = "") -> str:
+def section(title: str, note: str, figures: list[Figure], table: str = "") -> str:
+    """A heading, a paragraph, a table that is HTML already, and figures."""
     drawn = "".join(_figure(figure, title) for figure in figures)
-    return f'<h2>{_text(title)}</h2><p>{_text(note)}</p>{table}<div class="figures">{drawn}</div>'
+    return (
+        f'<h2>{escaped(title)}</h2><p>{escaped(note)}</p>{table}<div class="figures">{drawn}</div>'
+    )
 
 
-def _versions() -> str:
+def versions() -> str:
+    """The releases with which a page was made."""
     libraries = ("numpy", "scipy", "numba", "gymnasium")
     listed = ", ".join(f"{library} {metadata.version(library)}" for library in libraries)
     return f"alp-gym {alp_gym.__version__}, Python {platform.python_version()}, {listed}."
@@ -99,15 +105,15 @@ def _sections_on_behaviour(
             )
         if model.timeline.cycle or model.timeline.lead_in:
             note += " A map mixes all times, and a policy may decide otherwise at each."
-        sections.append(_section(title, note, figures))
-    sections.append(_section("Queue lengths", f"Under {name}.", maps.draw_queue_lengths(behaviour)))
+        sections.append(section(title, note, figures))
+    sections.append(section("Queue lengths", f"Under {name}.", maps.draw_queue_lengths(behaviour)))
     if "serve" in kinds:
         note = f"Under {name}."
         if model.table.instants is not None:
             note += " A server is not busy while it is down, blocked or setting up."
         if any(isinstance(server.count, Mapping) for server in model.network.servers):
             note += " The share is of the time on duty."
-        sections.append(_section("Utilisation", note, [charts.utilisation(model, result)]))
+        sections.append(section("Utilisation", note, [charts.utilisation(model, result)]))
     return sections
 
 
@@ -129,7 +135,7 @@ def _with_best_rule(
 def _time_covered(result: Evaluation) -> str:
     if result.horizon is None:
         return "in the long run"
-    return f"over a horizon of {times.duration(result.horizon, result.unit)} from the start"
+    return f"over a horizon of {time_in_words(result.horizon, result.unit)} from the start"
 
 
 def _section_on_waits(results: Mapping[str, Evaluation]) -> str:
@@ -141,7 +147,7 @@ def _section_on_waits(results: Mapping[str, Evaluation]) -> str:
     )
     tables = ""
     for name, result in results.items():
-        tables += f"<h3>{_text(name)}</h3>"
+        tables += f"<h3>{escaped(name)}</h3>"
         if rows := waits_table(result):
             tables += f'<div class="table">{html_table(rows)}</div>'
         elif result.stable:
@@ -149,7 +155,7 @@ def _section_on_waits(results: Mapping[str, Evaluation]) -> str:
         else:
             fate = "network deadlocks" if result.deadlocked else "queues grow without end"
             tables += f"<p>The {fate}, so there are no waits to show.</p>"
-    return _section("Waits", note, [], tables)
+    return section("Waits", note, [], tables)
 
 
 def _section_by_hour(
@@ -163,7 +169,7 @@ def _section_by_hour(
         "are on duty, queues build up. A wait counts at the time when it ends."
     )
     figures = hours.by_hour(model, policies, horizon=horizon, start=start)
-    return _section("By the hour", note, figures)
+    return section("By the hour", note, figures)
 
 
 def render_page(
@@ -196,13 +202,13 @@ def render_page(
         basis += f"Times are in {network.unit}, and losses per {network.unit}. "
     warning = deadlock_warning(network)
     sections = [
-        _section(
+        section(
             "The network",
             f"{summary.headline(network)}. {diagram.caption(network)}"
             + (f" Warning: {warning}." if warning else ""),
             [diagram.network(model)],
         ),
-        _section(
+        section(
             "The comparison",
             f"Lower is better. {basis}Intervals are 95%, from runs that no fit used. {bound_note}",
             [charts.comparison(results)],
@@ -217,14 +223,14 @@ def render_page(
         sections.append(_section_by_hour(model, stable, horizon, start if horizon else None))
     if policy.report and policy.report.history:
         note = "Rounds explore, so the returned policy can beat them all."
-        sections.append(_section("The fit", note, [charts.learning_curve(policy)]))
+        sections.append(section("The fit", note, [charts.learning_curve(policy)]))
     if not results[name].deadlocked:  # a deadlock leaves no shares of time to show
         sections += _sections_on_behaviour(model, results[name], name, policy, start)
     if streams(network):
         note = "From arrival until a job leaves or is dropped, so dropping jobs shortens it."
-        sections.append(_section("Time in system", note, [charts.time_in_system(results)]))
+        sections.append(section("Time in system", note, [charts.time_in_system(results)]))
     return (
-        f"{_HEAD}<title>{_text(model.network.name)}</title></head><body>"
-        f"<h1>{_text(verdict)}</h1>{''.join(sections)}<h2>To repeat this</h2>"
-        f"<pre>{_text(command)}</pre><p>{_text(_versions())}</p></body></html>\n"
+        f"{HEAD}<title>{escaped(model.network.name)}</title></head><body>"
+        f"<h1>{escaped(verdict)}</h1>{''.join(sections)}<h2>To repeat this</h2>"
+        f"<pre>{escaped(command)}</pre><p>{escaped(versions())}</p></body></html>\n"
     )

@@ -15,6 +15,7 @@ from alp_gym.networks.load import Load, offered_load
 from alp_gym.networks.model import NetworkModel
 from alp_gym.networks.parts import Queue, Server, Source
 from alp_gym.networks.schedules import long_run
+from alp_gym.networks.units import time_in_words
 from alp_gym.support.checks import TooLargeError
 from planners.reporting import times
 
@@ -212,7 +213,7 @@ def _tables_of_times(network: Network) -> tuple[Table, Table]:
         for key, schedule in _schedules(part).items():
             values = times.schedule_in_words(schedule, network.unit)
             period = schedule.get("period")
-            repeats = times.duration(period, network.unit) if period else "none"
+            repeats = time_in_words(period, network.unit) if period else "none"
             schedules.append([part.name, key, values, repeats, f"{long_run(schedule):.4g}"])
     return shapes, schedules
 
@@ -224,7 +225,7 @@ def _with_further_keys(
 
     def cell(entry: Queue | Server | Source, key: str) -> str:
         value, is_time = getattr(entry, key), keys_of(entry)[key].kind.dimension == "time"
-        return times.duration(value, unit) if is_time and value else _cell(value)
+        return time_in_words(value, unit) if is_time and value else _cell(value)
 
     further = [keys, *([cell(entry, key) for key in keys] for entry in entries)]
     rows = list(zip(table, further, strict=True))
@@ -284,7 +285,7 @@ def _notes_on_times(network: Network) -> list[str]:
             lines.append(f"In the busiest slot, {when}, the load of {name} is {load:.4g}.{above}")
     if network.target_wait is not None:
         lines.append(
-            f"The target wait from end to end is {times.duration(network.target_wait, unit)}."
+            f"The target wait from end to end is {time_in_words(network.target_wait, unit)}."
         )
     if unit:
         lines.append(f"Plain times are in {unit}, and rates and costs per {unit}.")

@@ -20,15 +20,6 @@ _MOST_ENTRIES_IN_WORDS, _MOST_ENTRIES_AS_VALUES = 6, 200
 """A longer schedule is only summed up: in a table's cell, and in JSON."""
 
 
-def duration(time: float, unit: str | None) -> str:
-    """A length of time. A short one is given in a smaller unit than the network's."""
-    if unit is None:
-        return f"{time:g}"
-    shown, factor = readable_unit(time, unit)
-    number = f"{time * factor:.6g}"
-    return f"{number} {shown}" + "s" * (shown in ("day", "week") and number != "1")
-
-
 def readable_unit(time: float, unit: str) -> tuple[str, float]:
     """The largest unit, up to `unit`, of which this time is at least one; and the factor to it."""
     for shown in reversed(SECONDS):

@@ -2,8 +2,9 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 
-from alp_gym.evaluation.comparison import Comparison, all_waits, best_of, time_in_words
+from alp_gym.evaluation.comparison import Comparison, all_waits, best_of
 from alp_gym.evaluation.results import Evaluation, lost_shares
+from alp_gym.networks.units import time_in_words
 from alp_gym.support.text import with_error
 from planners.common.constraints import SLACK
 

@@ -4,8 +4,9 @@ import math
 from collections.abc import Iterable
 
 from alp_gym.evaluation.results import Evaluation, Waits
+from alp_gym.networks.units import time_in_words
 from alp_gym.support.text import shorten
-from planners.reporting.times import duration, readable_unit
+from planners.reporting.times import readable_unit
 
 _LEVELS = (80, 95)
 """The percentiles that are shown. More would not fit a terminal."""
@@ -57,7 +58,7 @@ def _service_level(waits: Waits, unit: str | None) -> str:
     level, error = waits.service_level, waits.service_level_half_width
     if waits.target is None or level is None or error is None or math.isnan(level):
         return _MISSING
-    return f"{_figure(100 * level, 100 * error)}% in {duration(waits.target, unit)}"
+    return f"{_figure(100 * level, 100 * error)}% in {time_in_words(waits.target, unit)}"
 
 
 def _figure(value: float, half_width: float) -> str:

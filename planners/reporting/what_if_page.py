@@ -75,9 +75,10 @@ def render(study: WhatIf, command: str) -> str:
     heading = " ".join(study.answer()) or f"What if {' and '.join(study.varied)} changed?"
     note = "For each value, the best fitted policy and the best standard rule. Intervals are 95%."
     table = f'<div class="table">{html_table(study.table())}</div>'
-    section = page._section(name, " ".join([note, *study.notes()]), [draw(study)], table)
+    section = page.section(name, " ".join([note, *study.notes()]), [draw(study)], table)
     return (
-        f"{page._HEAD}<title>{page._text(name)}</title></head><body><h1>{page._text(heading)}</h1>"
-        f"{section}<h2>To repeat this</h2><pre>{page._text(command)}</pre>"
-        f"<p>{page._text(page._versions())}</p></body></html>\n"
+        f"{page.HEAD}<title>{page.escaped(name)}</title></head><body>"
+        f"<h1>{page.escaped(heading)}</h1>"
+        f"{section}<h2>To repeat this</h2><pre>{page.escaped(command)}</pre>"
+        f"<p>{page.escaped(page.versions())}</p></body></html>\n"
     )
