@@ -110,7 +110,7 @@ class EventModel(BaseModel):
         if by_effort.any():
             loss = loss + self.efforts(states, actions) @ by_effort
         if by_counter.any():
-            loss = loss + self._counts(states, actions) @ by_counter
+            loss = loss + self.counts(states, actions) @ by_counter
         return np.asarray(loss)
 
     def successors(self, states: Ints, actions: Ints) -> tuple[Ints, Floats]:
@@ -155,7 +155,7 @@ class EventModel(BaseModel):
             free[:, row] -= np.minimum(states[:, variable], most)
         return np.maximum(free, 0)
 
-    def _counts(self, states: Ints, actions: Ints) -> Floats:
+    def counts(self, states: Ints, actions: Ints) -> Floats:
         """`(n, counters)`: the expected counts per unit of time."""
         table, n = self.table, len(self.bounds)
         counts = np.zeros((len(states), count_counters(table)))
@@ -187,7 +187,7 @@ class EventModel(BaseModel):
             tick = self._tick(states, actions)
             return self.to_measures(tick.states, tick.efforts, tick.counts)
         return self.to_measures(
-            states, self.efforts(states, actions), self._counts(states, actions)
+            states, self.efforts(states, actions), self.counts(states, actions)
         )
 
     def costs_of(self, weights: Floats) -> Floats:
