@@ -30,7 +30,8 @@ def load_network(
             return CATALOGUE[name]()
         path, encoding = templates.EXAMPLES[name], None
     if not path.exists():
-        hint = checks.suggestion(name, templates.NAMES) or f"; it has {', '.join(templates.NAMES)}"
+        known = ", ".join(templates.listing())
+        hint = checks.suggestion(name, templates.NAMES) or f"; it has {known}"
         raise FileNotFoundError(f"{source}: no such file, and no such name in the catalogue{hint}")
     root = tree.parse(path, decoding.read_text(path, encoding))
     keys = {keyword(key.text) for key, _ in root.pairs or ()}

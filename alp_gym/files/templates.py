@@ -11,7 +11,7 @@ from typing import Any
 import yaml
 
 from alp_gym.files.reader import keyword
-from alp_gym.networks.catalogue import CATALOGUE, SUMMARIES
+from alp_gym.networks.catalogue import CATALOGUE, SERIES, SUMMARIES
 from alp_gym.networks.description import PARTS
 from alp_gym.networks.keys import keys_of
 
@@ -33,6 +33,11 @@ def summary(name: str) -> str:
     if name in EXAMPLES:
         return template(name).splitlines()[0].removeprefix("# ")
     return SUMMARIES[name]
+
+
+def listing() -> dict[str, str]:
+    """The names with their summaries. Lines that differ only in length share one entry."""
+    return dict(SERIES.get(name) or (name, summary(name)) for name in NAMES)
 
 
 def template(name: str) -> str:

@@ -4,9 +4,14 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from alp_gym.networks.description import Network
+from alp_gym.networks.distributions import EXPONENTIAL, Distribution
 from alp_gym.networks.keys import MAX_BUFFER
 from alp_gym.networks.parts import Queue, Server
 from alp_gym.support import checks
+
+_COIN: Distribution = {"kind": "hyperexponential", "phases": [(0.5, 1.8), (0.5, 0.2)]}
+_STATIONS = range(2, 11)
+_KINDS_OF_LINE = [(one_stream, hyper) for hyper in (False, True) for one_stream in (False, True)]
 
 
 def rybko_stolyar(
@@ -82,31 +87,53 @@ def criss_cross(regime: str) -> Network:
     )
 
 
-def reentrant(stations: int) -> Network:
+def reentrant(stations: int, *, one_stream: bool = False, hyper: bool = False) -> Network:
     """A line with three classes at each station (Dai and Gluzman, 2020).
 
     Jobs arrive in classes 1 and 3, and pass from class k to class k + 3 at the next station. Those
-    that began in class 1 then go down the line a second time, from class 2.
+    that began in class 1 then go down the line a second time, from class 2. The two variations are
+    those of Che, Dong and Namkoong (2024).
 
     Args:
         stations: The number of stations.
+        one_stream: Jobs arrive only in class 1, and go down the line a third time, from class 3.
+        hyper: For each service, and each time between arrivals, a fair coin picks an exponential
+            time with 1.8 or 0.2 times the mean.
     """
     n = 3 * stations
     rates = (1 / 8, 1 / 2, 1 / 4, 1 / 6, 1 / 7, 1.0)  # they repeat after every two stations
-    onward = {k: k + 3 for k in range(1, n - 2)} | {n - 2: 2}
+    onward = {k: k + 3 for k in range(1, n - 2)} | {n - 2: 2} | ({n - 1: 3} if one_stream else {})
+    entries = (1,) if one_stream else (1, 3)
+    shape = _COIN if hyper else EXPONENTIAL
     queues = [
         Queue(
             str(k),
-            arrival=9 / 140 if k in (1, 3) else 0.0,
+            arrival=9 / 140 if k in entries else 0.0,
             next={str(onward[k]): 1.0} if k in onward else {},
+            distribution=shape if k in entries else EXPONENTIAL,
         )
         for k in range(1, n + 1)
     ]
     servers = [
-        Server(f"station {s + 1}", {str(k + 1): rates[k % 6] for k in range(3 * s, 3 * s + 3)})
+        Server(
+            f"station {s + 1}",
+            {str(k + 1): rates[k % 6] for k in range(3 * s, 3 * s + 3)},
+            distribution=shape,
+        )
         for s in range(stations)
     ]
-    return Network(queues, servers, name=f"reentrant-{stations}")
+    return Network(queues, servers, name=_line_name(stations, one_stream, hyper))
+
+
+def _line_name(stations: int | str, one_stream: bool, hyper: bool) -> str:
+    return f"{'re-' * one_stream}reentrant-{stations}{'-hyper' * hyper}"
+
+
+def _line_summary(stations: int | str, one_stream: bool, hyper: bool) -> str:
+    route = "every job goes down three times" if one_stream else "some jobs go down twice"
+    times = ", with hyper-exponential times" * hyper
+    source = "Che, Dong and Namkoong 2024" if one_stream or hyper else "Dai and Gluzman 2020"
+    return f"A line of {stations} stations, which {route}{times} ({source})."
 
 
 def n_model() -> Network:
@@ -123,7 +150,11 @@ CATALOGUE: dict[str, Callable[[], Network]] = {
     "single-queue": single_queue,
     "tandem": tandem,
     **{f"criss-cross-{r}": partial(criss_cross, r) for r in ("il", "bl", "im", "bm", "ih", "bh")},
-    **{f"reentrant-{stations}": partial(reentrant, stations) for stations in range(2, 8)},
+    **{
+        _line_name(stations, one, hyper): partial(reentrant, stations, one_stream=one, hyper=hyper)
+        for one, hyper in _KINDS_OF_LINE
+        for stations in _STATIONS
+    },
     "n-model": n_model,
 }
 
@@ -141,10 +172,20 @@ SUMMARIES = {
         for t, traffic in _TRAFFIC.items()
     },
     **{
-        f"reentrant-{stations}": f"A line of {stations} stations, which some jobs go down twice "
-        "(Dai and Gluzman 2020)."
-        for stations in range(2, 8)
+        _line_name(stations, *kind): _line_summary(stations, *kind)
+        for kind in _KINDS_OF_LINE
+        for stations in _STATIONS
     },
     "n-model": "Two queues, and a flexible server that can help a dedicated one (QGym's figures).",
 }
 """One line on each network, for people who choose among them."""
+
+SERIES = {
+    _line_name(stations, *kind): (
+        _line_name(f"{{{_STATIONS[0]}..{_STATIONS[-1]}}}", *kind),
+        _line_summary(f"{_STATIONS[0]} to {_STATIONS[-1]}", *kind),
+    )
+    for kind in _KINDS_OF_LINE
+    for stations in _STATIONS
+}
+"""For a network that a list shows only as one of a series, the label and summary of that series."""

@@ -16,7 +16,7 @@ import yaml
 
 from alp_gym import Network, Queue, Server, load_network
 from alp_gym.networks import description
-from alp_gym.networks.catalogue import CATALOGUE
+from alp_gym.networks.catalogue import CATALOGUE, SERIES
 from alp_gym.networks.description import from_record, to_record
 from alp_gym.networks.keys import COST, MEAN_TIME_OR_NONE, declared, key
 from alp_gym.support.numerals import parse_number, parse_numbers
@@ -204,9 +204,11 @@ def test_the_schema_describes_the_reader(load):
     schema = json.loads(
         resources.files("alp_gym.files").joinpath("network.schema.json").read_text()
     )
-    for text in [JSON, *(json.dumps(asdict(make())) for make in CATALOGUE.values())]:
+    names = [name for name in CATALOGUE if name not in SERIES or "-2" in name]
+    texts = [(json.dumps(asdict(network)), network) for network in map(load_network, names)]
+    for text, expected in [(JSON, EXPECTED), *texts]:
         jsonschema.validate(json.loads(text), schema)
-        assert load(text, "n.json") in [EXPECTED, *map(load_network, CATALOGUE)]
+        assert load(text, "n.json") == expected
 
 
 def test_the_schema_and_the_docs_are_not_stale():

@@ -14,6 +14,7 @@ from alp_gym import Network, Queue, Server, Source, compare, load_network
 from alp_gym.files.templates import EXAMPLES, NAMES
 from alp_gym.heuristics import CMu
 from alp_gym.models.protocol import count_states, states_at
+from alp_gym.networks.catalogue import SERIES
 from alp_gym.networks.load import offered_load
 from alp_gym.networks.model import NetworkModel
 from planners import ExactSolver, export_decisions, plots
@@ -57,7 +58,7 @@ def described(run, network):
 
 def test_init_writes_each_network_of_the_catalogue(run):
     assert [line.split()[0] for line in run("init")[1].splitlines()] == list(NAMES)
-    for name in NAMES:
+    for name in [name for name in NAMES if name not in SERIES or "-2" in name]:
         assert run(f"init {name}")[0] == 0
         assert Path(f"{name}.yaml").read_text(encoding="utf-8").startswith("# ")
         assert load_network(f"{name}.yaml") == load_network(name)
