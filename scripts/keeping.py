@@ -1,0 +1,106 @@
+"""Results that are kept as they come, a file for each, so that a long measurement can resume.
+
+Several processes may share a folder. Each passes over the work that another has in hand.
+"""
+
+import fcntl
+import json
+import sys
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from benchmarks import peak_megabytes
+
+from alp_gym import Network
+from alp_gym.evaluation.results import Evaluation
+from alp_gym.policies.base import Policy
+from alp_gym.support.storage import write_text
+from alp_gym.support.text import with_error
+from planners import DualALP, load_policy
+
+Record = dict[str, Any]
+FRESH_SEED = 1
+"""The seed of the evaluations. No fit uses the numbers of any evaluation, whatever its seed."""
+_FIGURES = (
+    *("average_loss", "half_width", "drop_share", "drop_half_width"),
+    *("abandon_share", "abandon_half_width", "method", "steps", "stable"),
+)
+
+
+def read(path: Path) -> Record | None:
+    """The result in a file, if it is there yet."""
+    return json.loads(path.read_text(encoding="utf-8")) if path.exists() else None
+
+
+def kept(path: Path, measure: Callable[[], Record]) -> Record | None:
+    """The result in a file, which is measured first if it is missing.
+
+    It is None while another process measures it. The lock ends with the process that holds it.
+    """
+    if not path.exists():
+        locks = path.parent / ".locks"
+        locks.mkdir(parents=True, exist_ok=True)
+        with (locks / path.name).open("w") as lock:
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                return None
+            if not path.exists():
+                print(f"working on {path}", file=sys.stderr, flush=True)
+                write_text(path, json.dumps(measure(), indent=1))
+    return read(path)
+
+
+def kept_fit(stem: Path, planner: DualALP, network: Network) -> tuple[Policy, Record]:
+    """A policy and the figures of its fit, which are kept in `STEM.policy` and `STEM.fit`.
+
+    Call it from a measurement that is `kept`, whose lock then covers these files too. The peak
+    memory is that of the process when the fit ends.
+    """
+    policy_file, fit_file = Path(f"{stem}.policy"), Path(f"{stem}.fit")
+    if policy_file.exists() and (fit := read(fit_file)):
+        return load_policy(policy_file), fit
+    began = time.process_time()
+    policy = planner.fit(network)
+    report = policy.report
+    if report.interrupted:  # a fit answers Ctrl-C with its best policy so far, which is no result
+        raise KeyboardInterrupt
+    fit = {
+        "seconds": report.seconds,
+        "processor_seconds": time.process_time() - began,
+        "peak_megabytes": peak_megabytes(),
+        "method": report.details["method"],
+        "rounds": len(report.history),
+        "start": report.start,
+        "starts": report.details["starts"],
+    }
+    policy.save(policy_file)
+    write_text(fit_file, json.dumps(fit, indent=1))
+    return policy, fit
+
+
+def folder_name(name: str, **settings: object) -> str:
+    """A name that holds the settings that are given, so that unlike results are never mixed."""
+    given = (f"{key}-{value}" for key, value in settings.items() if value is not None)
+    return "-".join([name, *given]).replace("_", "-").replace(" ", "").replace(":", ".")
+
+
+def figures(result: Evaluation) -> Record:
+    """The part of an evaluation that the tables need."""
+    return {key: value for key, value in asdict(result).items() if key in _FIGURES}
+
+
+def loss_in_words(result: Mapping[str, Any]) -> str:
+    """A loss with its 95% interval."""
+    if not result.get("stable", True):
+        return "unstable"
+    return with_error(result["average_loss"], result["half_width"])
+
+
+def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """A table, with a blank line after it."""
+    lines = ["| " + " | ".join(map(str, row)) + " |" for row in [header, *rows]]
+    return "\n".join([lines[0], "|---" * len(header) + "|", *lines[1:], ""])
