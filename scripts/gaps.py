@@ -22,6 +22,7 @@ from random_networks import as_file, keys_in, load_of, random_network
 from rivals import all_rules
 
 import alp_gym
+from alp_gym import Network
 from alp_gym.evaluation.comparison import percent
 from alp_gym.heuristics import FCFS
 from alp_gym.models.protocol import count_states
@@ -58,13 +59,23 @@ def judge(model: NetworkModel, policy: Policy) -> Record:
     return figures(alp_gym.evaluate(model, policy, **settings))
 
 
-def optimum_and_rules(seed: int, folder: Path) -> Record:
+def kept_network(seed: int, folder: Path) -> Network:
+    """A seed's network, whose file shows that the folder's results are about the same one."""
+    network = random_network(seed)
+    path = folder / f"{network.name}.json"
+    if not path.exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        write_text(path, as_file(network))
+    elif alp_gym.load_network(path) != network:
+        raise SystemExit(f"{path}: the generator has changed since; give another --output")
+    return network
+
+
+def optimum_and_rules(network: Network) -> Record:
     """The network's sizes, its optimum, and every rule's figures.
 
     A short simulation sets aside the rules that are clearly behind, and the others are judged.
     """
-    network = random_network(seed)
-    write_text(folder / f"{network.name}.json", as_file(network))
     model, began = NetworkModel(network), time.process_time()
     optimal = ExactSolver(tolerance=_TOLERANCE).fit(model)
     seconds, report = time.process_time() - began, optimal.report
@@ -99,10 +110,9 @@ def optimum_and_rules(seed: int, folder: Path) -> Record:
     }
 
 
-def dual_alp(seed: int, folder: Path) -> Record:
+def dual_alp(network: Network, stem: Path) -> Record:
     """The fit with the defaults, and its policy's figures."""
-    network = random_network(seed)
-    policy, fit = kept_fit(folder / str(seed), DualALP(), network)
+    policy, fit = kept_fit(stem, DualALP(), network)
     return {"fit": fit, "result": judge(NetworkModel(network), policy)}
 
 
@@ -188,13 +198,14 @@ def main() -> None:
     seeds, folder = [seed for some in arguments.seeds for seed in some], arguments.output / "gaps"
     fits = folder / arguments.label
     for seed in () if arguments.only == "table" else seeds:
-        kept(folder / f"{seed}.json", partial(optimum_and_rules, seed, folder))
+        network = kept_network(seed, folder)
+        kept(folder / f"{seed}.json", partial(optimum_and_rules, network))
         if not arguments.only:
-            kept(fits / f"{seed}.json", partial(dual_alp, seed, fits))
+            kept(fits / f"{seed}.json", partial(dual_alp, network, fits / str(seed)))
     known = {seed: one for seed in seeds if (one := read(folder / f"{seed}.json"))}
     ours = {seed: one for seed in known if (one := read(fits / f"{seed}.json"))}
     print(tables(known, ours))
-    done = known if arguments.only == "rules" else ours
+    done = ours if ours or not arguments.only else known
     if missing := [str(seed) for seed in seeds if seed not in done]:
         print(f"Not yet done: {', '.join(missing)}.")
 

@@ -216,7 +216,7 @@ class _Draft:
             self.queues[name] |= {"when_full": "block", "buffer": self._between(0.3, 0.8)}
         for keys in [*self.sources, *self.queues.values()]:
             if keys.get("may_reject"):
-                keys["rejection_cost"] = self._between(4, 15)
+                keys["rejection_cost"] = self._between(10, 40)
 
     def network(self, room: float) -> Network:
         """The network with buffers of about this size, or if it is closed with so many jobs.
@@ -324,6 +324,14 @@ def _work(model: NetworkModel, states: float) -> float:
     return states * math.sqrt(model.n_actions) * len(model.network.queues)
 
 
+def _most_states(network: Network) -> int:
+    """A bound on the number of states that needs no list of them."""
+    sizes, n = [bound + 1 for bound in NetworkModel(network).bounds], len(network.queues)
+    jobs = sum(queue.start for queue in network.queues)
+    lengths = math.comb(jobs + n - 1, jobs) if is_closed(network) else math.prod(sizes[:n])
+    return lengths * math.prod(sizes[n:])
+
+
 def _sized(draft: _Draft, wanted: float) -> Network | None:
     """The draft with as much room as the wanted states and the limit on the work allow."""
 
@@ -336,7 +344,7 @@ def _sized(draft: _Draft, wanted: float) -> Network | None:
     network = draft.network(room)
     if deadlock_cycle(network) or not (_has_decision(network) and _is_connected(network)):
         return None
-    if math.prod(bound + 1 for bound in NetworkModel(network).bounds) > 100 * STATES[1]:
+    if _most_states(network) > 20 * STATES[1]:
         return None  # its states would take long even to count
     network, states, work = measured(room)
     if states > STATES[1] or work > MOST_WORK:
