@@ -1,0 +1,62 @@
+"""The random networks, and the scripts that measure DualALP on them and on published ones."""
+
+import importlib
+from pathlib import Path
+
+import pytest
+
+from alp_gym import load_network
+from alp_gym.models.protocol import count_states
+from alp_gym.networks.model import NetworkModel
+
+
+@pytest.fixture(scope="module")
+def script():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(Path(__file__).parents[1] / "scripts")
+        yield importlib.import_module
+
+
+@pytest.fixture(scope="module")
+def networks(script):
+    return [script("random_networks").random_network(seed) for seed in range(24)]
+
+
+def test_a_seed_gives_one_network_and_its_file_gives_it_back(script, networks, tmp_path):
+    generator = script("random_networks")
+    for seed in (0, 3, 16):
+        (tmp_path / "n.json").write_text(generator.as_file(generator.random_network(seed)))
+        assert load_network(tmp_path / "n.json") == networks[seed]
+
+
+def test_the_random_networks_mix_every_key(script, networks):
+    generator = script("random_networks")
+    mixes = [frozenset(generator.keys_in(network)) for network in networks]
+    assert frozenset.union(*mixes) >= set(generator.CHANCES) - {"free drops"}
+    assert not frozenset.intersection(*mixes)
+    assert {len(network.queues) for network in networks} == set(range(2, 8))
+
+
+def test_the_random_networks_spread_over_their_loads_and_sizes(script, networks):
+    loads = sorted(map(script("random_networks").load_of, networks))
+    assert 0.6 <= loads[0] < 0.7 < 0.9 < loads[-1] <= 0.95
+    models = list(map(NetworkModel, networks))
+    states = sorted(map(count_states, models))
+    assert 1_000 <= states[0] < 5_000 < 100_000 < states[-1] <= 200_000
+    assert not any(model.may_deadlock for model in models)
+
+
+def test_a_result_is_measured_once_and_never_by_two_at_a_time(script, tmp_path):
+    kept, path = script("keeping").kept, tmp_path / "new" / "cell.json"
+    with pytest.raises(ZeroDivisionError):
+        kept(path, lambda: {"loss": 1 / 0})
+    assert kept(path, lambda: {"other": kept(path, pytest.fail)}) == {"other": None}
+    assert kept(path, pytest.fail) == {"other": None}
+
+
+def test_the_published_cells_are_in_the_catalogue_and_have_their_horizon(script):
+    published = script("published")
+    assert len({load_network(name).name for name in published.LINES}) == 30
+    for name, streams in (("reentrant-4", 2), ("re-reentrant-4-hyper", 1)):
+        events = (streams + 12) * 9 / 140  # each class completes at the rate of one stream
+        assert published.time_of_events(load_network(name), 1000) == pytest.approx(1000 / events)
