@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from planners.paper.subgradient import SubgradientALP
     from planners.primal import PrimalALP
     from planners.reporting.handover import export_decisions
+    from planners.reporting.rules.search import short_rule
     from planners.sb3.planner import SB3Baseline
 
 __all__ = [
@@ -31,6 +32,7 @@ __all__ = [
     "SubgradientALP",
     "export_decisions",
     "load_policy",
+    "short_rule",
     "sweep",
 ]
 
@@ -45,6 +47,7 @@ _MODULES = {
     "SubgradientALP": "paper.subgradient",
     "export_decisions": "reporting.handover",
     "load_policy": "loading",
+    "short_rule": "reporting.rules.search",
     "sweep": "common.fitting",
 }
 

@@ -1,7 +1,8 @@
-"""The work of a comparison: the fits, the rules beside them, and the optimum."""
+"""The work of a comparison: the fits, the rules beside them, a short rule, and the optimum."""
 
 import dataclasses
 import logging
+import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ import numpy as np
 
 import alp_gym
 from alp_gym.evaluation.comparison import Comparison
+from alp_gym.evaluation.estimate import BATCHES, least_steps
 from alp_gym.evaluation.horizon import Horizon, for_horizon
 from alp_gym.heuristics import FCFS
 from alp_gym.models.base import BaseModel
@@ -19,9 +21,10 @@ from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
 from alp_gym.support import checks
 from planners.bound import NoBoundError, lower_bound
-from planners.cli import blame, terminal
+from planners.cli import blame, shortening, terminal
 from planners.cli.fairness import like_for_like_caps
-from planners.common.baselines import Tuned, tuned_rules
+from planners.cli.shortening import Shortened
+from planners.common.baselines import tuned_rules
 from planners.common.constraints import Constrained, Limits, UnmetBoundsError
 from planners.common.fitting import Clock, Streams
 from planners.common.starts import simple_policies
@@ -29,7 +32,9 @@ from planners.common.validation import Validator
 from planners.dual.methods import POLICY_ITERATION
 from planners.dual.planner import DualALP
 from planners.exact.planner import ExactSolver
-from planners.reporting.verdict import Levels, best_meeting, verdict
+from planners.reporting.rules.policy import ShortRule
+from planners.reporting.rules.search import short_rule
+from planners.reporting.verdict import Levels, best_meeting, best_rival, verdict
 
 logger = logging.getLogger(__name__)
 
@@ -47,6 +52,10 @@ _LIKE_FOR_LIKE_ROUNDS = 16
 """From one start, so many rounds of policy iteration under caps take no longer than a free fit."""
 _FCFS_STEPS = 2**24
 """The most steps for FCFS where it alone needs the slower simulator, unless more are asked for."""
+_CHECK_STEPS = 2**23
+"""The most steps for each policy after `fit`. Where jobs are followed, it has a quarter of them."""
+_SHORT_RULE_SHARE = 0.25
+"""With a time budget for the fit, the search for a short rule gets this share of it on top."""
 
 
 @dataclass(frozen=True)
@@ -95,6 +104,7 @@ class Findings:
         leader: The fitted policy with which the summary begins; or None if no fit met the bounds.
         summary: How it fares against the best rule, or else why there is none.
         notes: Further sentences, on the tuned rules and on the optimum.
+        short: The leader's short rule, if one was derived. It has a row in the results.
     """
 
     results: Comparison
@@ -103,6 +113,7 @@ class Findings:
     leader: str | None
     summary: str
     notes: list[str]
+    short: Shortened | None = None
 
     @property
     def interrupted(self) -> bool:
@@ -116,7 +127,9 @@ def require_fit_for(model: BaseModel, planners: Mapping[str, Any]) -> None:
         require_markov(model, "the exact solver")
 
 
-def compare(plan: Plan, *, find_optimum: bool, allow_unmet: bool = False) -> Findings:
+def compare(
+    plan: Plan, *, find_optimum: bool, shorten: bool = False, allow_unmet: bool = False
+) -> Findings:
     """Fit the planners, and evaluate their policies beside the standard rules.
 
     If the best policy loses clearly more jobs than the best rule, at no price and under no cap,
@@ -125,6 +138,7 @@ def compare(plan: Plan, *, find_optimum: bool, allow_unmet: bool = False) -> Fin
     Args:
         plan: What to compare.
         find_optimum: Whether to look for the optimum, or else a lower bound.
+        shorten: Whether to derive a short rule from the policy that leads the summary.
         allow_unmet: Whether to go on with the rules alone if a planner cannot meet the bounds.
     """
     model, settings, levels = plan.model, plan.settings, plan.levels
@@ -137,13 +151,20 @@ def compare(plan: Plan, *, find_optimum: bool, allow_unmet: bool = False) -> Fin
             raise
         fitted, unmet = {}, f"The fit {error}."
     interrupted = any(policy.report.interrupted for policy in fitted.values())
-    rules, notes = rules_for(model), []
-    for name, tuned in ({} if interrupted else _tuned_rules(plan)).items():
-        rules[name] = tuned.rule
-        notes.append(f"The tuned {name} {tuned.words}.")
-    results = evaluate(model, fitted | rules, settings)
+    rules = rules_for(model)
+    notes: list[str] = []
+    if not interrupted:
+        notes += _add_tuned_rules(plan, rules, Clock()).values()
     if not fitted:
-        return Findings(results, fitted, rules, None, unmet, notes)
+        return Findings(evaluate(model, rules, settings), fitted, rules, None, unmet, notes)
+
+    def evaluate_with_rule_of(name: str) -> tuple[Comparison, dict[str, ShortRule]]:
+        short = _short_rule(plan, fitted[name]) if shorten else {}
+        return evaluate(model, {**fitted, **short, **rules}, settings), short
+
+    # All rows must come from one evaluation to share their noise, so the leader is first guessed.
+    guess = next(iter(fitted))
+    results, short = evaluate_with_rule_of(guess)
     best, fair = best_meeting(results, fitted, levels), None
 
     network, best_rule = Domain.of(model).network, results[best_meeting(results, rules, levels)]
@@ -158,16 +179,68 @@ def compare(plan: Plan, *, find_optimum: bool, allow_unmet: bool = False) -> Fin
         if policy := _fit_under(fair_caps, model, planner):
             fair, interrupted = f"{label} (like for like)", policy.report.interrupted
             fitted[fair] = policy
-            results = evaluate(model, fitted | rules, settings)
         else:
             notes.insert(0, "That gain is not like for like: no fit lost as few jobs as the rule.")
-    summary = verdict(results, list(rules), best, fair, levels)
+    leader = fair or best
+    if fair or (short and leader != guess):
+        results, short = evaluate_with_rule_of(leader)
+    summary = verdict(results, list(rules), best, fair, levels, caps)
 
     if find_optimum and not interrupted:
         with terminal.progress():
             results, note = _add_optimum_or_bound(plan, results, best)
         notes.append(note)
-    return Findings(results, fitted, rules, fair or best, summary, notes)
+    shortened = shortening.describe(results, short, leader, fitted[leader], levels)
+    return Findings(results, fitted, rules, leader, summary, notes, shortened)
+
+
+def check_fit(plan: Plan, policy: Policy) -> Findings:
+    """A brief comparison of the plan's one fitted policy with its short rule and the best rule.
+
+    Still briefer runs find that rule. They try FCFS only where the jobs are followed anyway.
+    """
+    model, ((name, planner),) = plan.model, plan.planners.items()
+    follows_jobs, horizon = _follows_jobs(model, plan.settings), plan.settings["horizon"]
+    rules = rules_for(model) if follows_jobs else simple_policies(model)
+    tuned = _add_tuned_rules(plan, rules, Clock(getattr(planner, "time_budget", None)))
+    short = _short_rule(plan, policy)
+    needed = BATCHES * Horizon.of(model, horizon).steps if horizon else least_steps(model)
+    steps = _CHECK_STEPS // (4 if follows_jobs else 1)
+
+    def briefly(policies: Mapping[str, Policy], most: int) -> Comparison:
+        return evaluate(
+            model, policies, {**plan.settings, "max_steps": max(most, math.ceil(needed))}
+        )
+
+    with warnings.catch_warnings(action="ignore"):  # they would speak of rules that are not shown
+        rough = briefly(rules, steps // 16)
+    best = best_meeting(rough, rules, plan.levels)
+    rival = best_rival(rough, rules, plan.levels, plan.bounds.caps)
+    rules = {one: rules[one] for one in (best, rival or best)}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*raise max_steps")  # `fit` has no such option
+        results = briefly({name: policy, **short, **rules}, steps)
+    notes = [note for rule, note in tuned.items() if rule in rules]
+    summary = verdict(results, list(rules), name, None, plan.levels, plan.bounds.caps)
+    shortened = shortening.describe(results, short, name, policy, plan.levels)
+    return Findings(results, {name: policy}, rules, name, summary, notes, shortened)
+
+
+def _short_rule(plan: Plan, policy: Policy) -> dict[str, ShortRule]:
+    """The policy's short rule under its name in the results, if the problem has such rules."""
+    if not shortening.has_rules(plan.model):
+        return {}
+    budget = getattr(next(iter(plan.planners.values())), "time_budget", None)
+    with terminal.progress():
+        rule = short_rule(
+            plan.model,
+            policy,
+            seed=plan.settings["seed"],
+            horizon=plan.settings["horizon"],
+            constraints=plan.bounds.constraints,
+            time_budget=budget and _SHORT_RULE_SHARE * budget,
+        )
+    return {shortening.NAME: rule}
 
 
 def rules_for(model: BaseModel) -> dict[str, Policy]:
@@ -198,14 +271,19 @@ def _cheap_to_solve(model: BaseModel) -> bool:
     return few_choices and count_states(model) <= CHEAP_STATES
 
 
-def _tuned_rules(plan: Plan) -> dict[str, Tuned]:
-    """The rules with thresholds, tuned under the bounds on numbers that no evaluation uses."""
+def _add_tuned_rules(plan: Plan, rules: dict[str, Policy], clock: Clock) -> dict[str, str]:
+    """Add the rules with thresholds, and return a sentence on each.
+
+    They are tuned under the bounds, on numbers that no evaluation uses.
+    """
     model, settings, horizon = plan.bounds.simulated_model(plan.model), plan.settings, None
     if settings["horizon"] is not None:
         model, horizon = for_horizon(model), Horizon.of(model, settings["horizon"])
     validator = Validator(model, Streams(settings["seed"]), None, settings["executor"], horizon)
     with terminal.progress():
-        return tuned_rules(model, validator, Limits(model, plan.bounds), Clock())
+        tuned = tuned_rules(model, validator, Limits(model, plan.bounds), clock)
+    rules |= {name: one.rule for name, one in tuned.items()}
+    return {name: f"The tuned {name} {one.words}." for name, one in tuned.items()}
 
 
 def _can_cap(model: BaseModel, planner: Any) -> bool:

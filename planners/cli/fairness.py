@@ -5,9 +5,8 @@ from collections.abc import Collection
 from alp_gym.evaluation.results import FIGURES, Evaluation
 from alp_gym.networks.description import Network, streams
 from alp_gym.networks.parts import entries
+from planners.reporting.verdict import CAPPED
 
-_SHARES = {"max_drop": "drop_share", "max_abandon": "abandon_share"}
-"""The figure that each cap bounds."""
 _CLEARLY = 0.002, 0.05
 """To be clearly higher, a share must pass the rule's by so much of all jobs and of the rule's."""
 _LEAST_CAP = 5e-4
@@ -49,6 +48,6 @@ def like_for_like_caps(
         capped: The caps that the fit already had.
     """
     free = [cap for cap in _unpriced(network) if cap not in capped]
-    if not (own.stable and rule.stable and any(_clearly_more(own, rule, _SHARES[c]) for c in free)):
+    if not (own.stable and rule.stable and any(_clearly_more(own, rule, CAPPED[c]) for c in free)):
         return {}
-    return {cap: min(max(getattr(rule, _SHARES[cap]), _LEAST_CAP), 1.0) for cap in free}
+    return {cap: min(max(getattr(rule, CAPPED[cap]), _LEAST_CAP), 1.0) for cap in free}

@@ -1,9 +1,8 @@
-"""The work of the commands `init`, `fit`, `describe`, `act` and `export`.
+"""The work of the commands `init`, `describe`, `act` and `export`.
 
 With `as_json`, each of them prints JSON in place of sentences and tables.
 """
 
-import dataclasses
 import os
 import shlex
 import sys
@@ -21,10 +20,9 @@ from alp_gym.networks.load import require_stable
 from alp_gym.networks.model import NetworkModel
 from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
-from alp_gym.support import checks, formats, storage, text
+from alp_gym.support import checks, formats, storage
 from alp_gym.support.arrays import Ints
 from planners.cli import inputs, states, terminal
-from planners.common.report import Report
 from planners.reporting import handover, summary, times
 
 _NOTE_FOR_UNIT = {
@@ -60,41 +58,6 @@ def init(name: str | None, output: str | None, force: bool) -> None:
         raise FileExistsError(f"{output} exists; pass --force to replace it, or another --output")
     storage.write_text(output, templates.template(name))
     terminal.print_lines(f"Saved {output}. Next, try: alp-gym describe {shlex.quote(output)}")
-
-
-def fit(model: BaseModel, planner: Any, output: str, as_json: bool) -> None:
-    """Fit the planner to the model, save the policy as `output`, and print the fit's report."""
-    storage.require_writable(output)
-    with terminal.progress():
-        policy = planner.fit(model)
-    policy.save(output)
-    report = policy.report
-    if as_json:
-        without_arrays = dataclasses.replace(report, values=None, details={})
-        _print_json({"output": output, **dataclasses.asdict(without_arrays)})
-        return
-    ending = "was interrupted after" if report.interrupted else "took"
-    terminal.print_lines(
-        f"Saved {output}. The fit {ending} {report.seconds:.1f} s.",
-        *_figures_of_fit(report),
-        "These are the fit's own figures; `alp-gym evaluate` uses fresh runs.",
-    )
-
-
-def _figures_of_fit(report: Report) -> list[str]:
-    """A line for each policy that the fit began from, the returned one, and each constraint."""
-    lines = []
-    policies = {**report.details.get("starts", {}), "Returned": vars(report)}
-    for name, figures in policies.items():
-        if isinstance(figures["average_loss"], float):
-            loss = text.with_error(figures["average_loss"], figures["half_width"] or 0)
-            share = figures["drop_share"]
-            drops = "" if share is None else f", drop share {share:.2%}"
-            lines.append(f"{name}: loss {loss}{drops}")
-    for name, constraint in report.constraints.items():
-        price = f"shadow price {constraint['shadow_price']:.4g}"
-        lines.append(f"{name}: {constraint['value']:.4g} of {constraint['bound']:g}, {price}")
-    return lines
 
 
 def describe(network: alp_gym.Network, as_json: bool) -> None:

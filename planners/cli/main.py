@@ -23,6 +23,7 @@ from planners.cli.options import (
     PolicyName,
     Problem,
     Results,
+    SaveRule,
     Scheduler,
     Seed,
     flattened,
@@ -87,17 +88,27 @@ def compare(
     report: Annotated[str | None, value("FILE", "Write a page that explains the policy.")] = None,
     plot: Annotated[str | None, value("FILE", "With several values of --set, plot them.")] = None,
     output: Results = None,
+    save_rule: SaveRule = None,
     scheduler: Scheduler = None,
     seed: Seed = "0",
     json: Json = False,
 ) -> None:
-    """Fit a policy, and show it beside the standard rules and the optimum.
+    """Fit a policy, and show it beside its short rule, the standard rules and the optimum.
 
     With several values of --set, do so for each, and show them in one table.
     """
-    from planners.cli import comparing, entrants, inputs, settings, showing, variants, what_if
+    from planners.cli import (
+        comparing,
+        entrants,
+        inputs,
+        settings,
+        shortening,
+        showing,
+        variants,
+        what_if,
+    )
 
-    files = {"--output": output, "--report": report, "--plot": plot}
+    files = {"--output": output, "--report": report, "--plot": plot, "--save-rule": save_rule}
     inputs.require_distinct_files(files | {"--checkpoint": fitting.checkpoint}, problem.file)
     command = shlex.join(["alp-gym", *context.obj])
     with inputs.executor_at(scheduler) as executor:
@@ -119,14 +130,17 @@ def compare(
         if variants.are_several(problem):
             if fitting.checkpoint:
                 raise ValueError("--checkpoint keeps one fit, and --set has several values")
+            if save_rule is not None:
+                raise ValueError("--save-rule keeps one rule, and --set has several values")
             networks = variants.networks_of(problem, fitting)
             what_if.run(networks, plan_for, json, output, plot, report, command)
             return
         if plot:
             raise ValueError("--plot needs several values of --set; for one network, use --report")
         plan = plan_for(variants.model_of(problem, fitting))
-        findings = comparing.compare(plan, find_optimum=optimum)
-    showing.show_findings(plan, findings, json, output, report, command)
+        shortening.require_savable(save_rule, plan.model)
+        findings = comparing.compare(plan, find_optimum=optimum, shorten=True)
+    showing.show_findings(plan, findings, json, output, report, command, save_rule)
 
 
 @app.command()
@@ -138,21 +152,31 @@ def fit(
     planner: Annotated[str, Option("--planner", metavar="NAME", help=f"{_PLANNERS}.")] = "dual",
     horizon: Horizon = None,
     discount: Annotated[str | None, value("FACTOR", "Minimise the discounted loss.")] = None,
+    save_rule: SaveRule = None,
     scheduler: Scheduler = None,
     seed: Seed = "0",
     json: Json = False,
 ) -> None:
-    """Fit a policy and save it. Ctrl-C saves the best one so far."""
-    from planners.cli import entrants, inputs, jobs, settings, variants
+    """Fit a policy, save it, and show its short rule. Ctrl-C saves the best one so far."""
+    from planners.cli import comparing, entrants, inputs, saving, settings, variants
 
-    files = {"--output": output, "--checkpoint": fitting.checkpoint}
+    files = {"--output": output, "--checkpoint": fitting.checkpoint, "--save-rule": save_rule}
     inputs.require_distinct_files(files, problem.file)
     model = variants.model_of(problem, fitting)
     with inputs.executor_at(scheduler) as executor:
         fits = settings.for_fits(fitting, horizon, seed, executor)
         fits["discount"] = inputs.number("--discount", discount)
-        _, chosen = entrants.entrant("--planner", planner, fits)
-        jobs.fit(model, chosen, output, json)
+        label, chosen = entrants.entrant("--planner", planner, fits)
+        plan = comparing.Plan(
+            model,
+            {label: chosen},
+            settings.for_check(model, horizon, seed, executor),
+            {level.queue: level.share for level in settings.service_levels(fitting)},
+            spare=(label, chosen),
+            may_solve=False,
+            skip_refusals=False,
+        )
+        saving.fit(plan, output, save_rule, json)
 
 
 @app.command()
@@ -176,7 +200,7 @@ def evaluate(
     with inputs.executor_at(scheduler) as executor:
         how = settings.for_evaluation(model, evaluating, period, seed, executor)
         results = comparing.evaluate(model, {policy: found}, how)
-    showing.show_results(model, results, json, output)
+    showing.show_policy(model, found, results, json, output)
 
 
 @app.command()

@@ -10,10 +10,12 @@ from alp_gym.files.reader import plain
 from alp_gym.models.base import BaseModel
 from alp_gym.networks import units
 from alp_gym.networks.model import require_network
+from alp_gym.policies.domain import Domain
 from alp_gym.support import checks
 from planners.cli import inputs, states
 from planners.cli.options import Evaluating, Fitting, Period
 from planners.common.constraints import Constraint
+from planners.reporting.rules.search import horizon_for_long_run
 
 
 class ServiceLevel(NamedTuple):
@@ -89,3 +91,17 @@ def for_evaluation(
     else:
         require_exact(model)
     return found | {"horizon": horizon, "start": start, "waits": period.waits or None}
+
+
+def for_check(
+    model: BaseModel, horizon: str | None, seed: str, executor: Executor | None
+) -> dict[str, Any]:
+    """The same for the brief comparison that follows `fit`.
+
+    As in the fit, one cycle of a long schedule stands for the long run.
+    """
+    found = inputs.evaluation_settings(Evaluating(), seed, executor)
+    network, time = Domain.of(model).network, _horizon(horizon)
+    if network and time is None:
+        time = horizon_for_long_run(network)
+    return found | {"horizon": time, "start": None, "waits": None}

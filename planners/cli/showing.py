@@ -1,17 +1,21 @@
 """Prints and saves the results of the commands `compare` and `evaluate`."""
 
+import json
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 
 from alp_gym.evaluation.comparison import Comparison, table
 from alp_gym.models.base import BaseModel
 from alp_gym.models.protocol import count_states
 from alp_gym.networks.model import require_network
+from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
-from alp_gym.support import storage, text
-from planners.cli import terminal
+from alp_gym.support import formats, storage, text
+from planners.cli import shortening, terminal
 from planners.cli.comparing import Findings, Plan
 from planners.reporting import summary
+from planners.reporting.rules.policy import ShortRule
 from planners.reporting.verdict import best_meeting
 from planners.reporting.waits import waits_table
 
@@ -25,6 +29,7 @@ def show_findings(
     output: str | None,
     page: str | None,
     command: str,
+    rule_file: str | None = None,
 ) -> None:
     """Show a comparison.
 
@@ -34,9 +39,15 @@ def show_findings(
         as_json, output: See `show_results`.
         page: Where to write the report on the policy that leads the summary, if anywhere.
         command: The command line, which the report quotes.
+        rule_file: Where to save the short rule, if anywhere.
     """
     model, results, name = plan.model, findings.results, findings.leader
-    show_results(model, results, as_json, output, [findings.summary, *findings.notes], name)
+    notes, short = [findings.summary, *findings.notes], findings.short
+    show_results(model, results, as_json, output, notes, name, short and short.rule)
+    if short and rule_file:
+        short.rule.save(rule_file)
+    if not as_json:
+        print_short_rule(findings, rule_file)
     if page and name:
         from planners.reporting.page import render_page  # only now is matplotlib needed
 
@@ -44,9 +55,27 @@ def show_findings(
         remarks, rule = " ".join(findings.notes), best_meeting(results, findings.rules, plan.levels)
         rival, start = {rule: findings.rules[rule]}, plan.settings["start"]
         html = render_page(
-            network, results, name, policy, findings.summary, remarks, command, rival, start
+            network, results, name, policy, findings.summary, remarks, command, rival, start, short
         )
         storage.write_text(page, html)
+
+
+def print_short_rule(findings: Findings, saved_as: str | None) -> None:
+    """Print the leader's short rule, if it has one."""
+    if findings.short:
+        rule, remark = findings.short
+        saving = f"Saved {saved_as}." if saved_as else "To keep this rule, add --save-rule FILE."
+        shortening.print_rule(rule, f"The short rule, from {findings.leader}", remark, saving)
+
+
+def show_policy(
+    model: BaseModel, policy: Policy, results: Comparison, as_json: bool, output: str | None
+) -> None:
+    """Show the evaluation of one policy, and its words if it is a short rule."""
+    rule = policy if isinstance(policy, ShortRule) else None
+    show_results(model, results, as_json, output, rule=rule)
+    if rule and not as_json:
+        shortening.print_rule(rule, "The rule")
 
 
 def show_results(
@@ -56,6 +85,7 @@ def show_results(
     output: str | None,
     notes: Sequence[str] = (),
     leader: str | None = None,
+    rule: ShortRule | None = None,
 ) -> None:
     """Print the results, and save them if asked.
 
@@ -66,13 +96,19 @@ def show_results(
         output: A `.json` or `.csv` file to save them in, if any.
         notes: Sentences to print under the tables.
         leader: The policy whose waits to print. By default it is the best.
+        rule: A short rule among the policies. The JSON then has its words.
     """
+    stored = results.to_json()
+    if rule:
+        stored = formats.strict_json({**json.loads(stored), "short_rule": rule.words})
     if as_json:
-        sys.stdout.write(results.to_json())
+        sys.stdout.write(stored)
     else:
         _print_tables(model, results, leader or results.best)
         terminal.print_lines(*filter(None, notes), *_notes_on_precision(results))
-    if output:
+    if output and Path(output).suffix.lower() == ".json":
+        storage.write_text(output, stored)
+    elif output:
         results.save(output)
 
 

@@ -19,6 +19,7 @@ from alp_gym.policies.base import Policy
 from alp_gym.policies.score import ScorePolicy
 from alp_gym.policies.table import TablePolicy
 from alp_gym.support.arrays import Floats, Ints
+from planners.reporting.rules.policy import ShortRule
 from planners.values.policy import ValuePolicy
 
 
@@ -43,7 +44,8 @@ def worse_by(
         actions = _actions_to_compare(model, chosen)
         values = _action_values(model.twin, policy, advisor, state, actions)
         return _gaps_in_value(model, state, actions, values, chosen), "loss"
-    if isinstance(policy, ScorePolicy):
+    # The scores of a short rule only rank the options, so their gaps mean nothing.
+    if isinstance(policy, ScorePolicy) and not isinstance(policy, ShortRule):
         return _gaps_in_score(model, policy.scores(state)[0], state, chosen), "score"
     return np.full(len(chosen), np.inf), None
 

@@ -45,15 +45,17 @@ class Behaviour:
         horizon: float | None = None,
         start: Any = None,
         choices: bool = False,
+        effort: float = 1.0,
     ) -> "Behaviour":
         """Run the policy on the network, and count its visits in the long run or over a horizon.
 
-        With `choices`, the shares are of the steps wherever `choices_take_no_time`.
+        With `choices`, the shares are of the steps wherever `choices_take_no_time`. `effort` is
+        the share of the usual steps to take.
         """
         model = as_network_model(env, "a picture or a table of a policy")
         policy = as_policy(model, policy)
         simulator = simulator_for(model, policy)
-        count, steps, stride = _effort(model, simulator, horizon)
+        count, steps, stride = _effort(model, simulator, horizon, effort)
         warm_up = 0 if horizon else steps // 256 + model.lead_in_steps
         runs = Chains.begin(model, count, checks.generator(seed))
         if start is not None:
@@ -81,7 +83,7 @@ def choices_take_no_time(model: NetworkModel) -> bool:
 
 
 def _effort(
-    model: NetworkModel, simulator: Simulator, horizon: float | None
+    model: NetworkModel, simulator: Simulator, horizon: float | None, share: float
 ) -> tuple[int, int, int]:
     """The number of runs, the steps of them all, and the steps for each state that is counted."""
     if not simulator.parallel:  # it runs in Python, so it gets fewer steps
@@ -94,6 +96,7 @@ def _effort(
         steps, stride = 2**22, 32
     else:  # states seldom recur, so few of them are kept
         steps, stride = 2**25, 256
+    steps = int(share * steps)
     span = math.ceil(horizon * model.table.step_rate) if horizon else model.cycle_steps
     if not span:
         return 64, steps, stride

@@ -26,6 +26,7 @@ from alp_gym.policies.first_come import AgePolicy
 from alp_gym.support.text import html_table, printable
 from planners.reporting import charts, diagram, hours, maps, summary
 from planners.reporting.behaviour import Behaviour, choices_take_no_time
+from planners.reporting.rules.policy import ShortRule
 from planners.reporting.waits import waits_table
 
 HEAD = """<!doctype html><html lang="en"><head><meta charset="utf-8">
@@ -38,7 +39,9 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: white; 
 h1 { font-size: 1.5rem; line-height: 1.3 }
 h2 { font-size: 1.15rem; margin: 2rem 0 .3rem; border-top: 1px solid #ddd; padding-top: 1rem }
 h3 { font-size: 1rem; margin: 1rem 0 0 }
-p { max-width: 46rem }
+p, dl { max-width: 46rem }
+dl { background: #f3f3f3; padding: .2rem .7rem .7rem }
+dt { font-weight: 600; margin-top: .5rem } dd { margin-left: 1rem }
 .figures { display: flex; flex-wrap: wrap; gap: 1rem; align-items: start }
 figure { margin: 0; flex: 0 1 23rem } svg { width: 100%; height: auto }
 .table { overflow-x: auto; margin-bottom: 1rem }
@@ -138,6 +141,17 @@ def _time_covered(result: Evaluation) -> str:
     return f"over a horizon of {time_in_words(result.horizon, result.unit)} from the start"
 
 
+def _section_on_short_rule(name: str, rule: ShortRule, remark: str) -> str:
+    entries = "".join(
+        f"<dt>{escaped(decider)}</dt><dd>{escaped(words)}</dd>"
+        for decider, words in rule.instructions
+    )
+    note = f"A rule to follow by hand, derived from {name}. {remark}"
+    return section(
+        "The short rule", note, [], f"<dl>{entries}</dl><p>{escaped(rule.conventions)}</p>"
+    )
+
+
 def _section_on_waits(results: Mapping[str, Evaluation]) -> str:
     covered = _time_covered(next(iter(results.values())))
     note = (
@@ -182,6 +196,7 @@ def render_page(
     command: str,
     rules: Mapping[str, Policy] | None = None,
     start: Any = None,
+    short: tuple[ShortRule, str] | None = None,
 ) -> str:
     """The HTML of the page about one fitted policy.
 
@@ -195,6 +210,7 @@ def render_page(
         command: The command line that repeats the comparison.
         rules: The rules in `results`, by name. By default they are the standard ones and FCFS.
         start: The observation from which the results' horizon began, if not the network's own.
+        short: The policy's short rule, and a sentence on how the two compare.
     """
     network, horizon = model.network, results[name].horizon
     basis = f"Averages are {_time_covered(results[name])}. " if horizon else ""
@@ -215,6 +231,8 @@ def render_page(
             f'<div class="table">{html_table(table(results))}</div>',
         ),
     ]
+    if short:
+        sections.append(_section_on_short_rule(name, *short))
     shown = _with_best_rule(model, results, {name: policy}, rules)
     if any(result.end_to_end for result in results.values()):
         sections.append(_section_on_waits({one: results[one] for one in shown}))

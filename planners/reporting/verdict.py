@@ -11,6 +11,12 @@ from planners.common.constraints import SLACK
 Levels = Mapping[str | None, float]
 """By queue, the least share of its jobs whose service must begin within the target. None stands
 for the wait from end to end."""
+Caps = Mapping[str, float]
+"""Those of `max_drop` and `max_abandon` that are set."""
+CAPPED = {"max_drop": "drop_share", "max_abandon": "abandon_share"}
+"""The figure that each cap bounds."""
+_ROUNDING = 1e-9
+"""Losses that differ by less than this share are equal."""
 
 
 def meets(result: Evaluation, levels: Levels, surely: bool = False) -> bool:
@@ -28,10 +34,21 @@ def meets(result: Evaluation, levels: Levels, surely: bool = False) -> bool:
     return True
 
 
+def within_caps(result: Evaluation, caps: Caps) -> bool:
+    """Whether the shares of lost jobs keep to the caps, with the slack that a fit is given too."""
+    return all(getattr(result, CAPPED[name]) <= cap * (1 + SLACK) for name, cap in caps.items())
+
+
 def best_meeting(results: Comparison, names: Iterable[str], levels: Levels) -> str:
     """The best of these policies that meets the service levels or, if none does, the best."""
     names = list(names)
     return best_of(results, [name for name in names if meets(results[name], levels)] or names)
+
+
+def best_rival(results: Comparison, rules: Iterable[str], levels: Levels, caps: Caps) -> str | None:
+    """The best of the rules that meet the service levels and keep to the caps, if any do."""
+    rivals = [r for r in rules if meets(results[r], levels) and within_caps(results[r], caps)]
+    return best_of(results, rivals) if rivals else None
 
 
 def verdict(
@@ -40,8 +57,9 @@ def verdict(
     name: str,
     like_for_like: str | None = None,
     levels: Levels | None = None,
+    caps: Caps | None = None,
 ) -> str:
-    """How a policy fares against the best of the standard rules.
+    """How a policy fares against the best of the standard rules. A `shortfall` is said first.
 
     Args:
         results: The evaluations of the policy and of the rules.
@@ -50,6 +68,7 @@ def verdict(
         like_for_like: The name of a policy that was fitted to lose no more jobs than the best rule.
             Its gain then comes first.
         levels: The service levels that were asked for. A rule that meets them goes before others.
+        caps: The caps that the fit had.
     """
     levels = levels or {}
     rule = best_meeting(results, rules, levels)
@@ -67,12 +86,46 @@ def verdict(
             _sentence(results, rule, called, like_for_like, fair),
             _sentence(results, rule, rule, name, free),
         ]
+    if missed := shortfall(results, rules, like_for_like or name, levels, caps or {}):
+        subject = "At the rule's share of lost jobs, the fit" if like_for_like else "The fit"
+        sentences.insert(0, f"{subject} {missed}.")
     own = results[like_for_like or name]
     if levels and own.waits:
         short = "" if meets(own, levels) else ", which is short of what was asked"
         sentences.append(f"Under the fitted policy, {_levels_in_words(own, levels)}{short}.")
     if not rule_meets:
         sentences.append("No standard rule meets the service level.")
+    return " ".join(sentences)
+
+
+def shortfall(
+    results: Comparison, rules: Iterable[str], name: str, levels: Levels, caps: Caps
+) -> str:
+    """Words such as "did not beat LBFS", or nothing if the gain over the `best_rival` is clear."""
+    if (rule := best_rival(results, rules, levels, caps)) is None:
+        return ""
+    if not (results[name].stable and results[rule].stable):
+        return "" if results[name].stable else f"did not beat {rule}"
+    gain, half_width = results.difference(rule, name)
+    rounding = _ROUNDING * abs(results[name].average_loss)
+    if gain > half_width + rounding:
+        return ""
+    if gain <= rounding:
+        return f"did not beat {rule}"
+    return f"did not clearly beat {rule}: its gain, {with_error(gain, half_width)}, is within noise"
+
+
+def beside_full_policy(
+    results: Comparison, short: str, full: str, levels: Levels, caps: Caps
+) -> str:
+    """How a short rule fares against the stable policy from which it was derived."""
+    own, rival = results[short], results[full]
+    called = f"the full policy ({with_error(rival.average_loss, rival.half_width)})"
+    sentences = [_sentence(results, full, called, short, "the short rule")]
+    if own.stable and not meets(own, levels):
+        sentences.append("The short rule misses the service level.")
+    if own.stable and not within_caps(own, caps):
+        sentences.append("The short rule loses more jobs than the full policy's cap allows.")
     return " ".join(sentences)
 
 
@@ -92,7 +145,7 @@ def _sentence(results: Comparison, rule: str, called: str, name: str, subject: s
     if own.deadlocked:
         return f"{subject} deadlocks{', as every standard rule does' * rival.deadlocked}."
     if not own.stable:
-        return f"Under {name} the queues grow without end."
+        return f"{subject} lets the queues grow without end."
     loss = with_error(own.average_loss, own.half_width)
     sentence = f"{subject} has an average loss of {loss}"
     if own.unit:
@@ -113,11 +166,11 @@ def _sentence(results: Comparison, rule: str, called: str, name: str, subject: s
     if not rival.stable:
         return f"{sentence}, while no standard rule keeps the queues finite."
     gain, half_width = results.difference(rule, name)
-    if abs(gain) <= half_width + 1e-9 * abs(own.average_loss) or rival.average_loss == 0:
+    if abs(gain) <= half_width + _ROUNDING * abs(own.average_loss) or rival.average_loss == 0:
         return f"{sentence}, which cannot be told apart from {called}."
-    sentence += (
-        f": {abs(gain / rival.average_loss):.1%} {'below' if gain > 0 else 'above'} {called}"
-    )
+    share = abs(gain / rival.average_loss)
+    amount = f"{share:.1%}" if share >= 5e-4 else "less than 0.1%"
+    sentence += f": {amount} {'below' if gain > 0 else 'above'} {called}"
     rival_shares = {verb: share for verb, share in lost_shares(rival).items() if share > 0}
     if rival_shares and called != rule:
         sentence += f", which {_shares_in_words(rival_shares)}"

@@ -13,12 +13,10 @@ from alp_gym.evaluation.results import Evaluation
 from alp_gym.networks import units
 from alp_gym.networks.description import Network
 from alp_gym.support import formats, numerals
-from planners.common.constraints import SLACK
-from planners.reporting.verdict import Levels, best_meeting, meets
+from planners.reporting.verdict import Levels, best_meeting, meets, shortfall, within_caps
 
 _MOST_SERVERS = 2
 """With more servers, a table shows only the highest utilisation."""
-_CAPPED = {"max_drop": "drop_share", "max_abandon": "abandon_share"}
 _LEFT_OUT = ("behind best", "above optimum", "fit time")
 
 
@@ -56,13 +54,14 @@ class Case:
 
     def meeting(self, surely: bool = False) -> list[str]:
         """Those of the fitted policy and the best rule that meet the levels and the caps."""
-        names = []
-        for name in (self.fitted, self.rule):
-            if name and (result := self.evaluation(name)) and meets(result, self.levels, surely):
-                shares = ((getattr(result, _CAPPED[key]), cap) for key, cap in self.caps.items())
-                if all(share <= cap * (1 + SLACK) for share, cap in shares):
-                    names.append(name)
-        return names
+        return [
+            name
+            for name in (self.fitted, self.rule)
+            if name
+            and (result := self.evaluation(name))
+            and meets(result, self.levels, surely)
+            and within_caps(result, self.caps)
+        ]
 
 
 def lowest_level(result: Evaluation) -> tuple[float, float]:
@@ -144,12 +143,16 @@ class WhatIf:
         return lines
 
     def notes(self) -> list[str]:
-        """Why some cases have no fitted policy, and which results are rough."""
+        """Why some cases have no fitted policy, where it beats no rule, and what is rough."""
         notes, rough = [], []
         for case in self.cases:
             values = ", ".join(f"{path}={case.values[path]}" for path in self.varied)
             if case.fitted is None:
                 notes.append(f"{values}: {case.remark}")
+            elif case.results and case.rule:
+                bounds = case.levels, case.caps
+                if missed := shortfall(case.results, [case.rule], case.fitted, *bounds):
+                    notes.append(f"With {values}, the fit {missed}.")
             shown = filter(None, map(case.evaluation, (case.fitted, case.rule)))
             if not all(result.converged for result in shown):
                 rough.append(values)

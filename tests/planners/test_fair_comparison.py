@@ -88,7 +88,8 @@ def test_a_deadlock_is_never_a_number(method, tmp_path):
     assert results.best == "careful"
     assert [cell for cell in table(results)[2] if cell] == ["LBFS", "deadlocks"]
     assert verdict(results, ["LBFS"], "careful").endswith("every standard rule deadlocks.")
-    assert verdict(results, ["careful"], "LBFS") == "The LBFS policy deadlocks."
+    beaten = "The fit did not beat careful. The LBFS policy deadlocks."
+    assert verdict(results, ["careful"], "LBFS") == beaten
 
     results.save(tmp_path / "r.csv")
     row = list(csv.reader((tmp_path / "r.csv").read_text().splitlines()))[1]

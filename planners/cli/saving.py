@@ -1,0 +1,79 @@
+"""The work of the command `fit`: it saves a policy, and says how that fares against the rules."""
+
+import dataclasses
+import json
+import sys
+from typing import Any
+
+from alp_gym.evaluation.comparison import table
+from alp_gym.support import formats, storage, text
+from planners.cli import comparing, shortening, showing, terminal
+from planners.common.report import Report
+
+_ON_DISCOUNTS = "The fit minimised the discounted loss, and this comparison is in the long run."
+
+
+def fit(plan: comparing.Plan, output: str, rule_file: str | None, as_json: bool) -> None:
+    """Fit the plan's planner, save the policy, and print the fit's report and a brief comparison.
+
+    The comparison needs a network. After Ctrl-C it is left out, unless its rule is to be saved.
+
+    Args:
+        plan: The problem, its one planner, and how to evaluate.
+        output, rule_file: Where to save the policy, and its short rule if anywhere.
+        as_json: Whether to print JSON in place of sentences and tables.
+    """
+    storage.require_writable(output)
+    shortening.require_savable(rule_file, plan.model)
+    (planner,) = plan.planners.values()
+    with terminal.progress():
+        policy = planner.fit(plan.model)
+    policy.save(output)
+    report = policy.report
+    if not as_json:
+        ending = "was interrupted after" if report.interrupted else "took"
+        terminal.print_lines(
+            f"Saved {output}. The fit {ending} {report.seconds:.1f} s.",
+            *_figures_of_fit(report),
+            "These are the fit's own figures; `alp-gym evaluate` uses fresh runs.",
+        )
+    checked: dict[str, Any] = {}
+    if rule_file or (shortening.has_rules(plan.model) and not report.interrupted):
+        findings = comparing.check_fit(plan, policy)
+        assert findings.short
+        if rule_file:
+            findings.short.rule.save(rule_file)
+        discounts = [_ON_DISCOUNTS] if getattr(planner, "discount", None) else []
+        summary = " ".join([*discounts, findings.summary])
+        checked = {
+            "summary": summary,
+            "short_rule": findings.short.rule.words,
+            "results": json.loads(findings.results.to_json()),
+        }
+        if not as_json:
+            terminal.print_lines(
+                "", "On brief fresh runs, beside its short rule and the best standard rule:"
+            )
+            terminal.print_table(table(findings.results))
+            terminal.print_lines(summary, *findings.notes, showing.ON_INTERVALS)
+            showing.print_short_rule(findings, rule_file)
+    if as_json:
+        without_arrays = dataclasses.replace(report, values=None, details={})
+        content = {"output": output, **dataclasses.asdict(without_arrays), **checked}
+        sys.stdout.write(formats.strict_json(content))
+
+
+def _figures_of_fit(report: Report) -> list[str]:
+    """A line for each policy that the fit began from, the returned one, and each constraint."""
+    lines = []
+    policies = {**report.details.get("starts", {}), "Returned": vars(report)}
+    for name, figures in policies.items():
+        if isinstance(figures["average_loss"], float):
+            loss = text.with_error(figures["average_loss"], figures["half_width"] or 0)
+            share = figures["drop_share"]
+            drops = "" if share is None else f", drop share {share:.2%}"
+            lines.append(f"{name}: loss {loss}{drops}")
+    for name, constraint in report.constraints.items():
+        price = f"shadow price {constraint['shadow_price']:.4g}"
+        lines.append(f"{name}: {constraint['value']:.4g} of {constraint['bound']:g}, {price}")
+    return lines
