@@ -46,10 +46,13 @@ def init(name: str | None, output: str | None, force: bool) -> None:
     if name is None:
         if output is not None:
             raise ValueError("--output needs the NAME of a network; `alp-gym init` lists them")
-        width = max(map(len, templates.NAMES))
-        terminal.print_lines(*(f"{n:{width}}  {templates.summary(n)}" for n in templates.NAMES))
+        entries = templates.listing()
+        width = max(map(len, entries))
+        terminal.print_lines(*(f"{names:{width}}  {words}" for names, words in entries.items()))
         return
-    name = checks.one_of("NAME", templates.catalogue_name(name), templates.NAMES)
+    if (name := templates.catalogue_name(name)) not in templates.NAMES:
+        error = checks.wrong("NAME", name, "a name that `alp-gym init` lists")
+        raise ValueError(f"{error}{checks.suggestion(name, templates.NAMES)}")
     output = f"{name}.yaml" if output is None else output
     storage.require_writable(output)
     if Path(output).suffix.lower() not in (".yaml", ".yml"):

@@ -57,7 +57,9 @@ def described(run, network):
 
 
 def test_init_writes_each_network_of_the_catalogue(run):
-    assert [line.split()[0] for line in run("init")[1].splitlines()] == list(NAMES)
+    listed = [line.split()[0] for line in run("init")[1].splitlines()]
+    assert set(NAMES) - set(SERIES) < set(listed)
+    assert len(listed) == len(set(NAMES) - set(SERIES)) + len(set(SERIES.values()))
     for name in [name for name in NAMES if name not in SERIES or "-2" in name]:
         assert run(f"init {name}")[0] == 0
         assert Path(f"{name}.yaml").read_text(encoding="utf-8").startswith("# ")
