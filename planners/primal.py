@@ -128,7 +128,7 @@ class PrimalALP:
         with single_threaded_blas():
             name, start = self._start(model, validator)
             states, nu = self._constrained_states(model, start, fit.streams)
-            graph = Neighbourhood(model, states, model.allowed(states))
+            graph = Neighbourhood(model, states, *np.nonzero(model.allowed(states)))
             basis = self._basis(model, graph)
             # The solver's tolerances are absolute, so it gets the loss in units of a typical cost.
             unit = max(loss_unit(model, graph.loss), 1e-4 * np.abs(graph.loss).max())

@@ -37,7 +37,7 @@ def short_tuning(monkeypatch):
     """For tests of large networks that are not about how good the tuned rule is."""
     short = replace(EVOLUTION, generations=2, validation_steps=2**23)
     monkeypatch.setattr("planners.common.tuning.EVOLUTION", short)
-    monkeypatch.setattr("planners.dual.planner.EVOLUTION", short)
+    monkeypatch.setattr("planners.dual.verdict.EVOLUTION", short)
 
 
 @pytest.fixture

@@ -35,9 +35,10 @@ def simulator_for(
 
 
 def _cacheable(model: EventModel, policy: Policy) -> bool:
-    tabled = isinstance(policy, TablePolicy) and policy.complete and not model.table.discrete
+    if isinstance(policy, TablePolicy):
+        return model.actions.listable or not model.table.discrete
     if not model.actions.listable or len(model.measures.labels(STATE)) > MAX_CACHED_VARIABLES:
-        return tabled
+        return False
     return not (isinstance(policy, OutsidePolicy) and policy.randomises_unseen)
 
 

@@ -19,7 +19,7 @@ from alp_gym.policies.score import ScorePolicy
 from alp_gym.support.arrays import Floats, Ints, by_lane, chunks
 
 MAX_CACHED_VARIABLES = 6
-"""With more measured variables, states seldom recur and a cache is of no use."""
+"""With more measured variables, states seldom recur, and only a table's decisions are cached."""
 
 
 class _Block:

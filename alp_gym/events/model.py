@@ -121,6 +121,17 @@ class EventModel(BaseModel):
         lists, changes, probabilities = self.outcomes(states, self.efforts(states, actions))
         return apply_changes(self.table, states, changes, lists), probabilities[lists]
 
+    def describe(self, states: Ints, requests: Ints) -> tuple[Ints, Floats, Floats]:
+        """The table's next states, their probabilities and the expected measures, for actions that
+        are allocations, and so need no numbers."""
+        if self.table.instants is not None:
+            tick = Tick(self.table, states, requests)
+            return *tick.successors(), self.to_measures(tick.states, tick.efforts, tick.counts)
+        efforts = as_ints(claimed_efforts(self.table, states, requests))
+        lists, changes, probabilities = self.outcomes(states, efforts)
+        measures = self.to_measures(states, efforts, self._counts_under(states, efforts))
+        return apply_changes(self.table, states, changes, lists), probabilities[lists], measures
+
     def efforts(self, states: Ints, actions: Ints) -> Ints:
         """`(n, options)`: the units of each action that take effect."""
         return as_ints(claimed_efforts(self.table, states, self.actions.allocations_of(actions)))
@@ -157,14 +168,16 @@ class EventModel(BaseModel):
 
     def counts(self, states: Ints, actions: Ints) -> Floats:
         """`(n, counters)`: the expected counts per unit of time."""
+        return self._counts_under(states, self.efforts(states, actions))
+
+    def _counts_under(self, states: Ints, efforts: Ints) -> Floats:
         table, n = self.table, len(self.bounds)
         counts = np.zeros((len(states), count_counters(table)))
         if counts.shape[1] > n:
-            rates = clock_rates(table, states, self.efforts(states, actions))
-            counts += rates @ self._counts_per_ring
+            counts += clock_rates(table, states, efforts) @ self._counts_per_ring
         near = np.flatnonzero((states + self.outcomes.reach[1] > self.bounds).any(axis=1))
         states = states[near]
-        lists, changes, probabilities = self.outcomes(states, self.efforts(states, actions[near]))
+        lists, changes, probabilities = self.outcomes(states, efforts[near])
         overflow = np.maximum((states - self.bounds)[:, None] + changes[lists], 0)
         counts[near, :n] += table.step_rate * np.einsum(
             "nk,nkd->nd", probabilities[lists], overflow
@@ -186,9 +199,7 @@ class EventModel(BaseModel):
         if self.table.instants is not None:
             tick = self._tick(states, actions)
             return self.to_measures(tick.states, tick.efforts, tick.counts)
-        return self.to_measures(
-            states, self.efforts(states, actions), self.counts(states, actions)
-        )
+        return self.to_measures(states, self.efforts(states, actions), self.counts(states, actions))
 
     def costs_of(self, weights: Floats) -> Floats:
         """The table's `costs` under which the loss is this weighted sum of the measures."""

@@ -7,7 +7,9 @@ The score of option a in state x is
 In a simple table each unit takes the best of its options whose variable is above 0, or with a
 temperature T option a with probability proportional to exp(s_a / T). Its efforts are those
 probabilities. In any other table the options are filled greedily, in order of score, and a
-choice takes its best option whose variable has room.
+choice takes its best option whose variable has room. A rule that *assigns* then shares out the
+units again, for the highest total score (`transport.py`). Only choices, and units that turn or
+take several at once, stay as the greedy fill has them.
 """
 
 from typing import NamedTuple
@@ -16,6 +18,7 @@ import numpy as np
 
 from alp_gym.events.instants import find_free
 from alp_gym.events.table import NONE, EventTable, Instants
+from alp_gym.events.transport import Flow, improve, new_flow
 from alp_gym.support.arrays import Floats, Ints
 from alp_gym.support.compiled import inner, kernel
 
@@ -33,6 +36,7 @@ class ScoreRule(NamedTuple):
             for all higher values too.
         temperature: 0 takes the best score, and shares the effort in a tie.
         may_idle: Whether idling competes with the options, at a score of 0.
+        assigns: Whether units go where their total score is highest. It goes with `may_idle`.
     """
 
     base: Floats
@@ -42,6 +46,7 @@ class ScoreRule(NamedTuple):
     by_level: Floats
     temperature: float
     may_idle: bool
+    assigns: bool = False
 
 
 def linear_rule(
@@ -70,6 +75,7 @@ class Workspace(NamedTuple):
         levels: The state that `level_sums` stands for, or -1 before the first call.
         order: `(lanes, options)`: the options in order of score at the last call.
         free: What is still free of each variable, and then of each decision's units.
+        flow, assigned: The transport problem, and `(lanes, options)` its last solutions.
     """
 
     score: Floats
@@ -79,11 +85,14 @@ class Workspace(NamedTuple):
     levels: Floats
     order: Ints
     free: Floats
+    flow: Flow
+    assigned: Ints
 
 
 def new_workspace(table: EventTable, lanes: int) -> Workspace:
     """Room for `decide`."""
-    n, m = len(table.bounds), len(table.options)
+    n, m, decisions = len(table.bounds), len(table.options), len(table.decisions)
+    ends = table.options["decision"], decisions + table.options["variable"].clip(0)
     return Workspace(
         score=np.empty((m, lanes)),
         best=np.empty(lanes),
@@ -91,7 +100,9 @@ def new_workspace(table: EventTable, lanes: int) -> Workspace:
         level_sums=np.zeros((lanes, m)),
         levels=np.full((n, lanes), -1.0),
         order=np.tile(np.arange(m), (0 if table.simple else lanes, 1)),
-        free=np.empty(n + len(table.decisions)),
+        free=np.empty(n + decisions),
+        flow=new_flow(np.column_stack(ends), decisions, decisions + n),
+        assigned=np.zeros((0 if table.simple else lanes, m), np.int64),
     )
 
 
@@ -214,18 +225,52 @@ def _request(
             free[n + table.options[a].decision] = 0.0
 
 
+@inner
+def _is_plain(table: EventTable, instants: Instants | None, a: int) -> bool:
+    """Whether a unit on the option claims one unit of a variable, and needs no turn."""
+    if instants is None:
+        return True
+    effect = instants.effects[a]
+    return bool(table.options[a].variable != NONE and effect.setting == NONE and effect.takes == 1)
+
+
+@inner
+def _reassign(
+    table: EventTable, instants: Instants | None, room: Workspace, effort: Floats, i: int
+) -> None:
+    """In lane `i`, share out the plain options' efforts, and what is free, for the best total."""
+    flow, last = room.flow, room.assigned[i]
+    n = len(room.free) - flow.decisions
+    for node in range(len(room.free)):
+        flow.spare[node] = room.free[node + n if node < flow.decisions else node - flow.decisions]
+    for a in range(len(last)):
+        plain = _is_plain(table, instants, a)
+        flow.prices[a] = min(-room.score[a, i], 0.0) if plain else 0.0
+        for side in range(2 if plain else 0):
+            flow.spare[flow.ends[a, side]] += int(effort[a, i])
+    for a in range(len(last)):
+        d, k = flow.ends[a, 0], flow.ends[a, 1]
+        flow.efforts[a] = min(last[a], flow.spare[d], flow.spare[k]) if flow.prices[a] < 0 else 0
+        flow.spare[d] -= flow.efforts[a]
+        flow.spare[k] -= flow.efforts[a]
+    improve(flow)
+    for a in range(len(last)):
+        if _is_plain(table, instants, a):
+            effort[a, i] = last[a] = flow.efforts[a]
+
+
 @kernel
-def _fill_greedily(
+def _fill(
     table: EventTable,
     instants: Instants | None,
-    may_idle: bool,
+    rule: ScoreRule,
     state: Floats,
     room: Workspace,
     effort: Floats,
     lanes: int,
 ) -> None:
     """In order of score, each option takes as many free units as its variable has room for."""
-    n, free = len(state), room.free
+    n, free, may_idle = len(state), room.free, rule.may_idle
     for i in range(lanes):
         order = room.order[i]
         for place in range(1, len(order)):  # insertion sort: the last order is nearly right
@@ -236,16 +281,29 @@ def _fill_greedily(
             order[j] = a
         if instants is not None:
             _request(table, instants, may_idle, state, room, effort, i)
-            continue
-        for k in range(n):
-            free[k] = state[k, i]
+        else:
+            for k in range(n):
+                free[k] = state[k, i]
+            for d in range(len(table.decisions)):
+                free[n + d] = table.decisions[d].size
+            for a in order:
+                k, d = table.options[a].variable, n + table.options[a].decision
+                effort[a, i] = 0.0 if may_idle and room.score[a, i] < 0 else min(free[k], free[d])
+                free[k] -= effort[a, i]
+                free[d] -= effort[a, i]
+        if rule.assigns:
+            _reassign(table, instants, room, effort, i)
+
+
+@inner
+def _choose(
+    table: EventTable, rule: ScoreRule, state: Floats, room: Workspace, effort: Floats, lanes: int
+) -> None:
+    if table.simple:
         for d in range(len(table.decisions)):
-            free[n + d] = table.decisions[d].size
-        for a in order:
-            k, d = table.options[a].variable, n + table.options[a].decision
-            effort[a, i] = 0.0 if may_idle and room.score[a, i] < 0 else min(free[k], free[d])
-            free[k] -= effort[a, i]
-            free[d] -= effort[a, i]
+            _choose_for_one_unit(table, rule, d, state, room, effort, lanes)
+    else:
+        _fill(table, table.instants, rule, state, room, effort, lanes)
 
 
 @inner
@@ -254,16 +312,14 @@ def decide(
 ) -> None:
     """Fill `room.score` and `effort`."""
     _score(rule, state, room, lanes)
-    if table.simple:
-        for d in range(len(table.decisions)):
-            _choose_for_one_unit(table, rule, d, state, room, effort, lanes)
-    else:
-        _fill_greedily(table, table.instants, rule.may_idle, state, room, effort, lanes)
+    _choose(table, rule, state, room, effort, lanes)
 
 
 @kernel
 def decide_lanes(
-    table: EventTable, rule: ScoreRule, state: Floats, room: Workspace, effort: Floats
+    table: EventTable, rule: ScoreRule, state: Floats, room: Workspace, effort: Floats, scored: bool
 ) -> None:
-    """`decide`, from Python."""
-    decide(table, rule, state, room, effort, state.shape[1])
+    """`decide`, from Python. With `scored`, it goes by what `room.score` already holds."""
+    if not scored:
+        _score(rule, state, room, state.shape[1])
+    _choose(table, rule, state, room, effort, state.shape[1])

@@ -64,7 +64,7 @@ class ScorePolicy(Policy):
     """Each unit of effort goes to the option with the highest score that has work for it.
 
     In a simple table a tie is broken by a fair coin. In any other, the options are filled in order
-    of score. The simulator runs this policy in compiled code.
+    of score, or for the highest total if the rule assigns. The simulator runs it in compiled code.
 
     Args:
         domain: The problem, whose model must be a table of events.
@@ -84,14 +84,17 @@ class ScorePolicy(Policy):
         """`(n, options)`: higher is better."""
         return self._decide(states)[0]
 
-    def efforts(self, states: Ints) -> Floats:
-        """`(n, options)`: the expected number of units on each option."""
-        return self._decide(states)[1]
+    def efforts(self, states: Ints, scores: Floats | None = None) -> Floats:
+        """`(n, options)`: the expected units on each option, by its own scores or by these."""
+        return self._decide(states, scores)[1]
 
-    def _decide(self, states: Ints) -> tuple[Floats, Floats]:
-        room = scoring.new_workspace(self.model.table, len(states))
+    def _decide(self, states: Ints, scores: Floats | None = None) -> tuple[Floats, Floats]:
+        table, given = self.model.table, scores is not None
+        room = scoring.new_workspace(table, len(states))
+        if scores is not None:
+            room.score[:] = scores.T
         efforts = np.empty_like(room.score)
-        scoring.decide_lanes(self.model.table, self.rule, by_lane(states), room, efforts)
+        scoring.decide_lanes(table, self.rule, by_lane(states), room, efforts, given)
         return room.score.T, efforts.T
 
     def act(self, states: Ints, rng: np.random.Generator | None) -> Ints:
@@ -138,7 +141,7 @@ class ScorePolicy(Policy):
         rows = np.repeat(np.arange(len(base)), np.diff(record["first"]))
         slopes[rows, record["column"]] = record["slope"]
         rule = scoring.linear_rule(base, slopes, record["temperature"], bool(record["may_idle"]))
-        policy = cls(domain, rule._replace(by_level=by_level))
+        policy = cls(domain, rule._replace(by_level=by_level, assigns=bool(record.get("assigns"))))
         variables, levels, width = by_level.shape
         fits = base.shape == (width,) == policy.model.table.options.shape
         if not fits or variables not in (0, len(domain.bounds)) or levels < 1:

@@ -83,7 +83,9 @@ class TablePolicy(Policy):
         return self.domain.model.listed_states if self.domain.model else None
 
     def _rows(self, states: Ints) -> Ints:
-        """Each state's row of a complete table. A point that is no state gets the first."""
+        """Each state's row, or −1. In a complete table, a point that is no state gets the first."""
+        if self._index is not None:
+            return self._index.find(states)
         listed = self._model_states
         return grid_numbers(self._shape, states) if listed is None else listed.find(states).clip(0)
 
@@ -103,7 +105,7 @@ class TablePolicy(Policy):
     def _probabilities(self, states: Ints) -> Floats:
         if self._index is None or self.elsewhere is None:
             return self._look_up(self._rows(states))
-        rows = self._index.find(states)
+        rows = self._rows(states)
         probabilities = self._look_up(rows)
         unlisted = rows < 0
         if unlisted.any():
@@ -131,27 +133,32 @@ class TablePolicy(Policy):
     @classmethod
     def from_record(cls, domain: Domain, record: Mapping[str, Any]) -> Self:
         """The inverse of `to_record`."""
-        if record["kind"] == "table":
-            return cls(domain, record["table"])
-        elsewhere = cls.restore(domain, record["elsewhere"])
-        advisor = record["advisor"] and cls.restore(domain, record["advisor"])
-        return cls(domain, record["table"], record["states"], elsewhere, advisor)
+        return cls(domain, record["table"], *_listing(domain, record))
 
 
 class MixedTablePolicy(TablePolicy):
-    """A complete table that draws one of a few actions in each state, however many there are.
+    """A table that draws one of a few actions in each state, however many there are.
 
     Args:
         domain: The problem that the policy is for.
         table: `(states, k)`: action numbers, which may repeat.
         chances: The probability of each.
+        states, elsewhere, advisor: As for `TablePolicy`.
     """
 
     kind = "mixed"
     other_kinds = ()
 
-    def __init__(self, domain: Domain, table: Array, chances: Floats) -> None:
-        super().__init__(domain, table)
+    def __init__(
+        self,
+        domain: Domain,
+        table: Array,
+        chances: Floats,
+        states: Ints | None = None,
+        elsewhere: Policy | None = None,
+        advisor: Policy | None = None,
+    ) -> None:
+        super().__init__(domain, table, states, elsewhere, advisor)
         if chances.shape != table.shape or chances.min() < 0 or not np.allclose(chances.sum(1), 1):
             raise ValueError("the chances are no distribution over each state's actions")
         self.chances = chances.copy()
@@ -168,13 +175,23 @@ class MixedTablePolicy(TablePolicy):
         rows = self._rows(states)
         chances = self.chances[rows]
         picks = chances.argmax(axis=1) if rng is None else draw_columns(chances, rng)
-        return self.domain.actions.from_numbers(as_ints(self.table[rows, picks]))
+        actions = self.domain.actions.from_numbers(as_ints(self.table[rows, picks]))
+        if self.elsewhere is not None and (rows < 0).any():
+            actions[rows < 0] = self.elsewhere.act(states[rows < 0], rng)
+        return actions
 
     def pairs(self, states: Ints) -> tuple[Ints, Ints, Floats]:
         """See `Policy`."""
         rows = self._rows(states)
-        own, picks = np.nonzero(self.chances[rows])
-        return own, as_ints(self.table[rows[own], picks]), self.chances[rows[own], picks]
+        own, picks = np.nonzero(self.chances[rows] * (rows >= 0)[:, None])
+        listed = own, as_ints(self.table[rows[own], picks]), self.chances[rows[own], picks]
+        if self.elsewhere is None or not len(unlisted := np.flatnonzero(rows < 0)):
+            return listed
+        among, *choices = self.elsewhere.pairs(states[unlisted])
+        joined = zip(listed, (unlisted[among], *choices), strict=True)
+        own, actions, chances = map(np.concatenate, joined)
+        order = np.argsort(own, kind="stable")
+        return own[order], actions[order], chances[order]
 
     def _probabilities(self, states: Ints) -> Floats:
         rows, actions, chances = self.pairs(states)
@@ -183,12 +200,12 @@ class MixedTablePolicy(TablePolicy):
         return probabilities
 
     def _fields(self) -> dict[str, Any]:
-        return {"table": self.table, "chances": self.chances}
+        return super()._fields() | {"kind": self.kind, "chances": self.chances}
 
     @classmethod
     def from_record(cls, domain: Domain, record: Mapping[str, Any]) -> Self:
         """The inverse of `to_record`."""
-        return cls(domain, record["table"], record["chances"])
+        return cls(domain, record["table"], record["chances"], *_listing(domain, record))
 
 
 def overriding(policy: Policy, states: Ints, probabilities: Floats) -> TablePolicy:
@@ -203,6 +220,14 @@ def overriding(policy: Policy, states: Ints, probabilities: Floats) -> TablePoli
         table = np.vstack([table, policy.probabilities(kept).astype(np.float32)])
         states, policy = np.vstack([states, kept]), policy.elsewhere
     return TablePolicy(policy.domain, table, states, policy)
+
+
+def _listing(domain: Domain, record: Mapping[str, Any]) -> tuple[Any, ...]:
+    """The states, the policy elsewhere and the advisor of a stored table that is not complete."""
+    if "states" not in record:
+        return ()
+    advisor = record["advisor"] and Policy.restore(domain, record["advisor"])
+    return record["states"], Policy.restore(domain, record["elsewhere"]), advisor
 
 
 def _are_actions(table: Array, n_actions: int) -> bool:

@@ -212,6 +212,11 @@ class Limits:
     def __len__(self) -> int:
         return len(self._all)
 
+    @property
+    def weight_matrix(self) -> Floats:
+        """`weights` as `(constraints, measures)`, also where there is no constraint."""
+        return np.reshape(np.asarray(self.weights), (len(self), self._model.measures.size))
+
     def costs(self, states: Ints, actions: Ints) -> Floats:
         """`(n, constraints)`: each pair's costs."""
         costs = np.empty((len(states), len(self)))

@@ -3,7 +3,7 @@
 import copy
 import time
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
@@ -21,6 +21,7 @@ from alp_gym.tabular.model import TabularModel
 from planners.common.report import Report, Round, scores_of
 
 Key = TypeVar("Key")
+Result = TypeVar("Result")
 
 _FITTING = 0xF17
 """Keeps a fit's streams apart from those of an evaluation with the same seed."""
@@ -52,6 +53,24 @@ class Clock:
     def allows(self, seconds: float = 0.0, share: float = 1.0) -> bool:
         """Whether that much more work would end within a share of the budget."""
         return self.budget is None or self.seconds + seconds <= share * self.budget
+
+    def longest(
+        self, simulate: Callable[[int], Result], steps: int, fewest: int, share: float = 1.0
+    ) -> Result:
+        """The result for these steps, or for as many as end within a share of the budget.
+
+        Shorter simulations first show how long a step takes. None has fewer steps than `fewest`.
+        """
+        if self.budget is None:
+            return simulate(steps)
+        tried = min(steps, fewest)
+        while True:
+            began = self.seconds
+            result = simulate(tried)
+            affordable = tried * (share * self.budget - self.seconds) / (self.seconds - began)
+            if tried == steps or affordable < 1.5 * tried:
+                return result
+            tried = int(min(steps, affordable if affordable < 64 * tried else 8 * tried))
 
 
 class Fit:

@@ -13,10 +13,13 @@ from alp_gym.policies.domain import Domain
 from alp_gym.policies.score import ScorePolicy
 from alp_gym.support.arrays import Floats, Ints
 from planners.common.constraints import Limits
+from planners.common.fitting import Clock
 from planners.common.validation import Validator
 
 _STEPS = 2**22
 """The simulated steps by which simple policies are ranked."""
+_BUDGET_SHARE, _FEWEST_STEPS = 0.1, 2**17
+"""The share of a time budget that the ranking may take, and the steps that it takes regardless."""
 _NOT_STARTS = ("generalised c-mu", "fastest free server")
 """Where only the efforts drive the rates, no fit starts from these rules. The stored checkpoints of
 such models hold a search for each start, and could not be resumed with other starts."""
@@ -67,33 +70,45 @@ def _steps(model: BaseModel) -> int:
     return _STEPS // 4 if model.follows_jobs else _STEPS
 
 
-def ranked_rules(model: BaseModel, validator: Validator) -> dict[str, tuple[Policy, float]]:
+def ranked_rules(
+    model: BaseModel, validator: Validator, clock: Clock | None = None
+) -> dict[str, tuple[Policy, float]]:
     """The simple policies and their losses, best first. Of two that act alike, one is left out, and
     so are those that deadlock, unless all do."""
     rules = simple_policies(model)
     if isinstance(model, EventModel) and not model.table.state_driven:
         rules = {name: rule for name, rule in rules.items() if name not in _NOT_STARTS}
-    results = {name: validator(rule, _steps(model)) for name, rule in rules.items()}
+    results = (clock or Clock()).longest(
+        lambda steps: {name: validator(rule, steps) for name, rule in rules.items()},
+        _steps(model),
+        _FEWEST_STEPS,
+        _BUDGET_SHARE,
+    )
     by_loss: dict[float, tuple[str, Policy]] = {}
     for name in [name for name in rules if not results[name].deadlocked] or rules:
         by_loss.setdefault(results[name].average_loss, (name, rules[name]))
     return {name: (rule, loss) for loss, (name, rule) in sorted(by_loss.items())}
 
 
-def promising_rules(model: BaseModel, validator: Validator, limits: Limits) -> dict[str, Policy]:
+def promising_rules(
+    model: BaseModel, validator: Validator, limits: Limits, clock: Clock | None = None
+) -> dict[str, Policy]:
     """The best simple policy, and then the stable fixed priorities.
 
     Different priorities lead a search to different local optima. With constraints, the best policy
     is the one that comes closest to meeting them.
     """
-    ranked = ranked_rules(model, validator)
+    ranked = ranked_rules(model, validator, clock)
     stable = {name: rule for name, (rule, loss) in ranked.items() if loss < np.inf}
     options = stable or {name: rule for name, (rule, _) in ranked.items()}
 
-    def excess(name: str) -> float:
-        return limits.excess(validator.average(options[name], limits, _steps(model)))
+    def closest(steps: int) -> str:
+        """The options are in order of loss, and the first wins a tie."""
+        return min(
+            options, key=lambda n: limits.excess(validator.average(options[n], limits, steps))
+        )
 
-    best = min(options, key=excess)  # the options are in order of loss, and the first wins a tie
+    best = (clock or Clock()).longest(closest, _steps(model), _FEWEST_STEPS, 1.5 * _BUDGET_SHARE)
     priorities = {name: rule for name, rule in stable.items() if _is_fixed_priority(rule)}
     return {best: options[best], **priorities}
 

@@ -140,8 +140,9 @@ def tune(
     if horizon is None:
         warm_up = steps * (1 + model.lead_in_steps // steps)
         _, runs = _trial((rule, Chains.begin(model, LANES, rng), warm_up, None))
+    began = clock.seconds
     for generation in range(EVOLUTION.generations):
-        if not clock.allows(share=EVOLUTION.budget_share):
+        if not clock.allows((clock.seconds - began) / max(generation, 1), EVOLUTION.budget_share):
             break
         if horizon is not None:
             blocks = int(np.clip(steps / horizon.steps, 1, EVOLUTION.most_blocks))

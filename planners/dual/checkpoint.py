@@ -24,6 +24,7 @@ from alp_gym.support.arrays import Array
 from alp_gym.tabular.model import TabularModel
 from planners.common.constraints import Limits
 from planners.common.report import Round
+from planners.dual.methods import EVOLUTION_STRATEGY, NATURAL_GRADIENT, POLICY_ITERATION
 from planners.dual.search import Search
 
 _OVERHEAD = 0.05
@@ -37,8 +38,11 @@ class Checkpoint:
     Args:
         path: The file. With None, nothing is read or written.
         identify: Gives the fit's `identity`. It is called only if there is a path.
-        method: The fit's method.
-        default_method: The one that "auto" chooses. A file that names no method was made by it.
+        method: The method that was asked for.
+
+    Attributes:
+        method: That, or for "auto" the method of the stored fit if there is one. A fit that
+            chooses a method sets it.
     """
 
     def __init__(
@@ -46,20 +50,22 @@ class Checkpoint:
         path: storage.PathLike | None,
         identify: Callable[[], Mapping[str, Any]],
         method: str,
-        default_method: str,
     ) -> None:
-        self._path = path
+        self._path, self.method = path, method
         self._due = 0.0
         self._stored: dict[str, Any] = {}
         if path is None:
             return
         storage.require_writable(path)
-        self._identity = json.loads(formats.strict_json({**identify(), "method": method}))
+        self._identity = json.loads(formats.strict_json(identify()))
         if not os.path.exists(path):
             return
         with formats.read_archive(path, "checkpoint") as self._stored:
-            theirs = {"method": default_method, "horizon": None, **self._stored["identity"]}
-            different = [key for key, value in self._identity.items() if theirs[key] != value]
+            theirs = {"method": _first_method(self._stored), "horizon": None}
+            theirs |= self._stored["identity"]
+            self.method = theirs["method"] if method == "auto" else method
+            ours = self._identity | {"method": self.method}
+            different = [key for key, value in ours.items() if theirs[key] != value]
         if different:
             which = f", {theirs['method']!r}" if different[0] == "method" else ""
             raise ValueError(
@@ -90,13 +96,20 @@ class Checkpoint:
         if self._path is None or not (now or began >= self._due):
             return
         content = {
-            "identity": self._identity,
+            "identity": self._identity | {"method": self.method},
             "tuned": self._stored.get("tuned"),
             "history": [vars(line) for line in history],
             "searches": [search.to_record() for search in searches],
         }
         formats.write_archive(self._path, "checkpoint", content)
         self._due = began + (time.perf_counter() - began) / _OVERHEAD
+
+
+def _first_method(stored: Mapping[str, Any]) -> str:
+    """The method of a file that names none."""
+    if not stored["tuned"]:
+        return POLICY_ITERATION
+    return NATURAL_GRADIENT if stored["searches"] else EVOLUTION_STRATEGY
 
 
 def identity(

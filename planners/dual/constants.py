@@ -1,4 +1,4 @@
-"""The tuning constants of policy iteration and of the natural gradient, each with its reason.
+"""The tuning constants of the methods of `DualALP`, each with its reason.
 
 Those of the evolution strategy are in `planners.common.tuning`, because other planners use it too.
 None depends on the unit of cost or of time.
@@ -32,6 +32,18 @@ class PolicyIterationConstants:
     """α, the weight of the newest values. Averaging over rounds damps their noise."""
     temperature: float = 0.05
     """T, as a share of the loss's standard deviation. Actions that nearly tie are all tried."""
+    noise_levels: tuple[float, ...] = (0.0, 0.5, 1.0, 2.0)
+    noise_chances: tuple[float, ...] = (0.6, 0.25, 0.1, 0.05)
+    """Where actions are not listed, the policy takes with these chances the actions that are best
+    after so much noise, in units of T. Its odds are then about those of the soft minimum."""
+    noise_cost: float = 0.01
+    """T is lowered where that noise would cost more than this share of the loss."""
+    listed_actions: int = 24
+    """With more joint actions, it is quicker to find the best of them without a list."""
+    probe_steps: int = 2**21
+    least_recurrence: float = 0.96
+    """A run of so many steps chooses the method: this one, if so much of its time goes to states
+    that recur. With less, its rounds are slow, and its values extrapolate too much."""
     cautious_rounds: int = 5
     """For so many rounds, the start policy decides outside the visited states. Early values
     extrapolate badly, and can lead runs into a region of high loss that they never leave."""
@@ -83,11 +95,11 @@ class NaturalGradientConstants:
     """ε has halved after so many rounds, and goes on falling, so that the noise averages out."""
     damping: float = 1e-2
     """This is added to the Fisher matrix, which is singular where an option is never in doubt."""
-    steepest_logit: float = 0.15
+    steepest_logit: float = 0.07
     """The most that a unit of a typical variable adds to a logit, so that every option is tried."""
     idling_handicap: float = 3.0
     """Each option begins at least this far above idling in logit, because idling seldom helps."""
-    horizon: float = 1.5
+    horizon: float = 0.7
     """Residuals count for this many mean sojourn times. Later ones add more noise than signal."""
     retention: float = 0.8
     """The weight of the earlier rounds' LSTD equations. One round's sample is too small."""
@@ -97,5 +109,55 @@ class NaturalGradientConstants:
     """With more variables, only neighbours and workloads are paired, to keep the basis small."""
 
 
+@dataclass(frozen=True)
+class ActorCriticConstants:
+    """The constants of `actor_critic`, `actor` and `critic`."""
+
+    rounds: int = 24
+    """The default number of rounds. By then the steps are mostly noise."""
+    blocks: int = 2
+    """The blocks of 32 runs. Their number is fixed, so that the result is the same on any cores."""
+    steps: int = 2**14
+    """The steps of each run in a round, for the actor and again for its challenger."""
+    uncompiled_steps: int = 2**11
+    """The same with a discount, whose simulator is not compiled, and so is slow."""
+    samples: int = 128
+    """The states of each run that a round looks at. Closer ones say little that is new."""
+    path_samples: int = 512
+    """The same where drifts come from the runs, and so need states that are closer together."""
+    piece: int = 256
+    """So many states are valued at once, which keeps their successors in the cache."""
+    products: int = 500
+    ridges: int = 200
+    """The numbers of test functions of both kinds. A round's work grows with their square."""
+    sharpness: float = 2.0
+    """A ridge bends over one standard deviation of the sample, divided by this."""
+    ridge: float = 1e-5
+    """This keeps the LSTD equations regular, since some test functions depend on the others."""
+    retention: float = 0.5
+    """The weight of the earlier rounds' LSTD equations. One round's sample is too small."""
+    handicap: float = 2.0
+    """Where a rule says "always" or "never", the first actor is so far from the other choice."""
+    noise_levels: tuple[float, ...] = (0.5, 1.0, 2.0)
+    """The standard deviations of the noise on the scores, whose usual gaps are near 1."""
+    knots: tuple[float, ...] = (0.002, 0.3, 0.7, 0.93, 0.998)
+    """The quantiles of each variable at which the actor's hats have their knots."""
+    levels: int = 1024
+    """The learned terms are tables over at most so many values of a variable."""
+    damping: float = 1e-2
+    """This is added to the variances in the actor's regression, since rare inputs fit noise."""
+    iterations: int = 40
+    """Those of that regression. Stopping early also damps it."""
+    step: float = 0.5
+    """The length of the first step, in units of the noise."""
+    tolerance: float = 0.5
+    """A challenger is refused if it is worse by this share of the paired interval's half-width."""
+    shrinkage: float = 0.5
+    growth: float = 1.3
+    decay: float = 0.95
+    """The next step's length after a refusal, after a clear gain, and otherwise, as factors."""
+
+
+CRITIC = ActorCriticConstants()
 ITERATION = PolicyIterationConstants()
 GRADIENT = NaturalGradientConstants()

@@ -1,89 +1,116 @@
 """Which of the methods of `DualALP` suits a model, and why another does not apply."""
 
-import math
+from dataclasses import dataclass
 
+import numpy as np
+
+from alp_gym.evaluation.batched import simulator_for
+from alp_gym.evaluation.chains import Chains
 from alp_gym.events.model import EventModel
 from alp_gym.models.base import BaseModel
-from alp_gym.models.measures import STATE
-from alp_gym.models.protocol import count_states, require_markov
+from alp_gym.models.protocol import require_markov
 from alp_gym.policies.base import Policy
 from alp_gym.policies.score import ScorePolicy
 from planners.common.constraints import Limits
+from planners.common.fitting import Streams
+from planners.common.visits import count_visits, most
+from planners.dual.choices import can_assign, choices_for
+from planners.dual.constants import ITERATION
 from planners.dual.natural_gradient import obstacle_to_gradient
+from planners.dual.visited_states import most_states, recurring_share
 
 POLICY_ITERATION = "policy-iteration"
 NATURAL_GRADIENT = "natural-gradient"
+ACTOR_CRITIC = "actor-critic"
 EVOLUTION_STRATEGY = "evolution-strategy"
-METHODS = ("auto", POLICY_ITERATION, NATURAL_GRADIENT, EVOLUTION_STRATEGY)
+METHODS = ("auto", POLICY_ITERATION, NATURAL_GRADIENT, ACTOR_CRITIC, EVOLUTION_STRATEGY)
 
 
-def choose_method(
-    asked: str,
-    discount: float | None,
-    model: BaseModel,
-    start: Policy,
-    limits: Limits,
-    indirect: bool,
-) -> tuple[str, str]:
-    """The method to use, which must apply, and the one that "auto" stands for.
+@dataclass(frozen=True)
+class Task:
+    """What a fit is asked to do.
 
-    `indirect` says that the model is not Markov, or that the fit has a horizon or a service level.
+    Attributes:
+        model, limits, discount: The model, the constraints and the discount.
+        horizon: Whether the fit is judged over a horizon.
     """
-    if indirect:
-        if discount is not None:
-            require_markov(model, "a discount")
+
+    model: BaseModel
+    limits: Limits
+    discount: float | None
+    horizon: bool
+
+    @property
+    def indirect(self) -> bool:
+        """Whether the dual linear program does not state this task."""
+        return bool(self.model.not_markov or self.model.follows_jobs or self.horizon)
+
+    def check(self, asked: str, start: Policy) -> None:
+        """Refuse a method that does not apply, or a task to which none does."""
+        by_function = self.limits.weights is None
+        if self.indirect and self.discount is not None:
+            require_markov(self.model, "a discount")
             raise ValueError("discount: it cannot go with a service level")
-        if limits.weights is None:
+        if self.indirect and by_function:
             raise ValueError(
                 "constraints: with general times, schedules, a service level or a horizon, "
                 "DualALP takes no cost that is a function"
             )
-        if asked not in ("auto", EVOLUTION_STRATEGY):
-            cause = "it needs a Markov model in the long run, with no service level"
-            raise ValueError(f"method: {asked!r} cannot be used here, because {cause}")
-        return EVOLUTION_STRATEGY, EVOLUTION_STRATEGY
-    default = POLICY_ITERATION
-    if discount is None and isinstance(start, ScorePolicy) and not _is_small(start.model):
-        default = EVOLUTION_STRATEGY if obstacle_to_gradient(start.model) else NATURAL_GRADIENT
-    if asked == "auto" and default != POLICY_ITERATION and limits.weights is None:
-        raise ValueError(
-            "constraints: on a network this large, DualALP bounds only drops, queues and "
-            "servers, and no cost that is a function"
+        if asked != "auto" and (reason := self._obstacle(asked, start)):
+            raise ValueError(f"method: {asked!r} cannot be used here, because {reason}")
+        if all(self._obstacle(method, start) for method in METHODS[1:]):
+            key = "discount" if self.discount else "constraints" if by_function else "start"
+            raise ValueError(
+                f"{key}: this network has too many joint actions for a discount, a start that is "
+                "not a rule, or a cost that is a function"
+            )
+
+    def choose(self, start: Policy, streams: Streams) -> str:
+        """The method that "auto" stands for: policy iteration if a short run's states recur."""
+        usable = [method for method in METHODS[1:] if not self._obstacle(method, start)]
+        optional = len(usable) > 1 and usable[0] == POLICY_ITERATION
+        return usable[1] if optional and not self.recurs(start, streams) else usable[0]
+
+    def recurs(self, rule: Policy, streams: Streams) -> bool:
+        """Whether a short run spends its time in states that recur, and that a round could hold."""
+        model, steps = self.model, ITERATION.probe_steps
+        runs = Chains.begin(model, 64, streams("method"))
+        _, visits = count_visits(
+            simulator_for(model, rule), runs, steps, warm_up=steps // 256, stride=2
         )
-    if asked == "auto" and discount is not None and not model.actions.listable:
-        raise ValueError(
-            "discount: DualALP lists the joint actions to minimise a discounted loss, and this "
-            "network has too many; leave the discount out to minimise the average loss"
-        )
-    if asked == "auto":
-        return default, default
-    if reason := _obstacle(asked, discount, model, start, limits):
-        raise ValueError(f"method: {asked!r} cannot be used here, because {reason}")
-    return asked, default
+        limit = most_states(model, choices_for(model, self.limits), visits.states)
+        held = visits.counts[:, most(visits.shares, limit)]
+        return recurring_share(held, visits.counts.sum()) >= ITERATION.least_recurrence
+
+    def _obstacle(self, method: str, start: Policy) -> str | None:
+        """Why a method does not apply; or None if it does."""
+        model = self.model
+        if self.indirect and method == EVOLUTION_STRATEGY:
+            return None
+        if self.indirect and method != ACTOR_CRITIC:
+            return "it needs a Markov model in the long run, with no service level"
+        if self.horizon or _has_service_level(model):
+            return "it needs the long run, with no service level and no very long schedule"
+        if method == POLICY_ITERATION:
+            too_many = "it numbers the joint actions, and this network has too many"
+            return None if model.actions.listable or can_assign(model, self.limits) else too_many
+        if not isinstance(model, EventModel):
+            return f"it needs a queueing network, and this model is a {type(model.given).__name__}"
+        if not isinstance(start, ScorePolicy):
+            return "it needs a start that is a rule, such as those in alp_gym.heuristics"
+        if self.limits.weights is None:
+            return "it bounds only drops, queues and servers, and no cost that is a function"
+        if method == ACTOR_CRITIC:
+            if not model.table.idling or model.table.literal:
+                return "it needs a network whose servers may idle"
+            numbered = model.actions.countable and not model.table.discrete
+            slow = "a discount needs continuous time, and few enough joint actions to number"
+            return None if numbered or self.discount is None else slow
+        if self.discount is not None:
+            return "it minimises the average loss, and takes no discount"
+        return obstacle_to_gradient(model) if method == NATURAL_GRADIENT else None
 
 
-def _obstacle(
-    asked: str, discount: float | None, model: BaseModel, start: Policy, limits: Limits
-) -> str | None:
-    """Why the method that was asked for does not apply; or None if it does."""
-    if asked == POLICY_ITERATION:
-        too_many = "it lists the joint actions, and this network has too many"
-        return None if model.actions.listable else too_many
-    if not isinstance(model, EventModel):
-        return f"it needs a queueing network, and this model is a {type(model.given).__name__}"
-    if not isinstance(start, ScorePolicy):
-        return "it needs a start that is a rule, such as those in alp_gym.heuristics"
-    if discount is not None:
-        return "it minimises the average loss, and takes no discount"
-    if limits.weights is None:
-        return "it bounds only drops, queues and servers, and no cost that is a function"
-    return obstacle_to_gradient(model) if asked == NATURAL_GRADIENT else None
-
-
-def _is_small(model: EventModel) -> bool:
-    """Whether states are few enough to recur, and joint actions few enough to weigh in each."""
-    if model.n_actions > 128:
-        return False
-    n = len(model.measures.labels(STATE))
-    further = math.prod(bound + 1 for bound in model.bounds[n:])  # at most so many combinations
-    return (n <= 4 and further <= 4 ** (5 - n)) or (n <= 6 and count_states(model) <= 1e5)
+def _has_service_level(model: BaseModel) -> bool:
+    targets = model.targets if isinstance(model, EventModel) else None
+    return targets is not None and bool(np.isfinite(targets).any())

@@ -14,7 +14,7 @@ constraints. They make the Bellman residual ℓ − g + A h orthogonal to 1 and 
 This is least-squares temporal-difference learning, or LSTD (Bradtke and Barto 1996), with the
 model's expected drift in place of sampled transitions. Each method forms the sums in the way that
 suits its test functions, and adds a ridge: `visited_values` for sparse hats, and `gradient_values`
-for dense products.
+and `critic` for dense products.
 
 Prices
     The constraints cᵀμ ≤ b enter a step through the priced loss ℓ + pᵀc, with prices p ≥ 0.
@@ -26,6 +26,7 @@ import numpy as np
 
 from alp_gym.support.arrays import Floats
 from planners.common.constraints import Limits
+from planners.dual.search import LossEstimate
 
 _LEAST_PRICE, _MOST_PRICE = 0.01, 1e3
 """The range of a price that is not 0, in units of the loss divided by the bound."""
@@ -82,3 +83,10 @@ def next_prices(
                 high = middle
         prices[j] = high
     return prices
+
+
+def drifting_prices(limits: Limits, estimate: LossEstimate, number: int) -> Floats:
+    """Each price rises if its bound was passed, and else falls, by a factor that nears 1."""
+    reach = 1 + 1 / (2 + number / 4)
+    prices, measured = np.array(estimate.prices), np.array(estimate.values)
+    return next_prices(limits, prices, estimate.average_loss, reach, lambda _: measured)

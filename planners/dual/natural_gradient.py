@@ -45,14 +45,14 @@ from alp_gym.support.arrays import Floats, Ints
 from alp_gym.support.parallel import parallel_map
 from planners.common.constraints import Limits
 from planners.common.fitting import Streams
-from planners.common.report import scores_of
 from planners.common.validation import Validator
 from planners.dual.constants import GRADIENT
 from planners.dual.gradient_kernels import BOUNDED, CURVES
 from planners.dual.gradient_paths import Job, Sums, follow
 from planners.dual.gradient_values import QuadraticBasis, curves
-from planners.dual.multipliers import next_prices
+from planners.dual.multipliers import drifting_prices
 from planners.dual.search import Candidate, LossEstimate
+from planners.dual.verdict import validate_rules
 
 
 def obstacle_to_gradient(model: EventModel) -> str | None:
@@ -83,6 +83,8 @@ class GradientPosition:
         system: The LSTD equations of the rounds so far, with older ones fading.
         gain: The last estimate of the average priced loss.
         horizon: The time over which the next round lets residuals count.
+        steepest: The most that a unit of a typical variable adds to a logit. The default is that of
+            the stored positions which do not hold it.
     """
 
     runs: Chains
@@ -92,6 +94,7 @@ class GradientPosition:
     system: Floats | float = 0.0
     gain: float = 0.0
     horizon: float = 1.0
+    steepest: float = 0.15
 
 
 class NaturalGradient:
@@ -105,7 +108,7 @@ class NaturalGradient:
         self._validator = Validator(model, streams, None, executor)
         self._twin = model.in_continuous_time()
         self._may_idle = model.table.idling and model.idling_can_help
-        self._cost_weights = _cost_weights(limits, model.measures.size)
+        self._cost_weights = limits.weight_matrix
         self.rounds = GRADIENT.rounds
 
     def begin(self) -> GradientPosition:
@@ -119,6 +122,7 @@ class NaturalGradient:
             weights=np.zeros((1 + n * (CURVES - 1), m)),
             prices=np.zeros(len(self._limits)),
             form=np.zeros((1 + n * CURVES, 1 + n * CURVES)),
+            steepest=GRADIENT.steepest_logit,
         )
 
     def step(
@@ -126,7 +130,7 @@ class NaturalGradient:
     ) -> tuple[LossEstimate, float, GradientPosition]:
         """See `Method`."""
         twin, weights = self._twin, position.weights
-        policy = self._policy(Domain.of(twin), weights, temperature=1.0)
+        policy = self._policy(Domain.of(twin), position, temperature=1.0)
         priced_loss = twin.measures.weights(LOSS) + position.prices @ self._cost_weights
         table = twin.table._replace(costs=twin.costs_of(priced_loss))
 
@@ -145,19 +149,23 @@ class NaturalGradient:
             entropy = size * GRADIENT.entropy / (1 + (number / GRADIENT.entropy_rounds) ** 2)
             weights = weights - _natural_step(table, gradient, sums.states, efforts, entropy)
 
-        prices = self._next_prices(estimate, number)
+        prices = drifting_prices(self._limits, estimate, number)
         # By Little's law, the mean sojourn time is the variables' mean total over the inflow.
         total = twin.measures.pick(STATE, averages).mean(axis=0).sum()
         horizon = GRADIENT.horizon * (1 + total) / twin.inflow
         form = basis.form(system)
-        following = GradientPosition(sums.runs, weights, prices, form, system, gain, horizon)
+        following = GradientPosition(
+            sums.runs, weights, prices, form, system, gain, horizon, position.steepest
+        )
         return estimate, imbalance, following
 
-    def _policy(self, domain: Domain, weights: Floats, temperature: float) -> ScorePolicy:
+    def _policy(
+        self, domain: Domain, position: GradientPosition, temperature: float
+    ) -> ScorePolicy:
         """The policy whose scores are the logits z."""
-        rule = self._start.rule
+        rule, weights = self._start.rule, position.weights
         rising = rule.slope[rule.slope > 0]
-        softening = min(1.0, GRADIENT.steepest_logit / np.median(rising)) if len(rising) else 1.0
+        softening = min(1.0, position.steepest / np.median(rising)) if len(rising) else 1.0
         base = softening * (rule.base - rule.base.min()) + weights[0]
         logits = rule._replace(
             base=base + GRADIENT.idling_handicap * self._may_idle,
@@ -207,26 +215,23 @@ class NaturalGradient:
         excess = self._limits.excess(values)
         return LossEstimate(loss, width, drop_share, values.tolist(), prices.tolist(), excess)
 
-    def _next_prices(self, estimate: LossEstimate, number: int) -> Floats:
-        """Each price rises if its bound was passed, and else falls, by a factor that nears 1."""
-        reach = 1 + 1 / (2 + number / 4)
-        prices, measured = np.array(estimate.prices), np.array(estimate.values)
-        return next_prices(self._limits, prices, estimate.average_loss, reach, lambda _: measured)
-
     def candidates(self, *positions: GradientPosition) -> list[Candidate]:
         """See `Method`. They are greedy, unless there are bounds: those need the sampled policy."""
         domain, temperature = self._start.domain, 1.0 if self._limits else 0.0
         return [
-            (self._policy(domain, position.weights, temperature), 0.0, position.prices)
+            (self._policy(domain, position, temperature), 0.0, position.prices)
             for position in positions
             if position.weights.any()
         ]
 
+    def validation_steps(self, rounds: int) -> int:
+        """See `Method`."""
+        return 2**21 * int(np.clip(rounds, 8, 128))
+
     def validate(
-        self, candidates: Sequence[Candidate], position: GradientPosition, rounds: int
+        self, candidates: Sequence[Candidate], position: GradientPosition, steps: int
     ) -> list[LossEstimate]:
         """See `Method`."""
-        steps = 2**21 * int(np.clip(rounds, 8, 128))
         return validate_rules(candidates, self._validator, self._limits, steps)
 
     def to_record(self, position: GradientPosition) -> dict[str, Any]:
@@ -267,23 +272,3 @@ def _fisher_matrix(efforts: Floats, inputs: Floats) -> Floats:
     same_option = np.kron(np.eye(n_options), np.ones((inputs.shape[1],) * 2))
     sums = same_option * np.tile(products.T @ inputs, n_options) - products.T @ products
     return sums / n_states + GRADIENT.damping * np.eye(len(sums))
-
-
-def _cost_weights(limits: Limits, n_measures: int) -> Floats:
-    """`(constraints, measures)`: each constraint's cost as a weighted sum of the measures."""
-    return np.reshape(np.asarray(limits.weights), (len(limits), n_measures))
-
-
-def validate_rules(
-    candidates: Sequence[Candidate], validator: Validator, limits: Limits, steps: int
-) -> list[LossEstimate]:
-    """Estimates from plain simulation, where every constraint's cost is a sum of measures."""
-    estimates = []
-    for policy, _, prices in candidates:
-        runs = validator.estimate(policy, steps)
-        averages = runs.batches.mean(axis=0)
-        values = (_cost_weights(limits, len(averages)) @ averages).tolist()
-        figures = scores_of(runs.result(0.0)) | {"deadlocked": runs.deadlocked}
-        excess = limits.excess(values)
-        estimates.append(LossEstimate(**figures, values=values, prices=list(prices), excess=excess))
-    return estimates

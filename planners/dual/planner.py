@@ -6,15 +6,15 @@ the dual linear program
 
     minimise ℓᵀμ  such that  1ᵀμ = 1,  μ ≥ 0,  μᵀ(P − B) = 0.
 
-No method here calls a solver of linear programs. `policy_iteration` and `natural_gradient` descend
-on this program: they simulate the current policy to find μ, fit the multipliers of its balance of
-flow (`multipliers`), and take a step that is short in relative entropy. The evolution strategy
-(`planners.common.tuning`) uses only simulated losses. It is the first stage of the natural
-gradient, and stands alone where the gradient does not apply.
+No method here calls a solver of linear programs. `policy_iteration`, `natural_gradient` and
+`actor_critic` descend on this program: they simulate the current policy to find μ, fit the
+multipliers of its balance of flow (`multipliers`), and take a short step. The evolution strategy
+(`planners.common.tuning`) uses only simulated losses. It is the first stage of the last two, and
+stands alone where no other method applies.
 
 The program is that of a Markov model in the long run. With general times, a service level or a
-horizon, its policy for the model's Markov twin is only one candidate. The evolution strategy gives
-another, on the true dynamics, and the true dynamics decide between them.
+horizon, its policy for the model's Markov twin is only one candidate. Another is fitted on the true
+dynamics, and the true dynamics decide between them.
 """
 
 import logging
@@ -43,25 +43,31 @@ from planners.common.fitting import Clock, Fit
 from planners.common.report import scores_of
 from planners.common.starts import promising_rules, simple_policies
 from planners.common.tuning import EVOLUTION, tune
-from planners.common.validation import Validator, choose_best
+from planners.common.validation import Validator
+from planners.dual.actor_critic import ActorCritic
 from planners.dual.checkpoint import Checkpoint, identity
 from planners.dual.methods import (
+    ACTOR_CRITIC,
     EVOLUTION_STRATEGY,
     METHODS,
     NATURAL_GRADIENT,
     POLICY_ITERATION,
-    choose_method,
+    Task,
 )
-from planners.dual.natural_gradient import NaturalGradient, validate_rules
+from planners.dual.natural_gradient import NaturalGradient
 from planners.dual.policy_iteration import PolicyIteration
-from planners.dual.search import Candidate, LossEstimate, Search
+from planners.dual.search import LossEstimate, Method, Search
+from planners.dual.twin import for_model, stretched
+from planners.dual.verdict import best_validated
 
 logger = logging.getLogger(__name__)
 
-_VALIDATION_ROUNDS = 5
-"""A time budget keeps back the time of so many rounds for the validation at the end."""
-_TWIN_SHARE = 0.75
-"""The share of a time budget by which the fit of a Markov twin ends."""
+_ROUNDS_SHARE = 0.9
+"""The share of a time budget by which the rounds end. The rest is for the validation, which
+also gets at least the time of a round."""
+_TWIN_SHARE, _EVEN_SHARE = 0.8, 0.5
+"""The share by which the fit of a Markov twin ends: as a rule, and where the rounds that follow on
+the true dynamics may gain as much."""
 
 Starts = dict[str, Policy]
 """The policies that a fit begins from, by name. The best is first."""
@@ -70,23 +76,24 @@ Estimates = dict[str, LossEstimate]
 
 @dataclass(frozen=True, kw_only=True)
 class DualALP(Constrained):
-    """The default planner: it improves a start policy by simulation, with one of three methods.
+    """The default planner: it improves a start policy by simulation, with one of four methods.
 
     It also takes `discount`, `max_drop`, `max_abandon` and `constraints`.
 
     Attributes:
         seed: The same seed gives the same policy, on any number of threads.
-        rounds: How many steps to take. By default a number that suits the method. The evolution
-            strategy has a fixed number of generations, and takes no rounds.
+        rounds: How many steps to take. By default a number that suits the method, or fewer once
+            the gains are within noise. The evolution strategy takes no rounds.
         time_budget: Take rounds for this many seconds, or until `rounds` if that is given.
         start: The policy to begin from. By default the best of a network's standard rules, with
             tuned thresholds where it has admission or batches, and for other models a uniform
             choice.
         checkpoint: A file that keeps the progress. If it exists, the fit goes on from it.
         executor: Where to simulate, if not on this machine's cores.
-        method: "policy-iteration", "natural-gradient" or "evolution-strategy". With "auto", the
-            first fits small networks and other models, the second large networks, and the third
-            those to which the second does not apply. `report.details["method"]` has the choice.
+        method: "policy-iteration", "natural-gradient", "actor-critic" or "evolution-strategy".
+            With "auto", a fit takes the first of them that applies, but passes over policy
+            iteration if the states of a short run seldom recur. `report.details["method"]` has the
+            choice.
         horizon: Minimise the average loss over so much time from the model's start, as `evaluate`
             finds it, and not in the long run.
     """
@@ -119,21 +126,18 @@ class DualALP(Constrained):
         """
         plain = as_model(env).underlying
         model, horizon = self._as_simulated(plain)
-        indirect = bool(model.not_markov or model.follows_jobs or horizon)
         fit, limits = Fit("DualALP", self.seed, self.time_budget), Limits(model, self)
         given = None if self.start is None else as_policy(model, self.start)
         starts = {"given": given} if given else simple_policies(model)
-        method, default_method = choose_method(
-            self.method, self.discount, model, _first(starts), limits, indirect
-        )
+        task = Task(model, limits, self.discount, horizon is not None)
+        task.check(self.method, _first(starts))
         checkpoint = Checkpoint(
             self.checkpoint,
             lambda: (
                 identity(model, given, limits, fit.streams.entropy, self.discount)
                 | {"horizon": horizon and horizon.time}
             ),
-            method,
-            default_method,
+            self.method,
         )
         validator = Validator(model, fit.streams, self.discount, self.executor, horizon)
         searches: list[Search[Any]] = []
@@ -141,25 +145,22 @@ class DualALP(Constrained):
         def finish(policy: Policy, estimate: LossEstimate | None, of_starts: Estimates) -> Policy:
             if searches:
                 checkpoint.write(searches, fit.history, now=True)
-            found = _report_fields(method, starts, of_starts, estimate, limits)
+            found = _report_fields(checkpoint.method, starts, of_starts, estimate, limits)
             return fit.finish(policy, estimate, **found)
 
         with single_threaded_blas():
             try:
                 if given is None:
                     starts = _default_starts(model, validator, limits, fit.clock)
-                if method != POLICY_ITERATION and isinstance(_first(starts), ScorePolicy):
-                    # The natural gradient meets the bounds by its own prices.
-                    bounds = limits if method == EVOLUTION_STRATEGY else None
-                    starts = self._with_tuned_rule(model, starts, bounds, horizon, fit, checkpoint)
-                if method == EVOLUTION_STRATEGY:
-                    checkpoint.write([], [], now=True)
-                    starts |= self._fit_twin(plain, given, fit) if indirect else {}
-                else:
-                    searches = self._searches(method, model, starts, limits, fit, checkpoint)
+                if checkpoint.method == "auto":
+                    checkpoint.method = task.choose(_first(starts), fit.streams)
+                starts, rule = self._more_starts(task, plain, starts, horizon, fit, checkpoint)
+                if checkpoint.method != EVOLUTION_STRATEGY:
+                    searches = self._searches(task, starts, rule, fit, checkpoint)
                     self._take_rounds(searches, fit, checkpoint)
-                policy, estimate, of_starts = _best_validated(
-                    starts, searches, validator, limits, fit.clock
+                leader = _leader(searches) if searches and fit.history else None
+                policy, estimate, of_starts = best_validated(
+                    starts, leader, validator, limits, fit.clock
                 )
                 policy = finish(policy, estimate, of_starts)
             except KeyboardInterrupt:
@@ -181,19 +182,55 @@ class DualALP(Constrained):
         require_steps(model, horizon)
         return for_horizon(model) if horizon else model, horizon
 
-    def _fit_twin(self, model: BaseModel, given: Policy | None, fit: Fit) -> Starts:
-        """The long-run policy of the model's Markov twin, if that has the same states."""
-        twin, budget, name = model.twin, fit.clock.budget, "long-run fit"
-        if model.cycle_steps or model.lead_in_steps or self.method != "auto":
-            return {}
-        if (given and given.outside) or not fit.clock.allows(share=_TWIN_SHARE):
-            return {}
+    def _more_starts(
+        self,
+        task: Task,
+        plain: BaseModel,
+        starts: Starts,
+        horizon: Horizon | None,
+        fit: Fit,
+        checkpoint: Checkpoint,
+    ) -> tuple[Starts, Policy]:
+        """The starts with a tuned rule and the twin's fit, and the one that a gradient improves.
+
+        Where states seldom recur, the twin's fit is a rule, and far better than a tuned one.
+        """
+        method, (name, rule) = checkpoint.method, next(iter(starts.items()))
+        has_twin = task.indirect and self.method == "auto" and not rule.outside
+        has_twin &= not (plain.cycle_steps or plain.lead_in_steps)
+        twin_leads = has_twin and method == ACTOR_CRITIC
+        if twin_leads:
+            markov = replace(task, model=plain.twin)
+            twin_leads = not markov.recurs(for_model(rule, plain.twin), fit.streams)
+        tunable = isinstance(rule, ScorePolicy) and self.discount is None and not twin_leads
+        if tunable and method != POLICY_ITERATION:
+            starts = {name: rule}
+            rule = starts[f"{name}, tuned"] = self._tuned(task, rule, horizon, fit, checkpoint)
+        if method == EVOLUTION_STRATEGY:
+            checkpoint.write([], [], now=True)
+        share = _TWIN_SHARE if twin_leads or method == EVOLUTION_STRATEGY else _EVEN_SHARE
+        given = None if self.start is None else _first(starts)
+        if not has_twin or (fitted := self._fit_twin(plain, given, fit, share)) is None:
+            return starts, rule
+        label = "long-run fit" if plain.twin is plain else "exponential twin's fit"
+        starts = starts | {label: fitted}
+        if twin_leads and isinstance(fitted, ScorePolicy):
+            rule = starts[f"{label}, stretched"] = stretched(fitted, plain.twin, fit.streams)
+        return starts, rule
+
+    def _fit_twin(
+        self, model: BaseModel, given: Policy | None, fit: Fit, share: float
+    ) -> Policy | None:
+        """The long-run policy of the model's Markov twin, if one is found within the share."""
+        twin, budget = model.twin, fit.clock.budget
+        if not fit.clock.allows(share=share):
+            return None
         planner = replace(
             self,
             seed=fit.streams("twin"),
-            start=given and _for_model(given, twin),
+            start=given and for_model(given, twin),
             constraints=self.markov_constraints,
-            time_budget=budget and _TWIN_SHARE * budget - fit.clock.seconds,
+            time_budget=budget and share * budget - fit.clock.seconds,
             checkpoint=None,
             horizon=None,
         )
@@ -201,49 +238,39 @@ class DualALP(Constrained):
             with warnings.catch_warnings(action="ignore"):  # they would speak of the twin
                 policy = planner.fit(twin)
         except UnmetBoundsError:  # the true dynamics may still allow them
-            return {}
+            return None
         if policy.report.interrupted:
             raise KeyboardInterrupt
-        return {name if twin is model else "exponential twin's fit": _for_model(policy, model)}
+        return for_model(policy, model)
 
-    def _with_tuned_rule(
-        self,
-        model: BaseModel,
-        starts: Starts,
-        limits: Limits | None,
-        horizon: Horizon | None,
-        fit: Fit,
-        checkpoint: Checkpoint,
-    ) -> Starts:
-        """The best start, and then what the evolution strategy makes of it."""
-        name, rule = next(iter(starts.items()))
+    def _tuned(
+        self, task: Task, rule: Policy, horizon: Horizon | None, fit: Fit, checkpoint: Checkpoint
+    ) -> Policy:
+        """What the evolution strategy makes of a rule. A later method meets the bounds itself."""
         assert isinstance(rule, ScorePolicy)
-        own = ScorePolicy(Domain.of(model), rule.rule)  # its trials run in this model
-        tuned = checkpoint.tuned_rule(
+        own = ScorePolicy(Domain.of(task.model), rule.rule)  # its trials run in this model
+        limits = task.limits if checkpoint.method == EVOLUTION_STRATEGY else None
+        return checkpoint.tuned_rule(
             own.domain, lambda: tune(own, fit.streams, fit.clock, self.executor, limits, horizon)
         )
-        return {name: rule, f"{name}, tuned": tuned}
 
     def _searches(
-        self,
-        method: str,
-        model: BaseModel,
-        starts: Starts,
-        limits: Limits,
-        fit: Fit,
-        checkpoint: Checkpoint,
+        self, task: Task, starts: Starts, rule: Policy, fit: Fit, checkpoint: Checkpoint
     ) -> list[Search[Any]]:
-        """A search from the tuned rule or from each start, as far on as the checkpoint has it."""
+        """A search from the rule or from each start, as far on as the checkpoint has it."""
         searches: list[Search[Any]] = []
-        if method == NATURAL_GRADIENT:
-            rule, tuned = starts.values()
-            assert isinstance(tuned, ScorePolicy)
-            gradient = NaturalGradient(tuned, fit.streams, limits, self.executor)
-            searches.append(Search(rule, gradient))
+        if checkpoint.method != POLICY_ITERATION:
+            assert isinstance(rule, ScorePolicy)
+            steps: Method[Any] = (
+                NaturalGradient(rule, fit.streams, task.limits, self.executor)
+                if checkpoint.method == NATURAL_GRADIENT
+                else ActorCritic(rule, fit.streams, task.limits, self.discount, self.executor)
+            )
+            searches.append(Search(_first(starts), steps))
         else:
             for start in starts.values():
                 iteration = PolicyIteration(
-                    model, start, fit.streams, limits, self.discount, self.executor
+                    task.model, start, fit.streams, task.limits, self.discount, self.executor
                 )
                 searches.append(Search(start, iteration))
         fit.history = checkpoint.resume(searches)
@@ -252,9 +279,10 @@ class DualALP(Constrained):
     def _take_rounds(
         self, searches: Sequence[Search[Any]], fit: Fit, checkpoint: Checkpoint
     ) -> None:
-        """Improve the searches' policies until the rounds or the time are used up."""
+        """Improve the searches' policies until the rounds, the time or the gains are used up."""
         rounds = self.rounds or (math.inf if self.time_budget else searches[0].method.rounds)
-        for search in _turns(searches, rounds, fit.clock):
+        may_settle = self.rounds is None and self.time_budget is None
+        for search in _turns(searches, rounds, fit.clock, may_settle):
             estimate, imbalance = search.take_round()
             line = fit.record(estimate, flow_imbalance=imbalance)
             checkpoint.write(searches, fit.history)
@@ -270,7 +298,7 @@ class DualALP(Constrained):
 
 def _default_starts(model: BaseModel, validator: Validator, limits: Limits, clock: Clock) -> Starts:
     """The promising rules. Where thresholds apply, the best tuned rule comes before them."""
-    starts = promising_rules(model, validator, limits)
+    starts = promising_rules(model, validator, limits, clock)
     tuned = tuned_rules(model, validator, limits, clock)
     if not tuned:
         return starts
@@ -278,27 +306,23 @@ def _default_starts(model: BaseModel, validator: Validator, limits: Limits, cloc
     return {name: tuned[name].rule, **starts}
 
 
-def _for_model(policy: Policy, model: BaseModel) -> Policy:
-    """The same policy, for a model with the same states and actions."""
-    return Policy.restore(Domain.of(model), policy.to_record())
-
-
 def _first(starts: Starts) -> Policy:
     return next(iter(starts.values()))
 
 
-def _turns(searches: Sequence[Search[Any]], rounds: float, clock: Clock) -> Iterator[Search[Any]]:
+def _turns(
+    searches: Sequence[Search[Any]], rounds: float, clock: Clock, may_settle: bool
+) -> Iterator[Search[Any]]:
     """The searches take turns until each has stalled, and then the leader takes the rest."""
     last_round = 0.0  # in seconds
-    while searches[0].rounds == 0 or clock.allows(_VALIDATION_ROUNDS * last_round):
+    while clock.allows(last_round, _ROUNDS_SHARE) and clock.allows(2 * last_round):
         active = [one for one in searches if not one.stalled and one.rounds < rounds]
         search = min(active, key=lambda one: one.rounds) if active else _leader(searches)
-        if search.rounds >= rounds:
+        if search.rounds >= rounds or (may_settle and search.settled):
             return
         began = clock.seconds
         yield search
-        # A first round also sets the search up, so its time says little about the next.
-        last_round = clock.seconds - began if search.rounds > 1 else 0.0
+        last_round = clock.seconds - began
 
 
 def _leader(searches: Sequence[Search[Any]]) -> Search[Any]:
@@ -306,43 +330,6 @@ def _leader(searches: Sequence[Search[Any]]) -> Search[Any]:
         return search.best_estimate.pessimistic_loss if search.best_estimate else math.inf
 
     return min(searches, key=loss)
-
-
-def _best_validated(
-    starts: Starts,
-    searches: Sequence[Search[Any]],
-    validator: Validator,
-    limits: Limits,
-    clock: Clock,
-) -> tuple[Policy, LossEstimate, Estimates]:
-    """The best of the starts and the leader's policies, on runs that no round has used.
-
-    Returns that policy, its estimate, and those of the starts.
-    """
-    candidates: list[Candidate] = [(start, 0.0, ()) for start in starts.values()]
-    if searches:
-        candidates, estimates = _leader(searches).validate(candidates)
-    else:
-        steps = _affordable_steps(starts, validator, clock)
-        estimates = validate_rules(candidates, validator, limits, steps)
-    policies, margins, _ = zip(*candidates, strict=True)
-    losses = [estimate.average_loss for estimate in estimates]
-    excesses, deadlocks = [e.excess for e in estimates], [e.deadlocked for e in estimates]
-    best = choose_best(losses, excesses, margins, deadlocks)
-    return policies[best], estimates[best], dict(zip(starts, estimates, strict=False))
-
-
-def _affordable_steps(starts: Starts, validator: Validator, clock: Clock) -> int:
-    """The steps over which to validate each rule: the usual number, or what the budget leaves."""
-    steps = EVOLUTION.validation_steps
-    if clock.budget is None:
-        return steps
-    fewest, began = steps // 32, clock.seconds
-    validator(_first(starts), fewest)
-    seconds_per_step = len(starts) * (clock.seconds - began) / fewest
-    while steps > fewest and not clock.allows(steps * seconds_per_step):
-        steps //= 2
-    return steps
 
 
 def _best_so_far(

@@ -33,12 +33,12 @@ from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
 from alp_gym.policies.outside import OutsidePolicy
 from alp_gym.policies.score import ScorePolicy
-from alp_gym.policies.table import TablePolicy
 from alp_gym.support.arrays import Floats, Ints
 from planners.common.constraints import Limits
 from planners.common.fitting import Streams
 from planners.common.starts import Exploring
 from planners.common.visits import Visits, count_visits, revived
+from planners.dual.choices import Assignments, EveryAction, choices_for
 from planners.dual.constants import ITERATION
 from planners.dual.multipliers import next_prices
 from planners.dual.search import Candidate, LossEstimate
@@ -58,7 +58,7 @@ class IterationPosition:
         exploration: The share of random actions that the first round adds to the start policy.
         values, means: h and h̄, for the loss and then for each constraint's cost.
         states, memory, recurs: The last round's inner states, their weights, and if they recur.
-        actor, table: π as a formula for any state, and its probabilities in those states.
+        actor, table: π as a formula for any state, and its decisions in those states.
         cautious: Whether the start policy decides in all other states, in place of the actor.
     """
 
@@ -77,7 +77,7 @@ class IterationPosition:
 
 
 class PolicyIteration:
-    """The `Method` for any model whose actions can be listed. It suits those whose states recur."""
+    """The `Method` for models whose states recur."""
 
     def __init__(
         self,
@@ -90,6 +90,7 @@ class PolicyIteration:
     ) -> None:
         self._model, self._domain, self._start = model, Domain.of(model), start
         self._streams, self._limits = streams, limits
+        self._kind = choices_for(model, limits)
         self._discount, self._executor = discount, executor
         self._compiled = simulator_for(model, start, discount).parallel
         conserving = not model.idling_can_help and not limits
@@ -101,7 +102,8 @@ class PolicyIteration:
         runs, visits = self._visit(self._start, self._new_runs("rounds"), 2 * self._steps(0))
         extent = np.minimum(self._model.bounds, 2 * visits.states.max(axis=0) + 2)
         loss = self._model.measures.loss(visits.averages).mean()
-        for share in ITERATION.explorations:
+        share = 0.0
+        for share in ITERATION.explorations if self._can_explore() else ():
             exploring = Exploring(self._domain, self._start, share)
             _, explored = self._visit(exploring, runs, self._steps(0))
             cost = self._model.measures.loss(explored.averages).mean() - loss
@@ -110,6 +112,13 @@ class PolicyIteration:
         basis = Basis.covering(extent, ITERATION.hats)
         return IterationPosition(basis, runs, np.zeros(len(self._limits)), exploration=share)
 
+    def _can_explore(self) -> bool:
+        """Whether random actions are listed, and can be simulated about as fast as the start."""
+        if self._kind is not EveryAction:
+            return False
+        exploring = Exploring(self._domain, self._start, 1.0)
+        return not self._compiled or simulator_for(self._model, exploring).parallel
+
     def step(
         self, position: IterationPosition, number: int, size: float
     ) -> tuple[LossEstimate, float, IterationPosition]:
@@ -117,7 +126,9 @@ class PolicyIteration:
         policy, basis, limits = self._policy(position), position.basis, self._limits
         runs, visits = self._visit(policy, position.runs, self._steps(number))
         remembered = (position.states, position.memory) if position.actor else None
-        visited = VisitedStates(self._model, policy, visits, self._lookahead, limits, remembered)
+        visited = VisitedStates(
+            self._model, policy, visits, self._lookahead, self._kind, limits, remembered
+        )
         estimate = visited.estimate(position.values, position.prices)
 
         stiffness = min(size**-6, 1e4)  # setbacks mostly come from hats that overfit
@@ -158,16 +169,21 @@ class PolicyIteration:
         temperature = ITERATION.temperature * visited.standard_deviation(graph.loss)
         lookahead = replace(self._lookahead, temperature=temperature)
         action_values = visited.costs + np.transpose([visited.expected_next(h) for h in means])
+        if self._kind is Assignments:
+            priced = action_values @ np.append(1, estimate.prices)
+            lookahead = _affordable(visited, priced, lookahead, estimate.average_loss)
         cost_values = [
             cost + visited.expected_next(h)
             for cost, h in zip(visited.costs.T[1:], values[1:], strict=True)
         ]
 
+        present = np.array([visited.following @ values for values in cost_values])
+
         def predict(prices: Floats) -> Floats:
             """The costs' averages, to first order in the change of the policy."""
-            table = lookahead.decide(graph.by_state(action_values @ np.append(1, prices)))
-            change = visited.shares @ (graph.following(table) - visited.following)
-            return estimate.values + cost_values @ change
+            priced = action_values @ np.append(1, prices)
+            changes = visited.choices.averages(priced, lookahead, cost_values) - present
+            return np.asarray(estimate.values + changes @ visited.shares)
 
         reach = 1 + 3 / (1 + number / 4)  # prices settle as the rounds go on
         last_prices = np.array(estimate.prices)
@@ -178,14 +194,15 @@ class PolicyIteration:
         last_knots = [knots[-1] for knots in function.basis.knots]
         trusted = np.where(np.array(self._model.bounds) < UNBOUNDED, UNBOUNDED, last_knots)
         guard = self._start if isinstance(self._start, ScorePolicy) else None
-        actor = ValuePolicy(self._domain, function, lookahead, guard, trusted)
-        return actor, actor.decide(visited.inner, graph.by_state(action_values @ weights)), prices
+        actor = self._kind.actor(self._domain, function, lookahead, guard, trusted)
+        return actor, visited.choices.table(action_values @ weights, actor), prices
 
     def _policy(self, position: IterationPosition) -> Policy:
         if position.actor is None:
-            return Exploring(self._domain, self._start, position.exploration)
+            share = position.exploration
+            return Exploring(self._domain, self._start, share) if share else self._start
         elsewhere = self._start if position.cautious else position.actor
-        return TablePolicy(self._domain, position.table, position.states, elsewhere, position.actor)
+        return self._kind.policy(position.table, position.states, elsewhere, position.actor, False)
 
     def candidates(self, *positions: IterationPosition) -> list[Candidate]:
         """See `Method`. They are greedy, unless there are bounds: those need the sampled policy."""
@@ -193,24 +210,34 @@ class PolicyIteration:
         if self._limits or not improved:
             return [(self._policy(position), 0.0, position.prices) for position, _ in improved]
         best, actor = improved[0]
-        table = Lookahead().decide(-best.table).astype(np.float32)
         greedy = actor.greedy(best.states.max(axis=0))
-        extrapolating = TablePolicy(self._domain, table, best.states, greedy)
+        extrapolating = self._kind.policy(best.table, best.states, greedy, greedy, True)
         # A policy that falls back on a user's code could not be saved.
         if not best.recurs or isinstance(self._start, OutsidePolicy):
             return [(extrapolating, 0.0, ())]
-        falling_back = TablePolicy(self._domain, table, best.states, self._start, greedy)
+        falling_back = self._kind.policy(best.table, best.states, self._start, greedy, True)
         return [(falling_back, 0.0, ()), (extrapolating, ITERATION.extrapolation_margin, ())]
 
-    def validate(
-        self, candidates: Sequence[Candidate], position: IterationPosition, rounds: int
-    ) -> list[LossEstimate]:
+    def validation_steps(self, rounds: int) -> int:
         """See `Method`. A bound must be met closely, so constraints take longer runs."""
-        steps = self._steps(rounds) * (4 if self._limits else 1)
+        return self._steps(rounds) * (4 if self._limits else 1)
+
+    def validate(
+        self, candidates: Sequence[Candidate], position: IterationPosition, steps: int
+    ) -> list[LossEstimate]:
+        """See `Method`."""
         estimates = []
         for policy, _, prices in candidates:
             runs, visits = self._visit(policy, self._new_runs("validation"), steps)
-            visited = VisitedStates(self._model, policy, visits, self._lookahead, self._limits)
+            visited = VisitedStates(
+                self._model,
+                policy,
+                visits,
+                self._lookahead,
+                self._kind,
+                self._limits,
+                improving=False,
+            )
             estimate = visited.estimate(position.values, np.array(prices))
             estimates.append(self._judged(estimate, runs))
         return estimates
@@ -247,16 +274,34 @@ class PolicyIteration:
         }
 
     def from_record(self, record: Mapping[str, Any]) -> IterationPosition:
-        """See `Method`. A record may leave out the fields that are not set."""
+        """See `Method`. A record may leave out the fields that are not set.
+
+        A search that has listed the actions goes on doing so.
+        """
         actor = record.get("actor")
+        if record.get("exploration") or (actor and actor["kind"] == ValuePolicy.kind):
+            self._kind = EveryAction
         objects = {
             "basis": Basis.from_record(record["basis"]),
             "runs": Chains(**record["runs"]),
             "values": [ValueFunction.from_record(one) for one in record.get("values", ())],
             "means": [ValueFunction.from_record(one) for one in record.get("means", ())],
-            "actor": ValuePolicy.from_record(self._domain, actor) if actor else None,
+            "actor": self._kind.actor.from_record(self._domain, actor) if actor else None,
         }
         return IterationPosition(**{**record, **objects})
+
+
+def _affordable(
+    visited: VisitedStates, action_values: Floats, lookahead: Lookahead, loss: float
+) -> Lookahead:
+    """The lookahead, cooled if its noise is costly. That cost goes as the square of T."""
+    noisy, greedy = (
+        visited.choices.averages(action_values, one, [action_values])[0] @ visited.shares
+        for one in (lookahead, replace(lookahead, temperature=0.0))
+    )
+    allowed = ITERATION.noise_cost * abs(loss)
+    cooling = np.sqrt(allowed / (noisy - greedy)) if noisy - greedy > allowed else 1.0
+    return replace(lookahead, temperature=float(cooling * lookahead.temperature))
 
 
 def _running_means(

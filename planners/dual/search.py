@@ -10,6 +10,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Generic, Protocol, TypeVar
 
+import numpy as np
+
 from alp_gym.policies.base import Policy
 from alp_gym.support.arrays import Floats
 
@@ -23,6 +25,9 @@ _LEAST_GAIN = 0.03
 """A search that gains less than this share in a few rounds has stalled."""
 _STALL_ROUNDS, _CONSTRAINED_STALL_ROUNDS = 3, 6
 """How many rounds that is. Under constraints, the prices need time to settle."""
+_SETTLING_ROUNDS, _NEGLIGIBLE, _QUIET = 6, 3e-4, 3e-3
+"""After so many rounds a search may end: if its gain is within its noise or below the first share
+of the loss, and if that noise is below the second. Louder noise could hide a gain worth having."""
 _EXCESS_CHARGE = 3
 """Passing a bound by 1% counts as 3% more loss, so that breaking a bound seldom pays."""
 
@@ -87,10 +92,13 @@ class Method(Protocol[Position]):
     def candidates(self, *positions: Position) -> list[Candidate]:
         """The policies worth returning, from the best position and the last, the safest first."""
 
+    def validation_steps(self, rounds: int) -> int:
+        """The steps for which to simulate each candidate, which are more after more rounds."""
+
     def validate(
-        self, candidates: Sequence[Candidate], position: Position, rounds: int
+        self, candidates: Sequence[Candidate], position: Position, steps: int
     ) -> list[LossEstimate]:
-        """Estimates on fresh common random numbers, from longer runs after more `rounds`."""
+        """Estimates on fresh common random numbers."""
 
     def to_record(self, position: Position) -> dict[str, Any]:
         """A position as plain values and arrays."""
@@ -116,6 +124,7 @@ class Search(Generic[Position]):
         self._position: Position | None = None
         self._best: Position | None = None
         self._best_losses: list[float] = []  # after each round
+        self._losses: list[Sequence[float]] = []  # each round's loss and half-width
 
     @property
     def stalled(self) -> bool:
@@ -126,6 +135,20 @@ class Search(Generic[Position]):
             return False
         gain = self._best_losses[-1 - window] - self._best_losses[-1]
         return not gain > _LEAST_GAIN * abs(self._best_losses[-1])
+
+    @property
+    def settled(self) -> bool:
+        """Whether the last third of the rounds has gained nothing but noise on the third before."""
+        third, best = len(self._losses) // 3, self.best_estimate
+        if len(self._losses) < _SETTLING_ROUNDS or best is None or best.values:
+            return False
+        losses, widths = np.transpose(self._losses[-2 * third :])
+        if not np.isfinite(losses).all():
+            return False
+        gain, scale = losses[:third].mean() - losses[third:].mean(), abs(losses.mean())
+        noise = np.linalg.norm(widths) / third
+        steady = np.ptp(losses[third:]) <= 2 * (widths.max() + _QUIET * scale)
+        return bool(steady and gain <= max(noise, _NEGLIGIBLE * scale) and noise <= _QUIET * scale)
 
     def take_round(self) -> tuple[LossEstimate, float]:
         """Sample the current policy, and step from it. Returns its loss and its flow imbalance."""
@@ -140,6 +163,7 @@ class Search(Generic[Position]):
         if setback:
             self._step_size /= 2
         self._best_losses.append(best.pessimistic_loss if best.values else best.average_loss)
+        self._losses.append([estimate.average_loss, estimate.half_width])
         self.rounds += 1
         return estimate, imbalance
 
@@ -150,12 +174,15 @@ class Search(Generic[Position]):
             return safest, self.best_estimate
         return self.start, None
 
-    def validate(self, starts: Sequence[Candidate]) -> tuple[list[Candidate], list[LossEstimate]]:
-        """The starts and then this search's candidates, and a fresh estimate for each."""
-        position = self._position or self.method.begin()
-        found = self.method.candidates(self._best, position) if self._best else []
-        candidates = [*starts, *found]
-        return candidates, self.method.validate(candidates, position, self.rounds)
+    def candidates(self) -> list[Candidate]:
+        """The policies of this search that are worth returning."""
+        assert self._position is not None
+        return self.method.candidates(self._best, self._position) if self._best else []
+
+    def validate(self, candidates: Sequence[Candidate], steps: int) -> list[LossEstimate]:
+        """A fresh estimate for each of some policies, after at least one round."""
+        assert self._position is not None
+        return self.method.validate(candidates, self._position, steps)
 
     def to_record(self) -> dict[str, Any]:
         """Where the search stands, as plain values and arrays."""
@@ -166,6 +193,7 @@ class Search(Generic[Position]):
             "position": self.method.to_record(self._position) if self._position else {},
             "best": self.method.to_record(self._best) if self._best else {},
             "record": self._best_losses,
+            "losses": self._losses,
         }
 
     def restore(self, record: Mapping[str, Any]) -> None:
@@ -176,6 +204,7 @@ class Search(Generic[Position]):
         self._position = self.method.from_record(record["position"]) if record["position"] else None
         self._best = self.method.from_record(record["best"]) if record["best"] else None
         self._best_losses = record["record"]
+        self._losses = record.get("losses", [])
 
 
 def _is_setback(estimate: LossEstimate, best: LossEstimate) -> bool:

@@ -26,21 +26,31 @@ from alp_gym.support.arrays import Floats, Ints
 from alp_gym.tabular.model import TabularModel
 from planners.common.constraints import Limits
 from planners.common.visits import Visits, most
+from planners.dual.choices import Choices
 from planners.dual.constants import ITERATION
 from planners.dual.search import LossEstimate
 from planners.values.function import ValueFunction
-from planners.values.neighbourhood import Neighbourhood
 from planners.values.policy import Lookahead
 
 _MOST_DRIFT = 0.25
 """Runs that are settling after a change of policy may drift by this share of their loss."""
 
 
+def most_states(model: BaseModel, kind: type[Choices], states: Ints) -> int:
+    """How many states like these a round can hold."""
+    transitions = kind.pairs_per_state(model, states) * max(typical_successors(model), 8)
+    return int(ITERATION.max_transitions / transitions)
+
+
+def recurring_share(counts: Ints, total: int) -> float:
+    """The share of all `total` visits that go to states which several batches of runs visit."""
+    return float(counts[:, (counts > 0).sum(axis=0) > 1].sum() / total)
+
+
 def _inner_states(
-    model: BaseModel, visits: Visits, remembered: tuple[Ints, Floats] | None
+    model: BaseModel, visits: Visits, remembered: tuple[Ints, Floats] | None, limit: int
 ) -> tuple[Ints, Floats, Ints]:
     """The inner states in lexical order, their weights, and each batch's counts of them."""
-    limit = int(ITERATION.max_transitions / (model.n_actions * max(typical_successors(model), 8)))
     one_visit = 1 / visits.counts.sum()
     index = StateIndex.of(visits.states)
     numbers, weights = [np.arange(index.size)], [visits.shares]
@@ -74,11 +84,13 @@ class VisitedStates:
     Args:
         model, policy, visits: The model, the policy, and what its simulation counted.
         lookahead: The discount, and which actions to consider.
+        kind: How to weigh the actions.
         limits: The constraints.
         remembered: The last round's `inner` and `memory`.
+        improving: Whether other actions than the policy's are needed.
 
     Attributes:
-        inner, graph: The inner states, and the model around them.
+        inner, choices, graph: The inner states, their actions, and the model around them.
         shares: μ₀.
         memory: The shares summed over the rounds, with older ones fading.
         following: The matrix that averages pairs into inner states under the policy.
@@ -91,19 +103,20 @@ class VisitedStates:
         policy: Policy,
         visits: Visits,
         lookahead: Lookahead,
+        kind: type[Choices],
         limits: Limits,
         remembered: tuple[Ints, Floats] | None = None,
+        improving: bool = True,
     ) -> None:
         self._model = model
         self._visits = visits
         self._discount = lookahead.discount
         self._limits = limits
-        self.inner, self.memory, self._counts = _inner_states(model, visits, remembered)
+        limit = most_states(model, kind, visits.states)
+        self.inner, self.memory, self._counts = _inner_states(model, visits, remembered, limit)
         self.shares = self._counts.sum(axis=0) / self._counts.sum()
-        probabilities = policy.probabilities(self.inner)
-        allowed = lookahead.allowed(model, self.inner) | (probabilities > 0)
-        self.graph = Neighbourhood(model, self.inner, allowed)
-        self.following = self.graph.following(probabilities)
+        self.choices = kind(model, self.inner, policy, lookahead if improving else None)
+        self.graph, self.following = self.choices.graph, self.choices.following
         pairs = self.inner[self.graph.pair_state], self.graph.pair_action
         self.costs = np.column_stack([self.graph.loss, limits.costs(*pairs)])
 
@@ -121,8 +134,7 @@ class VisitedStates:
     @property
     def recur(self) -> bool:
         """Whether most of the time goes to inner states that several batches of runs visit."""
-        shared = self._counts[:, (self._counts > 0).sum(axis=0) > 1]
-        return bool(shared.sum() > ITERATION.recurring_share * self._visits.counts.sum())
+        return recurring_share(self._counts, self._visits.counts.sum()) > ITERATION.recurring_share
 
     def standard_deviation(self, cost: Floats) -> float:
         """That of a cost of pairs, under the policy."""

@@ -1,19 +1,7 @@
 """The Bellman operator of a menu with assigned options, in the notation of `menu` and `bellman`.
 
 For the values h, a unit on option a changes a row's value by the price g_a = ℓ_a + γ P_a h. The
-best efforts solve the transport problem
-
-    minimise Σ_a g_a u_a  over whole numbers u ≥ 0,
-    such that each decision uses at most its units, and each variable gives at most its supply.
-
-Filling the cheapest option first is not optimal, since it may take the only variable that another
-decision can claim. So the problem is solved as a flow of least cost, by successive shortest paths:
-
-    repeat:
-        find the cheapest path from a decision with a spare unit to a variable with spare supply,
-            forwards along any options, and backwards, at the price −g_a, along those in use
-        stop unless its price is negative
-        move as many units along it as it can take
+best efforts solve the transport problem of `alp_gym.events.transport` for those prices.
 """
 
 from typing import NamedTuple
@@ -23,6 +11,7 @@ from scipy import sparse
 
 from alp_gym.events.actions import JointActions
 from alp_gym.events.table import NONE
+from alp_gym.events.transport import Flow, new_flow, solve
 from alp_gym.models.rows import sparse_rows
 from alp_gym.support.arrays import Array, Bools, Floats, Ints
 from alp_gym.support.compiled import inner, kernel
@@ -30,8 +19,6 @@ from alp_gym.support.parallel import parallel_map, spans
 from planners.exact.bellman import ROUNDING, TUNING
 from planners.exact.matrix import CsrArrays
 from planners.exact.menu import Menu, without_staying
-
-_NO_OPTION = -1
 
 
 class _Problem(NamedTuple):
@@ -41,26 +28,9 @@ class _Problem(NamedTuple):
     row_moves: CsrArrays
     unit_moves: CsrArrays
     loss: Floats
-    ends: Ints
     limits: Ints
     usable: Bools
     discount: float
-
-
-class _Room(NamedTuple):
-    """Working room for one transport problem. A *node* is a decision or a variable.
-
-    Attributes:
-        prices, efforts: g and u, by option.
-        spare: What is left of each node's limit.
-        distance, via: The price of the cheapest path to each node, and its last option.
-    """
-
-    prices: Floats
-    efforts: Ints
-    spare: Ints
-    distance: Floats
-    via: Ints
 
 
 def _arrays(matrix: sparse.csr_array) -> CsrArrays:
@@ -92,7 +62,6 @@ class AssignmentOperator:
             _arrays(moves),
             _arrays(menu.units.moves),
             np.ascontiguousarray(loss),
-            menu.units.ends,
             menu.units.limits,
             menu.units.actions != NONE,
             discount,
@@ -111,20 +80,13 @@ class AssignmentOperator:
 
     def sweep(self, h: Floats, out: Floats, tie: float = 0.0) -> None:
         """See `BellmanOperator`. Within `tie`, earlier rows and more units at work are chosen."""
-        options, nodes = len(self._units.ends), self._units.limits.shape[1]
         working = self._units.steps.sum(axis=1)  # The unit of a choice only moves.
         favour = tie * working / max(int(self._units.limits.max()), 1)
 
         def sweep_part(states: tuple[int, int]) -> None:
-            room = _Room(
-                prices=np.zeros(options),
-                efforts=np.zeros(options, np.int64),
-                spare=np.zeros(nodes, np.int64),
-                distance=np.zeros(nodes),
-                via=np.zeros(nodes, np.int64),
-            )
+            flow = new_flow(self._units.ends, self._units.decisions, self._units.limits.shape[1])
             greedy = self._rows, self._efforts
-            _residuals(self._problem, states, (tie, favour), h, out, greedy, room)
+            _residuals(self._problem, states, (tie, favour), h, out, greedy, flow)
 
         parallel_map(sweep_part, spans(len(h), self._moves.nnz > TUNING.parallel_entries))
         out *= self.relaxation
@@ -172,78 +134,6 @@ def _drift(moves: CsrArrays, row: int, h: Floats, x: int) -> float:
     return total
 
 
-@inner
-def _cheapest_path(ends: Ints, room: _Room) -> int:
-    """The variable at which the cheapest path ends, by Bellman and Ford's method; or −1 if no path
-    has a negative price."""
-    prices, efforts, spare, distance, via = room
-    for a in range(len(ends)):
-        d, k = ends[a, 0], ends[a, 1]
-        distance[d], via[d] = 0.0 if spare[d] > 0 else np.inf, _NO_OPTION
-        distance[k] = np.inf
-    changed = True
-    while changed:
-        changed = False
-        for a in range(len(ends)):
-            d, k = ends[a, 0], ends[a, 1]
-            if prices[a] < 0 and distance[d] + prices[a] < distance[k]:
-                distance[k], via[k], changed = distance[d] + prices[a], a, True
-            elif efforts[a] > 0 and distance[k] - prices[a] < distance[d]:
-                distance[d], via[d], changed = distance[k] - prices[a], a, True
-    end, least = -1, 0.0
-    for a in range(len(ends)):
-        k = ends[a, 1]
-        if spare[k] > 0 and distance[k] < least:
-            end, least = k, distance[k]
-    return end
-
-
-@inner
-def _move_units(ends: Ints, room: _Room, end: int) -> None:
-    """Move as many units as can go along the path to `end`."""
-    _, efforts, spare, _, via = room
-    units, d = spare[end], ends[via[end], 0]
-    while via[d] != _NO_OPTION:
-        units = min(units, efforts[via[d]])
-        d = ends[via[ends[via[d], 1]], 0]
-    units = min(units, spare[d])
-    spare[d] -= units
-    spare[end] -= units
-    forwards = via[end]
-    while True:
-        efforts[forwards] += units
-        backwards = via[ends[forwards, 0]]
-        if backwards == _NO_OPTION:
-            return
-        efforts[backwards] -= units
-        forwards = via[ends[backwards, 1]]
-
-
-@inner
-def _assign(ends: Ints, limits: Ints, room: _Room) -> float:
-    """Solve the transport problem for `room.prices` into `room.efforts`, and return its price.
-
-    The prices first lose their last bits, so that the price of every path is an exact sum.
-    Otherwise rounding could give a cycle a negative price, and the search would never end.
-    """
-    total = large = 0.0
-    for node in range(len(limits)):
-        room.spare[node] = limits[node]
-    for a in range(len(ends)):
-        room.efforts[a] = 0
-        large -= 4 * min(room.prices[a], 0.0)
-    for a in range(len(ends)):
-        room.prices[a] = (room.prices[a] + large) - large
-    while True:
-        end = _cheapest_path(ends, room)
-        if end < 0:
-            break
-        _move_units(ends, room, end)
-    for a in range(len(ends)):
-        total += room.efforts[a] * room.prices[a]
-    return total
-
-
 @kernel
 def _residuals(
     problem: _Problem,
@@ -252,25 +142,25 @@ def _residuals(
     h: Floats,
     out: Floats,
     greedy: tuple[Ints, Ints],
-    room: _Room,
+    flow: Flow,
 ) -> None:
     """`out = Th − h` in a range of states, and each one's `greedy` row and efforts.
 
     `ties` holds by how much a later row must be better, and what is taken off each option's price.
     """
-    loss, discount, options = problem.loss, problem.discount, len(problem.ends)
+    loss, discount, options = problem.loss, problem.discount, len(flow.ends)
     (tie, favour), (rows, efforts) = ties, greedy
     for x in range(states[0], states[1]):
         best = np.inf
         for row in range(problem.first_row[x], problem.first_row[x + 1]):
             for a in range(options):
                 drift = _drift(problem.unit_moves, row * options + a, h, x)
-                room.prices[a] = loss[row, 1 + a] + discount * drift
-                room.prices[a] -= favour[a] * problem.usable[row, a]
+                flow.prices[a] = loss[row, 1 + a] + discount * drift
+                flow.prices[a] -= favour[a] * problem.usable[row, a]
             value = loss[row, 0] + discount * _drift(problem.row_moves, row, h, x)
-            value += _assign(problem.ends, problem.limits[row], room)
+            value += solve(flow, problem.limits[row])
             if value < best - tie:
                 best, rows[x] = value, row
                 for a in range(options):
-                    efforts[x, a] = room.efforts[a]
+                    efforts[x, a] = flow.efforts[a]
         out[x] = best - (1 - discount) * h[x]

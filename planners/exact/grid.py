@@ -28,7 +28,6 @@ from alp_gym.support.arrays import Array, Floats, Ints
 from alp_gym.support.parallel import parallel_map, spans
 from planners.exact import grid_kernels as kernels
 from planners.exact.bellman import TUNING
-from planners.exact.requests import assigned_decisions
 from planners.exact.stencils import (
     MAX_OPTIONS,
     build_stencils,
@@ -37,6 +36,7 @@ from planners.exact.stencils import (
     kind_limits,
     step_outcomes,
 )
+from planners.values.requests import assigned_decisions
 
 
 def has_stencil(model: BaseModel) -> TypeGuard[EventModel]:
@@ -47,7 +47,7 @@ def has_stencil(model: BaseModel) -> TypeGuard[EventModel]:
     """
     if not isinstance(model, EventModel) or model.table.state_driven or model.listed_states:
         return False
-    if not assigned_decisions(model).any():
+    if not assigned_decisions(model, TUNING.listed_ways).any():
         return True
     few = max(TUNING.stencil_options, count_states(model) / TUNING.states_per_option)
     return model.actions.listable and count_options(model) <= min(few, MAX_OPTIONS)

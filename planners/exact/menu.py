@@ -1,8 +1,8 @@
 """What the exact solver may choose in each state, as sparse matrices.
 
-A *row* is a pair of a state and a request of the listed decisions (see `requests`). It has the loss
-ℓ and the transitions P. A unit on the assigned option a adds ℓ_a and P_a to them, so the efforts u
-have the loss ℓ + Σ_a u_a ℓ_a and the transitions P + Σ_a u_a P_a. Each ℓ_a and P_a is the
+A *row* is a pair of a state and a request of the listed decisions (`values.requests`). It has
+the loss ℓ and the transitions P. A unit on the assigned option a adds ℓ_a and P_a to them, so the
+efforts u have the loss ℓ + Σ_a u_a ℓ_a and the transitions P + Σ_a u_a P_a. Each ℓ_a and P_a is the
 difference between two of the model's own answers, so nothing here restates the dynamics.
 """
 
@@ -13,18 +13,22 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from alp_gym.events import matrices
 from alp_gym.events.model import EventModel
-from alp_gym.events.rates import claimed_efforts, committed
-from alp_gym.events.table import NONE, is_choice
+from alp_gym.events.table import NONE
 from alp_gym.models import protocol
 from alp_gym.models.base import BaseModel
-from alp_gym.models.protocol import as_ints
 from alp_gym.models.rows import mixing_matrix, sparse_rows, stack_rows
 from alp_gym.support.arrays import Bools, Floats, Ints, chunks
 from alp_gym.support.checks import require_memory
 from alp_gym.tabular.model import TabularModel
-from planners.exact.requests import ADVICE, distinct_requests
+from planners.exact.bellman import TUNING
+from planners.values.requests import (
+    ADVICE,
+    assigned_decisions,
+    assigned_options,
+    distinct_requests,
+    offers,
+)
 
 _SAMPLE = 128
 """The number of states from which the size of a menu is estimated."""
@@ -38,6 +42,7 @@ class Units(NamedTuple):
     Attributes:
         steps: `(assigned, options)`: what a unit on each adds to an allocation.
         ends: `(assigned, 2)`: the columns of `limits` for its decision and for its variable.
+        decisions: How many of those columns are decisions.
         limits: For each row, the units of each decision, and then the supply of each variable.
         actions: `(rows, assigned)`: the row's action with one such unit, or NONE if there is none.
         moves: P_a for each entry of `actions`, without the chance of staying put.
@@ -45,6 +50,7 @@ class Units(NamedTuple):
 
     steps: Ints
     ends: Ints
+    decisions: int
     limits: Ints
     actions: Ints
     moves: sparse.csr_array
@@ -99,26 +105,23 @@ def without_staying(transitions: sparse.csr_array, states: Ints) -> sparse.csr_a
     return moves
 
 
-def menu_of(model: EventModel, assigned: Bools) -> Menu:
+def menu_of(model: EventModel) -> Menu:
     """The menu of a finite table, after checking that it will fit in memory."""
     n_states = int(protocol.count_states(model))
-    steps, ends = _assigned_options(model, assigned)
+    assigned = assigned_decisions(model, TUNING.listed_ways)
+    steps, ends = assigned_options(model, assigned)
     rows_per_state = _affordable_rows(model, assigned, len(steps))
     states = protocol.states_at(model, np.arange(n_states))
 
     def block(part: slice) -> tuple[Any, ...]:
-        rows, requests = distinct_requests(model, states[part], assigned)
+        rows, actions, limits, more = offers(model, states[part], assigned)
         before, numbers = states[part][rows], rows + part.start
-        actions = model.actions.number(requests)
         base = _transitions(model, before, actions)
         described = base, model.loss(before, actions), numbers, actions
         if not len(steps):
             return described
-        limits = _limits(model, before, requests)
-        possible = limits[:, ends].min(axis=2) > 0
-        row, option = np.nonzero(possible)
-        more = np.full(possible.shape, NONE)
-        more[possible] = model.actions.number(requests[row] + steps[option])
+        possible = more != NONE
+        row = np.nonzero(possible)[0]
         added = _transitions(model, before[row], more[possible]) - base[row]
         spread = mixing_matrix(np.flatnonzero(possible), np.ones(len(row)), possible.size)
         return *described, spread @ without_staying(added, numbers[row]), limits, more
@@ -135,7 +138,8 @@ def menu_of(model: EventModel, assigned: Bools) -> Menu:
     if not len(steps):
         return Menu(table)
     limits, more = map(np.concatenate, columns[5:])
-    return Menu(table, Units(steps, ends, limits, more, stack_rows(columns[4], n_states)))
+    moves = stack_rows(columns[4], n_states)
+    return Menu(table, Units(steps, ends, len(assigned), limits, more, moves))
 
 
 def _transitions(model: BaseModel, states: Ints, actions: Ints) -> sparse.csr_array:
@@ -146,34 +150,6 @@ def _transitions(model: BaseModel, states: Ints, actions: Ints) -> sparse.csr_ar
     matrix = sparse_rows(protocol.numbers_of(model, after), probabilities, n_states)
     matrix.sum_duplicates()
     return matrix
-
-
-def _assigned_options(model: EventModel, assigned: Bools) -> tuple[Ints, Ints]:
-    """The `steps` and `ends` of `Units`.
-
-    The unit of a choice comes from its first option, and draws on a last supply that has no limit.
-    """
-    table = model.table
-    decision, variable = table.options["decision"], table.options["variable"]
-    steps, of_choice = np.eye(len(decision), dtype=np.int64), is_choice(table)[decision]
-    steps[of_choice, table.decisions["first"][decision[of_choice]]] -= 1
-    supply = len(table.decisions) + np.where(of_choice, len(table.bounds), variable)
-    kept = assigned[decision] & steps.any(axis=1)
-    return steps[kept], as_ints(np.column_stack([decision, supply])[kept])
-
-
-def _limits(model: EventModel, states: Ints, requests: Ints) -> Ints:
-    """The `limits` of `Units`: what ties and the listed decisions leave free."""
-    table, n = model.table, len(model.bounds)
-    if table.instants is None:
-        efforts = claimed_efforts(table, states, requests)
-    else:
-        run = committed(table, states, requests)
-        states, efforts = as_ints(run.state.T), run.effort.T
-    free = model.free(states)
-    unlimited = np.full(len(states), len(table.decisions))
-    supplies = free[:, :n] - efforts @ matrices.claims(table)
-    return np.column_stack([free[:, n:], supplies, unlimited]).astype(np.int32)
 
 
 def _affordable_rows(model: EventModel, assigned: Bools, n_assigned: int) -> float:

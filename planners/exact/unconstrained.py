@@ -36,7 +36,6 @@ from planners.exact.grid import GridOperator, has_stencil, padded_cells
 from planners.exact.matrix import MatrixOperator
 from planners.exact.menu import Menu, menu_of
 from planners.exact.policy_iteration import assigned_policy_iteration, policy_iteration
-from planners.exact.requests import assigned_decisions
 from planners.exact.value_iteration import value_iteration
 
 _WORKING_VECTORS = 14
@@ -105,7 +104,7 @@ class UnconstrainedSolver:
         """The smallest menu that loses nothing, for a loss that is a sum of measures."""
         if not isinstance(self.model, EventModel):
             return self.every_action[0]
-        return self._restricted(menu_of(self.model, assigned_decisions(self.model)))[0]
+        return self._restricted(menu_of(self.model))[0]
 
     def _restricted(self, menu: Menu) -> tuple[Menu, Ints]:
         if self.from_start:

@@ -7,27 +7,27 @@ from alp_gym.models.base import BaseModel
 from alp_gym.models.protocol import batch_size
 from alp_gym.models.rows import mixing_matrix, sparse_rows, stack_rows
 from alp_gym.models.state_index import StateIndex
-from alp_gym.support.arrays import Bools, Floats, Ints, chunks
+from alp_gym.support.arrays import Floats, Ints, chunks
 
 
 class Neighbourhood:
-    """Every allowed pair of some distinct *inner* states, and where it leads.
+    """Pairs of some distinct *inner* states, and where they lead.
 
     Args:
         model: The model.
         inner: The inner states.
-        allowed: `(inner states, actions)`: the pairs to take in.
+        pair_state, pair_action: The pairs to take in, each with its position in `inner`.
 
     Attributes:
         states: The inner states, and then the *frontier*: their other successors.
         pair_state, pair_action, loss, transitions: As in a `TabularModel`, over `states`.
     """
 
-    def __init__(self, model: BaseModel, inner: Ints, allowed: Bools) -> None:
+    def __init__(self, model: BaseModel, inner: Ints, pair_state: Ints, pair_action: Ints) -> None:
         index = StateIndex.of(inner)
         self.n_inner = len(inner)
         self.n_actions = model.n_actions
-        self.pair_state, self.pair_action = np.nonzero(allowed)
+        self.pair_state, self.pair_action = pair_state, pair_action
 
         def block(part: slice) -> tuple[Floats, sparse.csr_array, Ints]:
             """Some pairs' losses and rows, and the frontier that their extra columns stand for."""
@@ -42,7 +42,7 @@ class Neighbourhood:
             rows = sparse_rows(columns.reshape(probabilities.shape), probabilities, width)
             return model.loss(*pairs), rows, frontier.states
 
-        parts = chunks(len(self.pair_state), batch_size(model) * model.n_actions)
+        parts = chunks(len(self.pair_state), batch_size(model, 1))
         losses, blocks, frontiers = zip(*model.map_batches(block, parts), strict=True)
         # Each block numbered its own frontier. These numbers now give way to common ones.
         for rows, frontier in zip(blocks, frontiers, strict=True):

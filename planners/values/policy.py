@@ -90,24 +90,27 @@ class ValuePolicy(Policy):
             domain.bounds if trusted is None else trusted, len(domain.bounds)
         )
 
-    def greedy(self, trusted: Ints) -> "ValuePolicy":
+    def greedy(self, trusted: Ints) -> Self:
         """This policy at temperature 0, with its values trusted no further than `trusted`."""
         lookahead = replace(self.lookahead, temperature=0.0)
         limits = np.minimum(trusted, self._trusted)
-        return ValuePolicy(self.domain, self.function, lookahead, self.guard, limits)
+        return type(self)(self.domain, self.function, lookahead, self.guard, limits)
 
     def action_values(self, states: Ints) -> Floats:
         """`(n, actions)`: the loss plus the expected next value; +inf for what is passed over."""
         values = np.full((len(states), self.domain.n_actions), np.inf)
         for part in chunks(len(states), self._batch):
             rows, actions = np.nonzero(self.lookahead.allowed(self._model, states[part]))
-            pairs = states[part][rows], actions
-            after, probabilities = self._model.successors(*pairs)
-            distinct = StateIndex(states.shape[1])  # pairs share successors; value each one once
-            columns = distinct.add(after.reshape(-1, states.shape[1])).reshape(probabilities.shape)
-            ahead = np.einsum("nk,nk->n", probabilities, self.function(distinct.states)[columns])
-            values[part][rows, actions] = self._model.loss(*pairs) + self.lookahead.discount * ahead
+            values[part][rows, actions] = self.pair_values(states[part][rows], actions)
         return values
+
+    def pair_values(self, states: Ints, actions: Ints) -> Floats:
+        """The action value of each pair."""
+        after, probabilities = self._model.successors(states, actions)
+        distinct = StateIndex(states.shape[1])  # pairs share successors; value each one once
+        columns = distinct.add(after.reshape(-1, states.shape[1])).reshape(probabilities.shape)
+        ahead = np.einsum("nk,nk->n", probabilities, self.function(distinct.states)[columns])
+        return np.asarray(self._model.loss(states, actions) + self.lookahead.discount * ahead)
 
     def decide(self, states: Ints, action_values: Floats) -> Floats:
         """The probabilities, for a caller that has the action values."""

@@ -61,10 +61,11 @@ def test_a_large_network_resumes_too(tmp_path, short_tuning):
 def test_a_checkpoint_of_another_method_is_refused(small, tmp_path, short_tuning):
     planner = DualALP(rounds=1, start=LBFS(small), checkpoint=tmp_path / "progress")
     first = replace(planner, method="natural-gradient").fit(small).report
-    for method in ("auto", "policy-iteration", "evolution-strategy"):
+    for method in ("policy-iteration", "evolution-strategy"):
         with pytest.raises(ValueError, match="a fit with another method, 'natural-gradient'"):
             replace(planner, method=method).fit(small)
-    assert replace(planner, method="natural-gradient").fit(small).report.history == first.history
+    for method in ("natural-gradient", "auto"):
+        assert replace(planner, method=method).fit(small).report.history == first.history
 
 
 def test_a_stored_gradient_checkpoint_resumes(tmp_path):

@@ -85,7 +85,8 @@ def test_a_large_network_keeps_a_queue_short(short_tuning):
         [Queue(name, 0.1, cost=1 + k) for k, name in enumerate(names)],
         [Server("s", dict.fromkeys(names, 1.0))],
     )
-    policy = DualALP(constraints=[Constraint.queue("a", 0.4)], rounds=12).fit(network)
+    bound = Constraint.queue("a", 0.4)
+    policy = DualALP(constraints=[bound], rounds=12, method="natural-gradient").fit(network)
     assert evaluate(network, policy).queue_lengths[0] < 0.42  # 0.83 under the cµ rule
 
 

@@ -137,17 +137,18 @@ def test_each_method_improves_a_given_start_on_a_small_network(method, dynamics,
         assert loss(env, policy) < 0.95 * report.details["starts"]["given, tuned"]["average_loss"]
 
 
-def test_policy_iteration_can_be_forced_on_a_large_network():
+def test_many_queues_whose_states_recur_get_policy_iteration():
     network = parallel_queues(7, buffer=1)
-    policy = DualALP(method="policy-iteration", start=Longer(network), rounds=3).fit(network)
+    policy = DualALP(start=Longer(network), rounds=3).fit(network)
+    assert policy.report.details["method"] == "policy-iteration"
     optimum = ExactSolver().fit(network).report.average_loss
     assert loss(network, policy) < 1.02 * optimum < 0.9 * loss(network, Longer(network))
 
 
-def test_a_large_network_with_a_pool_gets_the_evolution_strategy(short_tuning):
-    network = parallel_queues(5, count=2, arrival=0.4)
-    report = DualALP(start=Longer(network)).fit(network).report
-    assert report.details["method"] == "evolution-strategy"
+def test_a_pool_whose_states_do_not_recur_gets_the_actor_and_critic(short_tuning):
+    network = parallel_queues(9, count=2, arrival=0.47)
+    report = DualALP(start=Longer(network), rounds=3).fit(network).report
+    assert report.details["method"] == "actor-critic"
     assert report.average_loss < 0.95 * report.start_loss
     assert not report.interrupted
 
@@ -156,8 +157,8 @@ def test_the_gradient_bounds_a_server_of_a_large_network(short_tuning):
     network = parallel_queues(7, buffer=1)
     busy = evaluate(network, CMu(network), method="exact").utilisation[0]
     bound = Constraint.utilisation("s", 0.97 * busy)
-    policy = DualALP(start=CMu(network), constraints=[bound], rounds=24).fit(network)
-    assert policy.report.details["method"] == "natural-gradient"
+    planner = DualALP(method="natural-gradient", start=CMu(network), constraints=[bound], rounds=24)
+    policy = planner.fit(network)
     assert policy.report.shadow_price > 0
     assert evaluate(network, policy, method="exact").utilisation[0] < 1.015 * bound.bound
 
@@ -176,7 +177,8 @@ CODED = [Constraint("jobs", lambda states, _: states[:, 0], 5)]
         ("natural-gradient", parallel_queues(2, count=2), {}, "no pool"),
         ("natural-gradient", parallel_queues(2, arrival=0), {}, "with arrivals"),
         ("natural-gradient", parallel_queues(65), {}, "at most 64 queues, not 65"),
-        ("policy-iteration", parallel_queues(30, count=30), {}, "lists the joint actions"),
+        ("policy-iteration", parallel_queues(30, count=30), {}, "numbers the joint actions"),
+        ("actor-critic", parallel_queues(2), {"horizon": 10}, "needs the long run"),
     ],
 )
 def test_a_method_that_cannot_apply_says_why(method, model, settings, reason):
@@ -184,9 +186,9 @@ def test_a_method_that_cannot_apply_says_why(method, model, settings, reason):
         DualALP(method=method, **settings).fit(model)
 
 
-def test_a_large_network_takes_no_cost_that_is_a_function():
-    with pytest.raises(ValueError, match="constraints: on a network this large"):
-        DualALP(constraints=CODED).fit("reentrant-2")
+def test_a_large_pool_takes_no_cost_that_is_a_function():
+    with pytest.raises(ValueError, match="constraints: this network has too many joint actions"):
+        DualALP(constraints=CODED).fit(parallel_queues(30, count=30))
 
 
 def test_both_forms_of_lstd_find_the_differential_values():

@@ -16,7 +16,6 @@ from planners import Constraint, ExactSolver, load_policy
 from planners.exact.assignment import AssignmentOperator
 from planners.exact.bellman import TUNING
 from planners.exact.menu import menu_of
-from planners.exact.requests import assigned_decisions
 from planners.exact.value_iteration import value_iteration
 from tests.mixed import mixed_network, small_models
 from tests.obvious import optimal_gains, optimal_values
@@ -27,7 +26,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*can deadlock by blocking")
 @pytest.fixture
 def always_assign(monkeypatch):
     tuning = replace(TUNING, listed_ways=0, stencil_options=0, states_per_option=10**9)
-    for module in ("requests", "grid"):
+    for module in ("menu", "grid"):
         monkeypatch.setattr(f"planners.exact.{module}.TUNING", tuning)
 
 
@@ -43,7 +42,7 @@ def test_a_menu_offers_the_best_of_all_actions(always_assign):
     assigning = 0
     crowded = [NetworkModel(pools(3, 4, **keys)) for keys in ({}, {"patience": 1.0})]
     for model in small_models(50, 6_000) + crowded:
-        table, menu = export_model(model), menu_of(model, assigned_decisions(model))
+        table, menu = export_model(model), menu_of(model)
         values = 30 * np.random.default_rng(0).normal(size=table.n_states)
         by_action = (table.loss + 0.9 * table.transitions @ values).reshape(table.n_states, -1)
         if menu.units is None:
@@ -189,7 +188,7 @@ def test_pools_that_may_turn_jobs_away_converge_by_sweeps(always_assign):
     queues = [Queue(name, 3, 13, k + 1, 20, may_reject=True) for k, name in enumerate("abc")]
     servers = [Server("s", {"a": 1, "b": 0.8}, 5), Server("t", {"b": 0.7, "c": 1}, 5)]
     model = NetworkModel(Network(queues, servers))
-    menu = menu_of(model, assigned_decisions(model))
+    menu = menu_of(model)
     operator = AssignmentOperator(menu, model.actions, 1.0, menu.loss(model))
     estimate = value_iteration(operator, 0.0, 1e-6, lambda: True, 1500)
     assert estimate.converged

@@ -17,7 +17,7 @@ STEADY = {"kind": "gamma", "cv": 0.3}
 def short_trials(monkeypatch):
     short = replace(EVOLUTION, generations=8, pairs=4, steps=2**11, validation_steps=2**20)
     monkeypatch.setattr("planners.common.tuning.EVOLUTION", short)
-    monkeypatch.setattr("planners.dual.planner.EVOLUTION", short)
+    monkeypatch.setattr("planners.dual.verdict.EVOLUTION", short)
     monkeypatch.setattr("planners.common.starts._STEPS", 2**17)
 
 

@@ -2,28 +2,55 @@
 
 The notation is that of `alp_gym.events.table`. In continuous time the drift and the loss are linear
 in the efforts of most decisions, whatever the other decisions do. Such a decision is *assigned*:
-its best efforts solve a transport problem (see `assignment`). The other decisions are *listed*, as
-the requests that take effect in full, since any other request acts as one of those does.
+its best efforts solve a transport problem (`alp_gym.events.transport`). The other decisions are
+*listed*, as the requests that take effect in full, since any other request acts as one of those.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from alp_gym.events import matrices
 from alp_gym.events.model import EventModel
-from alp_gym.events.rates import claimed_efforts
+from alp_gym.events.rates import claimed_efforts, committed
 from alp_gym.events.table import EFFORT, NONE, UNCLAIMED, EventTable, is_choice
 from alp_gym.models.protocol import as_ints
 from alp_gym.support.arrays import Bools, Ints
 from alp_gym.support.checks import require_memory
-from planners.exact.bellman import TUNING
 
 ADVICE = "use DualALP, or smaller buffers or pools"
 
 
-def assigned_decisions(model: EventModel) -> Bools:
-    """Whether each decision is assigned. None is if listing them would cost about as little."""
+class Offers(NamedTuple):
+    """The distinct requests of some states, a *row* each, and what assigned units may add to them.
+
+    Attributes:
+        states, actions: The position of each row's state, and the number of its request.
+        limits: For each row, the units of each decision, and then the supply of each variable.
+        more: `(rows, assigned)`: the row's action with one unit on that option, or else NONE.
+    """
+
+    states: Ints
+    actions: Ints
+    limits: Ints
+    more: Ints
+
+
+def offers(model: EventModel, states: Ints, assigned: Bools) -> Offers:
+    """Those of some states."""
+    rows, requests = distinct_requests(model, states, assigned)
+    steps, ends = assigned_options(model, assigned)
+    more, limits = np.full((len(rows), len(steps)), NONE), np.zeros((len(rows), 0), np.int32)
+    if len(steps):
+        limits = _limits(model, states[rows], requests)
+        row, option = np.nonzero(limits[:, ends].min(axis=2) > 0)
+        more[row, option] = model.actions.number(requests[row] + steps[option])
+    return Offers(rows, model.actions.number(requests), limits, more)
+
+
+def assigned_decisions(model: EventModel, listed_ways: int) -> Bools:
+    """Whether each decision is assigned. None is if they have at most so many joint allocations."""
     table = model.table
     if table.discrete or table.literal or not table.idling:
         return np.zeros(len(table.decisions), bool)
@@ -38,7 +65,35 @@ def assigned_decisions(model: EventModel) -> Bools:
             table.decisions[assigned].tolist(), choices[assigned].tolist(), strict=True
         )
     ]
-    return assigned & (math.prod(ways) > TUNING.listed_ways)
+    return assigned & (math.prod(ways) > listed_ways)
+
+
+def assigned_options(model: EventModel, assigned: Bools) -> tuple[Ints, Ints]:
+    """For each assigned option, what a unit on it adds to an allocation, and its two nodes.
+
+    The unit of a choice comes from its first option, and draws on a last supply that has no limit.
+    """
+    table = model.table
+    decision, variable = table.options["decision"], table.options["variable"]
+    steps, of_choice = np.eye(len(decision), dtype=np.int64), is_choice(table)[decision]
+    steps[of_choice, table.decisions["first"][decision[of_choice]]] -= 1
+    supply = len(table.decisions) + np.where(of_choice, len(table.bounds), variable)
+    kept = assigned[decision] & steps.any(axis=1)
+    return steps[kept], as_ints(np.column_stack([decision, supply])[kept])
+
+
+def _limits(model: EventModel, states: Ints, requests: Ints) -> Ints:
+    """The `limits` of `Offers`: what ties and the listed decisions leave free."""
+    table, n = model.table, len(model.bounds)
+    if table.instants is None:
+        efforts = claimed_efforts(table, states, requests)
+    else:
+        run = committed(table, states, requests)
+        states, efforts = as_ints(run.state.T), run.effort.T
+    free = model.free(states)
+    unlimited = np.full(len(states), len(table.decisions))
+    supplies = free[:, :n] - efforts @ matrices.claims(table)
+    return np.column_stack([free[:, n:], supplies, unlimited]).astype(np.int32)
 
 
 def _nonlinear(table: EventTable) -> Bools:

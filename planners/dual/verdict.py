@@ -1,0 +1,55 @@
+"""The end of a fit: its starts and best policies are compared on runs that no round has used."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+from alp_gym.policies.base import Policy
+from planners.common.constraints import Limits
+from planners.common.fitting import Clock
+from planners.common.report import scores_of
+from planners.common.tuning import EVOLUTION
+from planners.common.validation import Validator, choose_best
+from planners.dual.search import Candidate, LossEstimate, Search
+
+_FEWEST_STEPS = 2**20
+"""No time budget makes the runs shorter, since they would then show mostly their start."""
+
+
+def best_validated(
+    starts: Mapping[str, Policy],
+    search: Search[Any] | None,
+    validator: Validator,
+    limits: Limits,
+    clock: Clock,
+) -> tuple[Policy, LossEstimate, dict[str, LossEstimate]]:
+    """The best of the starts and of a search's policies, its estimate, and those of the starts."""
+    candidates: list[Candidate] = [(start, 0.0, ()) for start in starts.values()]
+    if search is None:
+        validate = partial(validate_rules, candidates, validator, limits)
+        steps = EVOLUTION.validation_steps
+    else:
+        candidates += search.candidates()
+        validate = partial(search.validate, candidates)
+        usual = search.method.rounds if clock.budget else 0  # few rounds may leave time to spare
+        steps = search.method.validation_steps(max(search.rounds, usual))
+    estimates = clock.longest(validate, steps, _FEWEST_STEPS)
+    policies, margins, _ = zip(*candidates, strict=True)
+    losses = [estimate.average_loss for estimate in estimates]
+    excesses, deadlocks = [e.excess for e in estimates], [e.deadlocked for e in estimates]
+    best = choose_best(losses, excesses, margins, deadlocks)
+    return policies[best], estimates[best], dict(zip(starts, estimates, strict=False))
+
+
+def validate_rules(
+    candidates: Sequence[Candidate], validator: Validator, limits: Limits, steps: int
+) -> list[LossEstimate]:
+    """Estimates from plain simulation, where every constraint's cost is a sum of measures."""
+    estimates = []
+    for policy, _, prices in candidates:
+        runs = validator.estimate(policy, steps)
+        values = (limits.weight_matrix @ runs.batches.mean(axis=0)).tolist()
+        figures = scores_of(runs.result(0.0)) | {"deadlocked": runs.deadlocked}
+        excess = limits.excess(values)
+        estimates.append(LossEstimate(**figures, values=values, prices=list(prices), excess=excess))
+    return estimates

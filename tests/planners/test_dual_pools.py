@@ -1,0 +1,112 @@
+"""DualALP where joint actions are too many to list: assignments, and the actor and critic."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from alp_gym import Network, Queue, Server, evaluate, export_model
+from alp_gym.heuristics import CMu, Longer
+from alp_gym.models.measures import LOSS
+from alp_gym.networks.model import NetworkModel
+from planners import Constraint, DualALP, ExactSolver, load_policy
+from planners.dual.constants import CRITIC
+from planners.dual.critic import Critic, ridge_basis
+from planners.dual.multipliers import solve_lstd
+from planners.values.assigning import Alternatives
+from planners.values.neighbourhood import Neighbourhood
+from tests.mixed import small_models
+
+
+def call_centre(agents=5, buffer=12):
+    """The flexible pool is the faster at `a`, but only it can serve `b`."""
+    queues = [
+        Queue("a", 0.9 * agents, buffer, cost=2, rejection_cost=10),
+        Queue("b", 0.6 * agents, buffer, cost=1.5, rejection_cost=10),
+    ]
+    servers = [Server("narrow", {"a": 0.9}, agents), Server("flexible", {"a": 1, "b": 0.8}, agents)]
+    return Network(queues, servers)
+
+
+def loss(network, policy, **settings):
+    return evaluate(network, policy, method="exact", **settings).average_loss
+
+
+@pytest.fixture
+def untuned(monkeypatch):
+    """With no evolution strategy, any gain is that of the rounds."""
+    monkeypatch.setattr("planners.dual.planner.tune", lambda rule, *_: rule)
+    short = replace(CRITIC, steps=2**12, products=60, ridges=30)
+    for module in ("actor_critic", "critic"):
+        monkeypatch.setattr(f"planners.dual.{module}.CRITIC", short)
+
+
+def test_the_alternatives_hold_the_best_of_all_actions():
+    for model in [*small_models(12, 6_000), NetworkModel(call_centre(3, 4))]:
+        table = export_model(model)
+        values = 30 * np.random.default_rng(0).normal(size=table.n_states)
+        by_action = (table.loss + table.transitions @ values).reshape(table.n_states, -1)
+        around = Alternatives(model, table.states)
+        chosen = around.actions(*around.best(by_action[around.pair_state, around.pair_action]))
+        assert by_action[np.arange(table.n_states), chosen] == pytest.approx(by_action.min(axis=1))
+
+
+def test_policy_iteration_solves_pools_with_no_list_of_actions(tmp_path, monkeypatch):
+    network, pairs = call_centre(), []
+
+    def counting(model, states, rows, actions):
+        pairs.append(len(rows) / len(states))
+        return Neighbourhood(model, states, rows, actions)
+
+    monkeypatch.setattr("planners.dual.choices.Neighbourhood", counting)
+    planner = DualALP(start=CMu(network), rounds=8, checkpoint=tmp_path / "progress")
+    replace(planner, rounds=2).fit(network)
+    planner.fit(network).save(tmp_path / "policy.npz")
+    policy, optimum = load_policy(tmp_path / "policy.npz"), ExactSolver().fit(network).report
+    assert max(pairs) < NetworkModel(network).n_actions / 10
+    assert loss(network, policy) < 1.003 * optimum.average_loss < 0.95 * loss(network, CMu(network))
+    direct = replace(planner, checkpoint=None).fit(network)
+    assert direct.report.average_loss == policy.report.average_loss
+
+
+def test_the_critic_finds_the_values_of_a_single_queue():
+    """In an M/M/1 queue, h(x) = x (x + 1) / (2 (μ − λ)) in units of time."""
+    model = NetworkModel(Network([Queue("q", 0.7)], [Server("s", {"q": 1.0})]))
+    rng = np.random.default_rng(0)
+    states = rng.geometric(0.3, (4000, 1)) - 1
+    basis = ridge_basis(model, states, rng)
+    critic = Critic(model, basis, model.measures.weights(LOSS), 1.0)
+    system, _ = critic.lstd_system(states, np.ones_like(states))
+    x = np.arange(10)
+    values = basis.values(x[:, None], np.append(0.0, solve_lstd(system))) / model.table.step_rate
+    assert values - values[0] == pytest.approx(x * (x + 1) / 0.6, rel=0.02)
+
+
+def test_the_actor_and_critic_learn_and_resume(untuned, tmp_path):
+    network = call_centre()
+    path, start = tmp_path / "progress", Longer(network)
+    planner = DualALP(method="actor-critic", start=start, rounds=8, checkpoint=path)
+    replace(planner, rounds=3).fit(network)
+    planner.fit(network).save(tmp_path / "policy.npz")
+    policy = load_policy(tmp_path / "policy.npz")
+    first = replace(planner, rounds=1, checkpoint=None).fit(network)  # it assigns, with no step
+    optimum = ExactSolver().fit(network).report.average_loss
+    assert loss(network, policy) - optimum < 0.4 * (loss(network, first) - optimum)
+    direct = replace(planner, checkpoint=None).fit(network)
+    assert direct.report.average_loss == policy.report.average_loss
+
+
+def test_the_actor_and_critic_learn_to_turn_jobs_away(untuned):
+    queue = Queue("q", 0.95, 40, may_reject=True, rejection_cost=10)
+    network = Network([queue], [Server("s", {"q": 1.0})])
+    policy = DualALP(method="actor-critic", start=CMu(network), rounds=10).fit(network)
+    assert loss(network, policy) < 0.5 * loss(network, CMu(network))
+
+
+def test_the_actor_and_critic_keep_a_bound(untuned):
+    network = call_centre()
+    free = evaluate(network, ExactSolver().fit(network), method="exact").queue_lengths[1]
+    bound = Constraint.queue("b", 0.97 * free)
+    planner = DualALP(method="actor-critic", start=Longer(network), constraints=[bound], rounds=16)
+    policy = planner.fit(network)
+    assert evaluate(network, policy, method="exact").queue_lengths[1] < 1.015 * bound.bound

@@ -1,0 +1,48 @@
+"""When a fit ends: as its gains fall within their noise, or as its time budget runs out."""
+
+from types import SimpleNamespace
+
+import pytest
+
+from planners import DualALP
+from planners.common.fitting import Clock
+from planners.dual.constants import ITERATION
+from planners.dual.search import LossEstimate, Search
+from tests.obvious import machine
+
+
+@pytest.mark.parametrize(
+    ("losses", "half_width", "settled"),
+    [
+        ([12, 11, 10, 10.001, 9.999, 10], 0.01, True),
+        ([12, 11, 10.6, 10.4, 10.2, 10], 0.01, False),
+        ([12, 11, 10, 10.001, 9.999, 10], 0.5, False),  # so much noise could hide a gain
+        ([10, 10, 10], 0.01, False),
+    ],
+)
+def test_a_search_settles_when_its_gain_is_within_a_small_noise(losses, half_width, settled):
+    def step(position, number, size):
+        return LossEstimate(losses[number], half_width, 0.0), 0.0, position
+
+    search = Search(None, SimpleNamespace(begin=lambda: "position", step=step))
+    for _ in losses:
+        search.take_round()
+    assert search.settled == settled
+
+
+def test_a_default_fit_ends_early_where_there_is_no_more_to_gain():
+    assert len(DualALP().fit(machine()).report.history) < ITERATION.rounds
+
+
+@pytest.mark.parametrize("budget", [1.0, 7.0, 300.0])
+def test_a_simulation_is_cut_to_what_the_budget_leaves(budget, monkeypatch):
+    now = SimpleNamespace(seconds=0.0)
+    monkeypatch.setattr(Clock, "seconds", property(lambda _: now.seconds))
+
+    def simulate(steps):
+        now.seconds += steps / 2**20
+        return steps
+
+    steps = Clock(budget).longest(simulate, 2**26, 2**17)
+    assert now.seconds <= budget
+    assert steps == 2**26 if budget > 100 else steps > 0.4 * budget * 2**20
