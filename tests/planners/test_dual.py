@@ -177,7 +177,7 @@ CODED = [Constraint("jobs", lambda states, _: states[:, 0], 5)]
         ("natural-gradient", parallel_queues(2, count=2), {}, "no pool"),
         ("natural-gradient", parallel_queues(2, arrival=0), {}, "with arrivals"),
         ("natural-gradient", parallel_queues(65), {}, "at most 64 queues, not 65"),
-        ("policy-iteration", parallel_queues(30, count=30), {}, "numbers the joint actions"),
+        ("policy-iteration", parallel_queues(40, count=40), {}, "numbers the joint actions"),
         ("actor-critic", parallel_queues(2), {"horizon": 10}, "needs the long run"),
     ],
 )
