@@ -15,7 +15,7 @@ class AgePolicy(ScorePolicy):
 
     kind = "age"
 
-    def _decide(self, states: Ints) -> tuple[Floats, Any]:
+    def _decide(self, states: Ints, scores: Floats | None = None) -> tuple[Floats, Any]:
         raise ValueError(
             "first come, first served needs the ages of the jobs, which a state does not show; "
             "it can only be evaluated by simulation"
