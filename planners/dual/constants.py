@@ -99,7 +99,7 @@ class NaturalGradientConstants:
     """The most that a unit of a typical variable adds to a logit, so that every option is tried."""
     idling_handicap: float = 3.0
     """Each option begins at least this far above idling in logit, because idling seldom helps."""
-    horizon: float = 0.7
+    horizon: float = 1.5
     """Residuals count for this many mean sojourn times. Later ones add more noise than signal."""
     retention: float = 0.8
     """The weight of the earlier rounds' LSTD equations. One round's sample is too small."""
