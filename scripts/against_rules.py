@@ -25,7 +25,7 @@ from keeping import (
     loss_in_words,
     markdown,
 )
-from rivals import all_rules, assigning_rules
+from rivals import all_rules
 
 import alp_gym
 from alp_gym import Network
@@ -41,7 +41,6 @@ def measure(network: Network, planner: DualALP, stem: Path, **settings: Any) -> 
     """The fit, every policy's figures, and the paired difference from the best rule."""
     policy, fit = kept_fit(stem, planner, network)
     began, rules = time.process_time(), all_rules(network, planner.horizon)
-    rules |= assigning_rules(network)
     settings |= {"seed": FRESH_SEED, "horizon": planner.horizon, "waits": False}
     results = alp_gym.compare(network, {OURS: policy, **rules}, **settings)
     best = best_of(results, rules)

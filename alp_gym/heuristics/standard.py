@@ -15,6 +15,9 @@ the notation of `scores`, with k = k(a) and the throughput λ_k, the scores of a
 
 A job is dispatched to the queue with the shortest expected delay D_k, with two exceptions:
 "shortest queue" takes the least x_k, and "fastest free server" prefers a queue with a free server.
+
+Servers that share queues are filled greedily, from the highest score down. The *assigned* rules
+take the assignment with the highest total index instead, and so need the index and not its rank.
 """
 
 from collections.abc import Sequence
@@ -22,7 +25,7 @@ from typing import Any
 
 import numpy as np
 
-from alp_gym.events.matrices import option_effects
+from alp_gym.events.matrices import claims, option_effects
 from alp_gym.heuristics import scores
 from alp_gym.networks.description import routing_matrix
 from alp_gym.networks.load import offered_load
@@ -34,6 +37,9 @@ from alp_gym.policies.score import ScorePolicy, Scores
 from alp_gym.resolve import as_model, as_network_model
 from alp_gym.support import checks
 from alp_gym.support.arrays import Floats
+
+_LEAST_INDEX = 1e-6
+"""This is added to an index, so that an assigned rule also serves jobs that cost nothing."""
 
 
 class _Rule(ScorePolicy):
@@ -163,10 +169,10 @@ def _c_mu_theta(model: NetworkModel) -> ScorePolicy:
     return _Rule(model, scores.by_c_mu(model, 1.0 * ((theta == 0) & (c_mu > 0)), index))
 
 
-def _generalised_c_mu(model: NetworkModel) -> ScorePolicy:
+def _weighted_delays(model: NetworkModel) -> Scores:
     throughput = offered_load(model.network).throughput
     per_job = np.diag(1 / np.where(throughput > 0, throughput, throughput.max() or 1.0))
-    return _Rule(model, scores.linear(model, scores.weighted(model, per_job)))
+    return scores.linear(model, scores.weighted(model, per_job))
 
 
 def _fastest_free_server(model: NetworkModel) -> ScorePolicy:
@@ -198,7 +204,7 @@ def standard_rules(env: Any) -> dict[str, ScorePolicy]:
     if chooses and scores.abandonment_rates(model).any():
         rules["c-mu/theta"] = _c_mu_theta(model)
     if chooses and not routing_matrix(network).any():
-        rules["generalised c-mu"] = _generalised_c_mu(model)
+        rules["generalised c-mu"] = _Rule(model, _weighted_delays(model))
     if dispatches or len(set(served)) < len(served):
         rules["fastest free server"] = _fastest_free_server(model)
     if dispatches:
@@ -207,3 +213,30 @@ def standard_rules(env: Any) -> dict[str, ScorePolicy]:
     if any(map(has_setups, network.servers)):
         rules["exhaustive"] = _exhaustive(model)
     return rules
+
+
+def assigned_rules(env: Any) -> dict[str, ScorePolicy]:
+    """The index rules with an optimal assignment, where there are pools and queues are shared.
+
+    A greedy fill can leave a whole pool idle for want of a swap, and so be far worse.
+    """
+    if not isinstance(model := as_model(env).underlying, NetworkModel):
+        return {}
+    table = model.table
+    shared, pooled = claims(table).sum(axis=0).max() > 1, table.decisions["size"].max() > 1
+    if not (shared and pooled and table.idling):
+        return {}
+    theta, c_mu = scores.of_queue(model, scores.abandonment_rates(model)), scores.c_mu(model)
+    indices = {"c-mu": c_mu, "fastest free server": option_effects(table)[0]}
+    if (theta[c_mu > 0] > 0).all() and theta.any():
+        indices["c-mu/theta"] = c_mu / np.where(theta > 0, theta, np.inf)
+    serving = {name: scores.fixed(model, scores.unit_free(one)) for name, one in indices.items()}
+    if not routing_matrix(model.network).any():
+        serving["generalised c-mu"] = _weighted_delays(model)
+    least = scores.fixed(model, np.full(len(c_mu), _LEAST_INDEX))
+    return {
+        f"{name}, assigned": ScorePolicy(
+            Domain.of(model), _Rule(model, one + least).rule._replace(may_idle=True, assigns=True)
+        )
+        for name, one in serving.items()
+    }

@@ -15,6 +15,7 @@ from alp_gym.evaluation.comparison import Comparison
 from alp_gym.evaluation.estimate import BATCHES, least_steps
 from alp_gym.evaluation.horizon import Horizon, for_horizon
 from alp_gym.heuristics import FCFS
+from alp_gym.heuristics.standard import assigned_rules
 from alp_gym.models.base import BaseModel
 from alp_gym.models.protocol import count_states, require_markov
 from alp_gym.policies.base import Policy
@@ -201,7 +202,7 @@ def check_fit(plan: Plan, policy: Policy) -> Findings:
     """
     model, ((name, planner),) = plan.model, plan.planners.items()
     follows_jobs, horizon = _follows_jobs(model, plan.settings), plan.settings["horizon"]
-    rules = rules_for(model) if follows_jobs else simple_policies(model)
+    rules = rules_for(model) if follows_jobs else rules_without_ages(model)
     tuned = _add_tuned_rules(plan, rules, Clock(getattr(planner, "time_budget", None)))
     short = _short_rule(plan, policy)
     needed = BATCHES * Horizon.of(model, horizon).steps if horizon else least_steps(model)
@@ -243,9 +244,14 @@ def _short_rule(plan: Plan, policy: Policy) -> dict[str, ShortRule]:
     return {shortening.NAME: rule}
 
 
+def rules_without_ages(model: BaseModel) -> dict[str, Policy]:
+    """The simple policies, and where pools share queues the rules with an optimal assignment."""
+    return {**simple_policies(model), **assigned_rules(model)}
+
+
 def rules_for(model: BaseModel) -> dict[str, Policy]:
-    """The simple policies, and FCFS where time is continuous and a server has several queues."""
-    rules, network = simple_policies(model), Domain.of(model).network
+    """Those rules, and FCFS where time is continuous and a server has several queues."""
+    rules, network = rules_without_ages(model), Domain.of(model).network
     if network is None or network.table.discrete:
         return rules
     if any(server.count and len(server.serves) > 1 for server in network.network.servers):

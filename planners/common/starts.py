@@ -7,6 +7,7 @@ import numpy as np
 
 from alp_gym import heuristics
 from alp_gym.events.model import EventModel
+from alp_gym.heuristics.standard import assigned_rules
 from alp_gym.models.base import BaseModel
 from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
@@ -111,6 +112,23 @@ def promising_rules(
     best = (clock or Clock()).longest(closest, _steps(model), _FEWEST_STEPS, 1.5 * _BUDGET_SHARE)
     priorities = {name: rule for name, rule in stable.items() if _is_fixed_priority(rule)}
     return {best: options[best], **priorities}
+
+
+def best_assigned(
+    model: BaseModel, rule: Policy, validator: Validator, limits: Limits, clock: Clock
+) -> dict[str, Policy]:
+    """The best of the rules with an optimal assignment, if any of them beats this rule."""
+    if not (assigned := assigned_rules(model)):
+        return {}
+    rules = {"": rule, **assigned}
+    ranks = clock.longest(
+        lambda steps: {name: validator.rank(one, limits, steps) for name, one in rules.items()},
+        _steps(model),
+        _FEWEST_STEPS,
+        2 * _BUDGET_SHARE,
+    )
+    best = min(rules, key=ranks.__getitem__)
+    return {best: rules[best]} if best else {}
 
 
 def _is_fixed_priority(policy: Policy) -> bool:

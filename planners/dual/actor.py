@@ -23,7 +23,7 @@ from scipy.sparse import csgraph, linalg
 
 from alp_gym.events import matrices
 from alp_gym.events.rates import claimed_efforts
-from alp_gym.events.table import NONE
+from alp_gym.events.table import NONE, EventTable
 from alp_gym.models.protocol import as_ints
 from alp_gym.policies.score import ScorePolicy, Scores
 from alp_gym.support.arrays import Floats, Ints
@@ -121,7 +121,8 @@ def natural_step(
     by_unit = gaps / units
     usual = np.median(np.abs(by_unit[gaps != 0]))
     targets = np.arcsinh(by_unit / usual) * np.sqrt(units)  # a few large gaps must not rule the fit
-    weights = _regression(inputs, changes / np.sqrt(units)[:, None], targets)
+    shared = _shared_directions(actor.model.table)
+    weights = _regression(inputs, changes @ shared / np.sqrt(units)[:, None], targets) @ shared.T
     fitted = np.einsum("na,na->n", inputs @ weights, changes) / units
     if not (typical := np.sqrt(np.mean(fitted**2))) > 0:
         return actor
@@ -131,6 +132,19 @@ def natural_step(
     by_variable = np.split(weights[1:], np.cumsum([hats.shape[1] for hats in tables[:-1]]))
     step.by_level[:] = [hats @ own for hats, own in zip(tables, by_variable, strict=True)]
     return with_scores(actor, Scores.of(actor) + step)
+
+
+def _shared_directions(table: EventTable) -> Floats:
+    """`(options, directions)`: the ways in which a step may move the scores.
+
+    A unit's worth is linear in what it claims and in the drift that it causes. Pools that share a
+    variable therefore share weights, which keeps noise from spoiling the swaps between them.
+    """
+    claims, (rates, _) = matrices.claims(table).toarray(), matrices.option_effects(table)
+    rivalled = (claims.sum(axis=0) > 2) & (table.instants is None)
+    own = ~claims[:, rivalled].any(axis=1)
+    by_variable = claims[:, rivalled]
+    return np.hstack([np.eye(len(own))[:, own], by_variable, by_variable * rates[:, None]])
 
 
 def _regression(inputs: Floats, changes: Floats, targets: Floats) -> Floats:

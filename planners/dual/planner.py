@@ -41,7 +41,7 @@ from planners.common.baselines import tuned_rules
 from planners.common.constraints import SLACK, Constrained, Limits, UnmetBoundsError
 from planners.common.fitting import Clock, Fit
 from planners.common.report import scores_of
-from planners.common.starts import promising_rules, simple_policies
+from planners.common.starts import best_assigned, promising_rules, simple_policies
 from planners.common.tuning import EVOLUTION, tune
 from planners.common.validation import Validator
 from planners.dual.actor_critic import ActorCritic
@@ -154,7 +154,13 @@ class DualALP(Constrained):
                     starts = _default_starts(model, validator, limits, fit.clock)
                 if checkpoint.method == "auto":
                     checkpoint.method = task.choose(_first(starts), fit.streams)
+                assigned: Starts = {}
+                if given is None and checkpoint.method in (ACTOR_CRITIC, EVOLUTION_STRATEGY):
+                    assigned = best_assigned(model, _first(starts), validator, limits, fit.clock)
+                if checkpoint.method == ACTOR_CRITIC:
+                    starts = assigned or starts
                 starts, rule = self._more_starts(task, plain, starts, horizon, fit, checkpoint)
+                starts = assigned | starts
                 if checkpoint.method != EVOLUTION_STRATEGY:
                     searches = self._searches(task, starts, rule, fit, checkpoint)
                     self._take_rounds(searches, fit, checkpoint)
@@ -202,8 +208,9 @@ class DualALP(Constrained):
         if twin_leads:
             markov = replace(task, model=plain.twin)
             twin_leads = not markov.recurs(for_model(rule, plain.twin), fit.streams)
-        tunable = isinstance(rule, ScorePolicy) and self.discount is None and not twin_leads
-        if tunable and method != POLICY_ITERATION:
+        # The evolution strategy's rules fill greedily.
+        tunable = isinstance(rule, ScorePolicy) and not (rule.rule.assigns and self.start is None)
+        if tunable and method != POLICY_ITERATION and self.discount is None and not twin_leads:
             starts = {name: rule}
             rule = starts[f"{name}, tuned"] = self._tuned(task, rule, horizon, fit, checkpoint)
         if method == EVOLUTION_STRATEGY:

@@ -17,6 +17,7 @@ from alp_gym.evaluation.comparison import Comparison, best_of, table
 from alp_gym.evaluation.profile import has_profile
 from alp_gym.evaluation.results import Evaluation
 from alp_gym.heuristics import FCFS, standard_rules
+from alp_gym.heuristics.standard import assigned_rules
 from alp_gym.networks.deadlock import deadlock_warning
 from alp_gym.networks.description import streams
 from alp_gym.networks.model import NetworkModel
@@ -128,7 +129,11 @@ def _with_best_rule(
 ) -> dict[str, Policy]:
     """These policies, and then the best of the rules that have a result."""
     if rules is None:
-        rules = {**standard_rules(model), **({} if model.table.discrete else {"FCFS": FCFS(model)})}
+        rules = {
+            **standard_rules(model),
+            **assigned_rules(model),
+            **({} if model.table.discrete else {"FCFS": FCFS(model)}),
+        }
     if not (rivals := [name for name in rules if name in results and name not in policies]):
         return dict(policies)
     best = best_of(results, rivals)

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 from alp_gym import Network, Queue, Server, evaluate, export_model
-from alp_gym.heuristics import CMu, Longer
+from alp_gym.heuristics import CMu, Longer, standard_rules
 from alp_gym.models.measures import LOSS
 from alp_gym.networks.model import NetworkModel
 from planners import Constraint, DualALP, ExactSolver, load_policy
+from planners.cli.comparing import rules_for
 from planners.dual.constants import CRITIC
 from planners.dual.critic import Critic, ridge_basis
 from planners.dual.multipliers import solve_lstd
@@ -94,6 +95,13 @@ def test_the_actor_and_critic_learn_and_resume(untuned, tmp_path):
     assert loss(network, policy) - optimum < 0.4 * (loss(network, first) - optimum)
     direct = replace(planner, checkpoint=None).fit(network)
     assert direct.report.average_loss == policy.report.average_loss
+
+
+def test_a_fit_begins_from_a_rule_with_an_optimal_assignment(untuned):
+    network = call_centre()
+    report = DualALP(method="actor-critic", rounds=1).fit(network).report
+    assert report.start.endswith(", assigned") and report.start in rules_for(NetworkModel(network))
+    assert report.start_loss < min(loss(network, rule) for rule in standard_rules(network).values())
 
 
 def test_the_actor_and_critic_learn_to_turn_jobs_away(untuned):

@@ -2,13 +2,19 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 import alp_gym
 from alp_gym import Network, Queue, Server
-from alp_gym.heuristics import CMu, Priority
+from alp_gym.heuristics import CMu, Longer, Priority
+from alp_gym.networks.model import NetworkModel
+from alp_gym.policies.domain import Domain
+from alp_gym.policies.score import ScorePolicy, Scores
 from planners import Constraint, DualALP, ExactSolver, PrimalALP, SampledALP, load_policy
+from planners.common.fitting import Streams
 from planners.common.tuning import EVOLUTION
+from planners.dual.twin import stretched
 
 STEADY = {"kind": "gamma", "cv": 0.3}
 
@@ -44,12 +50,23 @@ def test_a_fit_for_general_times_holds_back_work_and_is_stored_whole(tmp_path):
     assert gain(network, policy, CMu(network)) > 0.05
 
 
+def test_the_twins_rule_is_stretched_as_the_queues_are():
+    """By Pollaczek and Khinchine's formula, the mean number of jobs rises from 1 to 1.75."""
+    server = Server("s", {"q": 1.0}, distribution={"kind": "gamma", "cv": 2.0})
+    model = NetworkModel(Network([Queue("q", 0.5)], [server]))
+    scores = Scores.of(Longer(model)) + Scores.zero(model.table, 10)
+    scores.by_level[0, :, 0] = 2 * np.arange(10)
+    rule, states = ScorePolicy(Domain.of(model), scores.to_rule()), np.arange(10)[:, None]
+    result = stretched(rule, model.twin, Streams(0))
+    assert result.scores(states) == pytest.approx(rule.scores(states) / 1.75, rel=0.03)
+
+
 def test_a_fit_for_a_schedule_beats_its_start():
     rush = {"period": 24, "from": {0: 0.3, 8: 1.2, 16: 0.3}}
     queues = [Queue("slow", rush), Queue("fast", 1.0, cost=2.0)]
     network = Network(queues, [Server("s", {"slow": 1.5, "fast": 3.0}, distribution=STEADY)])
     start = Priority(network, ["slow", "fast"])
-    policy = DualALP(start=start).fit(network)
+    policy = DualALP(start=start, rounds=3).fit(network)
     assert policy.rule.by_level[2].any()  # it reads the time
     assert gain(network, policy, start) > 0.2
 
