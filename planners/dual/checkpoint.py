@@ -61,7 +61,7 @@ class Checkpoint:
         if not os.path.exists(path):
             return
         with formats.read_archive(path, "checkpoint") as self._stored:
-            theirs = {"method": _first_method(self._stored), "horizon": None}
+            theirs: dict[str, Any] = {"method": _first_method(self._stored), "horizon": None}
             theirs |= self._stored["identity"]
             self.method = theirs["method"] if method == "auto" else method
             ours = self._identity | {"method": self.method}

@@ -43,6 +43,5 @@ def stretched(rule: ScorePolicy, twin: BaseModel, streams: Streams) -> ScorePoli
     by_level = scores.by_level[:, np.minimum(levels, known[-1])]
     for k, table in enumerate(scores.by_level[:queues]):
         by_level[k] = np.transpose([np.interp(levels / factor, known, one) for one in table.T])
-    result = replace(scores, by_level=by_level).to_rule()
-    kept = {"temperature": rule.rule.temperature, "assigns": rule.rule.assigns}
-    return ScorePolicy(rule.domain, result._replace(**kept))
+    new, old = replace(scores, by_level=by_level).to_rule(), rule.rule
+    return ScorePolicy(rule.domain, new._replace(temperature=old.temperature, assigns=old.assigns))

@@ -105,10 +105,13 @@ def without_staying(transitions: sparse.csr_array, states: Ints) -> sparse.csr_a
     return moves
 
 
-def menu_of(model: EventModel) -> Menu:
-    """The menu of a finite table, after checking that it will fit in memory."""
+def menu_of(model: EventModel, assigns: bool = True) -> Menu:
+    """The menu of a finite table, after checking that it will fit in memory.
+
+    Without `assigns`, it lists the requests of every decision.
+    """
     n_states = int(protocol.count_states(model))
-    assigned = assigned_decisions(model, TUNING.listed_ways)
+    assigned = assigned_decisions(model, TUNING.listed_ways) & assigns
     steps, ends = assigned_options(model, assigned)
     rows_per_state = _affordable_rows(model, assigned, len(steps))
     states = protocol.states_at(model, np.arange(n_states))

@@ -148,8 +148,7 @@ class UnconstrainedSolver:
         estimate = self.solve_menu(self.menu, loss_on(self.menu), start)
         if isinstance(self.model, EventModel) and self.menu.units and self._stalled(estimate):
             with suppress(TooLargeError):
-                none_assigned = np.zeros(len(self.model.table.decisions), bool)
-                self.menu = self._restricted(menu_of(self.model, none_assigned))[0]
+                self.menu = self._restricted(menu_of(self.model, assigns=False))[0]
                 return self.solve_menu(self.menu, loss_on(self.menu), start)
         return estimate
 

@@ -16,6 +16,7 @@ from planners import Constraint, ExactSolver, load_policy
 from planners.exact.assignment import AssignmentOperator
 from planners.exact.bellman import TUNING
 from planners.exact.menu import menu_of
+from planners.exact.unconstrained import UnconstrainedSolver
 from planners.exact.value_iteration import value_iteration
 from tests.mixed import mixed_network, small_models
 from tests.obvious import optimal_gains, optimal_values
@@ -36,6 +37,20 @@ def pools(size, buffer, price=3, **keys):
         Queue("b", 0.8 * size, buffer, rejection_cost=price, **keys),
     ]
     return Network(queues, [Server("s", {"a": 1}, size), Server("t", {"a": 0.7, "b": 1}, size)])
+
+
+def test_where_assigned_sweeps_stall_the_requests_are_listed(always_assign, monkeypatch):
+    network, menus = pools(3, 4), []
+    expected = ExactSolver().fit(network).report.average_loss
+
+    def recording(model, assigns=True):
+        menus.append(menu_of(model, assigns))
+        return menus[-1]
+
+    monkeypatch.setattr("planners.exact.unconstrained.menu_of", recording)
+    monkeypatch.setattr(UnconstrainedSolver, "_stalled", lambda self, _: bool(self.menu.units))
+    assert ExactSolver().fit(network).report.average_loss == pytest.approx(expected, rel=1e-6)
+    assert [menu.units is None for menu in menus] == [False, True]
 
 
 def test_a_menu_offers_the_best_of_all_actions(always_assign):
