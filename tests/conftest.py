@@ -10,6 +10,8 @@ from hypothesis import HealthCheck, settings
 from planners import DualALP
 from planners.cli.main import main
 from planners.common.tuning import EVOLUTION
+from planners.dual.constants import GRADIENT
+from planners.dual.natural_gradient import NaturalGradient
 
 settings.register_profile(
     "quick",
@@ -38,6 +40,16 @@ def short_tuning(monkeypatch):
     short = replace(EVOLUTION, generations=2, validation_steps=2**23)
     monkeypatch.setattr("planners.common.tuning.EVOLUTION", short)
     monkeypatch.setattr("planners.dual.verdict.EVOLUTION", short)
+    monkeypatch.setattr(NaturalGradient, "validation_steps", lambda *_: 2**22)
+
+
+@pytest.fixture
+def short_gradient(short_tuning, monkeypatch):
+    """For those that are not about how good the gradient's policy is either."""
+    short = replace(GRADIENT, first_events=1024, warm_up_steps=2**13)
+    monkeypatch.setattr("planners.dual.natural_gradient.GRADIENT", short)
+    quick = replace(EVOLUTION, generations=2, cheap_steps=2**13)
+    monkeypatch.setattr("planners.common.tuning.EVOLUTION", quick)
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from alp_gym import Comparison, TabularModel, evaluate, export_model
-from alp_gym.heuristics import LBFS, Longer
+from alp_gym.heuristics import LBFS
 from alp_gym.networks.description import to_record
 from alp_gym.support import formats, storage
 from planners import DualALP, load_policy
@@ -39,17 +39,6 @@ def test_policies_for_networks_with_further_keys_act_as_they_did(kind):
     assert [policy(np.array(state)).tolist() for state in stored["states"]] == stored["actions"]
     network = json.loads(json.dumps(to_record(policy.domain.network.network)))
     assert network == stored["network"]
-
-
-@pytest.mark.parametrize(("kind", "loss"), [("assigning", 14.498433), ("actor", 14.504445)])
-def test_policies_for_pools_act_as_they_did_and_their_fits_resume(kind, loss, tmp_path):
-    policy = load_policy(DATA / f"policy-v1-{kind}.npz")
-    network = policy.domain.network.network
-    assert evaluate(network, policy, method="exact").average_loss == pytest.approx(loss, rel=1e-6)
-    path = shutil.copy(DATA / f"checkpoint-v1-{kind}.npz", tmp_path)
-    report = DualALP(rounds=4, start=Longer(network), checkpoint=path).fit(network).report
-    assert report.history[:3] == policy.report.history and len(report.history) == 4
-    assert report.average_loss < 1.03 * loss
 
 
 def test_first_version_results_with_and_without_waits():

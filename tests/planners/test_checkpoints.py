@@ -50,7 +50,7 @@ def test_a_checkpoint_knows_what_is_code_by_its_answers(tmp_path):
             replace(planner, **second[1]).fit(second[0])
 
 
-def test_a_large_network_resumes_too(tmp_path, short_tuning):
+def test_a_large_network_resumes_too(tmp_path, short_gradient):
     planner = DualALP(rounds=5, start=LBFS("reentrant-2"), checkpoint=tmp_path / "progress")
     replace(planner, rounds=3).fit("reentrant-2")
     stopped = planner.fit("reentrant-2")
@@ -58,7 +58,7 @@ def test_a_large_network_resumes_too(tmp_path, short_tuning):
     assert stopped.report.history[-1].average_loss == direct.report.history[-1].average_loss
 
 
-def test_a_checkpoint_of_another_method_is_refused(small, tmp_path, short_tuning):
+def test_a_checkpoint_of_another_method_is_refused(small, tmp_path, short_gradient):
     planner = DualALP(rounds=1, start=LBFS(small), checkpoint=tmp_path / "progress")
     first = replace(planner, method="natural-gradient").fit(small).report
     for method in ("policy-iteration", "evolution-strategy"):

@@ -30,7 +30,7 @@ def test_sweeps_and_sampled_programs_on_a_cluster(client):
     assert np.array_equal(here.report.details["iterates"], there.report.details["iterates"])
 
 
-def test_a_large_network_on_a_cluster_with_the_default_executor(client, short_tuning):
+def test_a_large_network_on_a_cluster_with_the_default_executor(client, short_gradient):
     """Dask looks inside tuples, and by default gives equal jobs one key."""
     executors = None, client.get_executor()
     here, there = (DualALP(rounds=3, executor=e).fit("reentrant-2").report for e in executors)

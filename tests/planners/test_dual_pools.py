@@ -1,12 +1,14 @@
 """DualALP where joint actions are too many to list: assignments, and the actor and critic."""
 
+import shutil
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from alp_gym import Network, Queue, Server, evaluate, export_model
-from alp_gym.heuristics import CMu, Longer, standard_rules
+from alp_gym.heuristics import CMu, Longer, Priority, standard_rules
 from alp_gym.models.measures import LOSS
 from alp_gym.networks.model import NetworkModel
 from planners import Constraint, DualALP, ExactSolver, load_policy
@@ -17,6 +19,8 @@ from planners.dual.multipliers import solve_lstd
 from planners.values.assigning import Alternatives
 from planners.values.neighbourhood import Neighbourhood
 from tests.mixed import small_models
+
+DATA = Path(__file__).parents[1] / "data"
 
 
 def call_centre(agents=5, buffer=12):
@@ -118,3 +122,22 @@ def test_the_actor_and_critic_keep_a_bound(untuned):
     planner = DualALP(method="actor-critic", start=Longer(network), constraints=[bound], rounds=16)
     policy = planner.fit(network)
     assert evaluate(network, policy, method="exact").queue_lengths[1] < 1.015 * bound.bound
+
+
+def test_the_actor_and_critic_learn_with_a_discount(untuned):
+    network, settings = call_centre(3, 6), {"discount": 0.995}
+    start = Priority(network, ["a", "b"])
+    planner = DualALP(method="actor-critic", start=start, rounds=6, **settings)
+    first, last = (replace(planner, rounds=rounds).fit(network) for rounds in (1, 6))
+    assert loss(network, last, **settings) < 0.99 * loss(network, first, **settings)
+
+
+@pytest.mark.parametrize(("kind", "stored"), [("assigning", 14.498433), ("actor", 14.504445)])
+def test_stored_policies_act_as_they_did_and_their_fits_resume(kind, stored, tmp_path):
+    policy = load_policy(DATA / f"policy-v1-{kind}.npz")
+    network = policy.domain.network.network
+    assert loss(network, policy) == pytest.approx(stored, rel=1e-6)
+    path = shutil.copy(DATA / f"checkpoint-v1-{kind}.npz", tmp_path)
+    report = DualALP(rounds=4, start=Longer(network), checkpoint=path).fit(network).report
+    assert report.history[:3] == policy.report.history and len(report.history) == 4
+    assert report.average_loss < 1.03 * stored
