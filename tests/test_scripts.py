@@ -31,6 +31,7 @@ def output_of(name, *arguments):
     return subprocess.check_output(command, encoding="utf-8").splitlines()
 
 
+@pytest.mark.long
 def test_the_quick_reproduction_draws_its_figures_and_resumes(tmp_path):
     arguments = "reproduce_paper.py", "--processes", "1", "--output", tmp_path
     first = output_of(*arguments)
@@ -41,6 +42,7 @@ def test_the_quick_reproduction_draws_its_figures_and_resumes(tmp_path):
     assert len(list(tmp_path.glob("*/*.png"))) == 2
 
 
+@pytest.mark.long
 def test_the_quick_ablation_resumes_and_its_program_beats_the_best_feature(tmp_path):
     arguments = "ablation.py", "--rows", "products", "longer", "--output", tmp_path
     first = output_of(*arguments)

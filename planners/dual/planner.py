@@ -164,7 +164,7 @@ class DualALP(Constrained):
                 if checkpoint.method != EVOLUTION_STRATEGY:
                     searches = self._searches(task, starts, rule, fit, checkpoint)
                     self._take_rounds(searches, fit, checkpoint)
-                leader = _leader(searches) if searches and fit.history else None
+                leader = _leader(searches) if searches else None
                 policy, estimate, of_starts = best_validated(
                     starts, leader, validator, limits, fit.clock
                 )
@@ -322,7 +322,9 @@ def _turns(
 ) -> Iterator[Search[Any]]:
     """The searches take turns until each has stalled, and then the leader takes the rest."""
     last_round = 0.0  # in seconds
-    while clock.allows(last_round, _ROUNDS_SHARE) and clock.allows(2 * last_round):
+    while searches[0].rounds == 0 or (
+        clock.allows(last_round, _ROUNDS_SHARE) and clock.allows(2 * last_round)
+    ):
         active = [one for one in searches if not one.stalled and one.rounds < rounds]
         search = min(active, key=lambda one: one.rounds) if active else _leader(searches)
         if search.rounds >= rounds or (may_settle and search.settled):

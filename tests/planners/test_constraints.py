@@ -24,6 +24,7 @@ def test_constrained_optima(small, cap, drops, loss, price):
     assert policy.report.lower_bound - 1e-6 <= loss <= policy.report.upper_bound + 1e-6
 
 
+@pytest.mark.long
 def test_an_impossible_cap_names_the_lowest(small):
     with pytest.raises(ValueError, match=r"max_drop = 0.05: the lowest that can be met is 0.08188"):
         ExactSolver(max_drop=0.05).fit(small)
@@ -79,6 +80,7 @@ def test_a_bound_on_an_explicit_model():
         ExactSolver(max_drop=0.1).fit(machine())
 
 
+@pytest.mark.long
 def test_a_large_network_keeps_a_queue_short(short_tuning):
     names = "abcdefg"
     network = Network(

@@ -28,6 +28,7 @@ def test_close_to_the_optimum(buffers, dynamics, optimum):
     assert policy.report.average_loss == pytest.approx(loss(env, policy), rel=0.01)
 
 
+@pytest.mark.long
 def test_the_million_state_network():
     env = four_queues((38, 25, 25, 38))
     assert loss(env, DualALP(seed=1, rounds=8).fit(env)) < 17.7
@@ -108,6 +109,7 @@ def test_hats_interpolate_between_knots():
     assert basis.gram(states, shares) == pytest.approx(np.triu(rows.T * shares @ rows))
 
 
+@pytest.mark.long
 def test_after_a_setback_the_start_decides_outside_the_visited_states():
     """With room to run away, extrapolated values lead into a trap with a loss in the hundreds."""
     env = four_queues((380, 250, 250, 380))
@@ -153,6 +155,7 @@ def test_a_pool_whose_states_do_not_recur_gets_the_actor_and_critic(short_tuning
     assert not report.interrupted
 
 
+@pytest.mark.long
 def test_the_gradient_bounds_a_server_of_a_large_network(short_tuning):
     network = parallel_queues(7, buffer=1)
     busy = evaluate(network, CMu(network), method="exact").utilisation[0]

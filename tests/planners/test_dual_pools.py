@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from alp_gym import Network, Queue, Server, evaluate, export_model
-from alp_gym.heuristics import CMu, Longer, Priority, standard_rules
+from alp_gym.heuristics import CMu, Longer, standard_rules
 from alp_gym.models.measures import LOSS
 from alp_gym.networks.model import NetworkModel
 from planners import Constraint, DualALP, ExactSolver, load_policy
@@ -33,8 +33,8 @@ def call_centre(agents=5, buffer=12):
     return Network(queues, servers)
 
 
-def loss(network, policy, **settings):
-    return evaluate(network, policy, method="exact", **settings).average_loss
+def loss(network, policy):
+    return evaluate(network, policy, method="exact").average_loss
 
 
 @pytest.fixture
@@ -115,6 +115,7 @@ def test_the_actor_and_critic_learn_to_turn_jobs_away(untuned):
     assert loss(network, policy) < 0.5 * loss(network, CMu(network))
 
 
+@pytest.mark.long
 def test_the_actor_and_critic_keep_a_bound(untuned):
     network = call_centre()
     free = evaluate(network, ExactSolver().fit(network), method="exact").queue_lengths[1]
@@ -125,11 +126,11 @@ def test_the_actor_and_critic_keep_a_bound(untuned):
 
 
 def test_the_actor_and_critic_learn_with_a_discount(untuned):
-    network, settings = call_centre(3, 6), {"discount": 0.995}
-    start = Priority(network, ["a", "b"])
-    planner = DualALP(method="actor-critic", start=start, rounds=6, **settings)
-    first, last = (replace(planner, rounds=rounds).fit(network) for rounds in (1, 6))
-    assert loss(network, last, **settings) < 0.99 * loss(network, first, **settings)
+    queue = Queue("q", 0.95, 40, may_reject=True, rejection_cost=10)
+    network = Network([queue], [Server("s", {"q": 1.0})])
+    planner = DualALP(method="actor-critic", start=CMu(network), rounds=8, discount=0.999)
+    report = planner.fit(network).report
+    assert report.average_loss < 0.6 * report.start_loss
 
 
 @pytest.mark.parametrize(("kind", "stored"), [("assigning", 14.498433), ("actor", 14.504445)])

@@ -47,6 +47,7 @@ def test_optima_with_and_without_a_matrix(buffers, dynamics, optimum):
         )
 
 
+@pytest.mark.long
 def test_the_million_state_optimum():
     report = solve(four_queues((38, 25, 25, 38)), tolerance=1e-3)
     assert report.lower_bound - 5e-5 <= 16.8957 <= report.upper_bound + 5e-5
@@ -133,6 +134,7 @@ def test_equal_actions_end_policy_iteration():
     assert report.details["iterations"] <= 2
 
 
+@pytest.mark.long
 def test_a_sparse_chain_with_a_million_states():
     n, state = 10**6, np.arange(10**6)
     down, up = (

@@ -43,6 +43,7 @@ def test_dual_alp_on_an_unbounded_network(tmp_path):
     assert result.average_loss == pytest.approx(2.829, rel=0.01)
 
 
+@pytest.mark.long
 def test_dual_alp_beats_published_deep_rl_on_six_classes(tmp_path):
     policy = DualALP(rounds=12).fit("reentrant-2")
     policy.save(tmp_path / "p")
