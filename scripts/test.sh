@@ -9,7 +9,7 @@ pip install --quiet --upgrade "pip>=25.1"
 bash scripts/check_wheel.sh &
 wheel=$!
 if python3.11 -c "" 2> /dev/null; then
-  bash scripts/check_floors.sh
+  bash scripts/check_floors.sh "$@"
 else
   echo "The oldest releases are not tested, because that needs python3.11 on the path." >&2
 fi &
