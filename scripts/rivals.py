@@ -5,10 +5,10 @@ from alp_gym.evaluation.horizon import Horizon, for_horizon
 from alp_gym.models.base import BaseModel
 from alp_gym.networks.model import NetworkModel
 from alp_gym.policies.base import Policy
-from planners.cli.comparing import rules_for
 from planners.common.baselines import tuned_rules
 from planners.common.constraints import Constrained, Limits
 from planners.common.fitting import Clock, Streams
+from planners.common.starts import rules_for
 from planners.common.validation import Validator
 
 

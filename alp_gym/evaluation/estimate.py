@@ -29,6 +29,8 @@ MIN_STEPS = 4096
 _FIRST_LENGTH = 2**15
 _LONGEST_CALL = 2**20
 """Steps of a run between two returns to Python, where Ctrl-C is heard."""
+_SOJOURNS = 8
+"""There are fewer runs where each would otherwise last less than so many stays of a job."""
 _MOST_SKEWNESS = 1.0
 _GROWTH = 1.75
 """Queues that grow in proportion to time double with it; at the edge of stability it is √2."""
@@ -37,6 +39,11 @@ _GROWTH = 1.75
 def least_steps(model: BaseModel) -> int:
     """The fewest steps in which the runs can cover the model's schedules."""
     return 8 * BATCHES * (model.lead_in_steps + max(model.cycle_steps, 1))
+
+
+def settling_steps(model: BaseModel) -> int:
+    """The fewest steps in which the runs outlast their warm-up, where jobs stay for long."""
+    return _SOJOURNS * BATCHES * model.sojourn_steps
 
 
 def _runs_for(budget: int) -> int:
@@ -58,7 +65,8 @@ class Estimate:
         self._model, self._simulator, self._executor = model, simulator, executor
         budget = budget or simulator.budget
         runs = _runs_for(budget)
-        while runs > BATCHES and runs * least_steps(model) > BATCHES * budget:
+        shortest = max(least_steps(model) // BATCHES, _SOJOURNS * model.sojourn_steps)
+        while runs > BATCHES and runs * shortest > budget:
             runs //= 2
         self._chains = chains.Chains.begin(model, runs, np.random.default_rng(seed))
         self._skewed = bool(model.not_markov)

@@ -62,6 +62,11 @@ class EventModel(BaseModel):
     def __reduce__(self) -> tuple[Any, ...]:
         return EventModel, (self._parts, self.actions.numbered)
 
+    @property
+    def has_service_level(self) -> bool:
+        """See `BaseModel`."""
+        return self.targets is not None and bool(np.isfinite(self.targets).any())
+
     @cached_property
     def timed(self) -> tuple[EventTable, Timing]:
         """The table and the timing with which jobs are followed one by one."""

@@ -76,6 +76,11 @@ class BaseModel(ABC):
         """Whether its measures can be found only by a simulation that follows each job."""
         return False
 
+    @property
+    def has_service_level(self) -> bool:
+        """Whether it measures some wait against a target."""
+        return False
+
     def with_waits(self, targets: Any = None) -> "BaseModel":
         """This model with the measures of waits, which only a network has."""
         raise InputTypeError(
@@ -119,6 +124,11 @@ class BaseModel(ABC):
         """The steps in which a simulation meets enough of its rare, long times to know the loss
         within about 100%. After n times as many, the error is 1 / √n."""
         return 0.0
+
+    @property
+    def sojourn_steps(self) -> int:
+        """Roughly the steps for which a job stays, if that is known. No shorter run can settle."""
+        return 0
 
     def first_clocks(self, count: int, rng: np.random.Generator) -> Floats:
         """For each of so many runs that begin, the work that each of its clocks has to do."""

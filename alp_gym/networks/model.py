@@ -22,6 +22,8 @@ from alp_gym.support import checks
 from alp_gym.support.arrays import Bools, Floats, Ints
 
 _PER_ARRIVAL = ("drop_share", "abandon_share", "abandonments", "time_in_system", "missed", "ended")
+_HIGHEST_LOAD = 0.9
+"""Nearer to 1, buffers and patience may bound a queue, and the load says little of its length."""
 
 
 class NetworkModel(EventModel):
@@ -85,6 +87,13 @@ class NetworkModel(EventModel):
                 excess = tail_weight(law_of(distribution)) - tail_weight(Law())
                 worst = max(worst, excess / rate if rate and server.count else 0.0)
         return worst * self.table.step_rate
+
+    @cached_property
+    def sojourn_steps(self) -> int:
+        """See `BaseModel`. By Little's law, with ρ / (1 − ρ) jobs at each pool, as in M/M/1."""
+        loads = np.minimum(offered_load(self.network).servers, _HIGHEST_LOAD)
+        jobs = min((loads / (1 - loads)).sum(), sum(self.bounds[: len(self.network.queues)]))
+        return int(jobs / self.inflow * self.table.step_rate) if self.inflow else 0
 
     @cached_property
     def offered(self) -> Floats:

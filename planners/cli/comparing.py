@@ -15,7 +15,6 @@ from alp_gym.evaluation.comparison import Comparison
 from alp_gym.evaluation.estimate import BATCHES, least_steps
 from alp_gym.evaluation.horizon import Horizon, for_horizon
 from alp_gym.heuristics import FCFS
-from alp_gym.heuristics.standard import assigned_rules
 from alp_gym.models.base import BaseModel
 from alp_gym.models.protocol import count_states, require_markov
 from alp_gym.policies.base import Policy
@@ -28,7 +27,7 @@ from planners.cli.shortening import Shortened
 from planners.common.baselines import tuned_rules
 from planners.common.constraints import Constrained, Limits, UnmetBoundsError
 from planners.common.fitting import Clock, Streams
-from planners.common.starts import simple_policies
+from planners.common.starts import rules_for, rules_without_ages
 from planners.common.validation import Validator
 from planners.dual.methods import POLICY_ITERATION
 from planners.dual.planner import DualALP
@@ -242,21 +241,6 @@ def _short_rule(plan: Plan, policy: Policy) -> dict[str, ShortRule]:
             time_budget=budget and _SHORT_RULE_SHARE * budget,
         )
     return {shortening.NAME: rule}
-
-
-def rules_without_ages(model: BaseModel) -> dict[str, Policy]:
-    """The simple policies, and where pools share queues the rules with an optimal assignment."""
-    return {**simple_policies(model), **assigned_rules(model)}
-
-
-def rules_for(model: BaseModel) -> dict[str, Policy]:
-    """Those rules, and FCFS where time is continuous and a server has several queues."""
-    rules, network = rules_without_ages(model), Domain.of(model).network
-    if network is None or network.table.discrete:
-        return rules
-    if any(server.count and len(server.serves) > 1 for server in network.network.servers):
-        rules["FCFS"] = FCFS(network)
-    return rules
 
 
 def _follows_jobs(model: BaseModel, settings: Mapping[str, Any]) -> bool:

@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from alp_gym import heuristics
+from alp_gym.evaluation.estimate import settling_steps
 from alp_gym.events.model import EventModel
 from alp_gym.heuristics.standard import assigned_rules
 from alp_gym.models.base import BaseModel
@@ -66,9 +67,24 @@ def simple_policies(model: BaseModel) -> dict[str, Policy]:
     return dict(heuristics.standard_rules(model)) or {"uniform": Exploring(Domain.of(model))}
 
 
+def rules_without_ages(model: BaseModel) -> dict[str, Policy]:
+    """The simple policies, and where pools share queues the rules with an optimal assignment."""
+    return {**simple_policies(model), **assigned_rules(model)}
+
+
+def rules_for(model: BaseModel) -> dict[str, Policy]:
+    """Those rules, and FCFS where time is continuous and a server has several queues."""
+    rules, network = rules_without_ages(model), Domain.of(model).network
+    if network is None or network.table.discrete:
+        return rules
+    if any(server.count and len(server.serves) > 1 for server in network.network.servers):
+        rules["FCFS"] = heuristics.FCFS(network)
+    return rules
+
+
 def _steps(model: BaseModel) -> int:
     """Steps cost several times as much where each job is followed."""
-    return _STEPS // 4 if model.follows_jobs else _STEPS
+    return max(_STEPS // 4 if model.follows_jobs else _STEPS, settling_steps(model) // 2)
 
 
 def ranked_rules(

@@ -33,7 +33,8 @@ The strategy
 
     It needs no gradient, so it applies to any table of events. Under constraints, L includes a
     charge for the excess over the bounds. A trial that deadlocks counts as worse than any other.
-    Over a horizon, each generation has new runs from the start.
+    Over a horizon, each generation has new runs from the start. In a large network, ξ moves options
+    with like traits alike (`traits`), which leaves few directions to search.
 """
 
 import logging
@@ -52,13 +53,14 @@ from alp_gym.evaluation.kernels import LANES
 from alp_gym.events import matrices
 from alp_gym.events.model import EventModel
 from alp_gym.events.scoring import linear_rule
-from alp_gym.events.table import NONE, Instants
+from alp_gym.events.table import NONE, EventTable, Instants
 from alp_gym.models.measures import STATE
 from alp_gym.policies.score import ScorePolicy, Scores
 from alp_gym.support.arrays import Floats
 from alp_gym.support.parallel import parallel_map
 from planners.common.constraints import Limits
 from planners.common.fitting import Clock, Streams
+from planners.common.traits import option_traits
 from planners.common.visits import revived
 
 logger = logging.getLogger(__name__)
@@ -76,6 +78,8 @@ class EvolutionStrategyConstants:
     """The steps of each run in a trial. Short runs do, because trials share random numbers."""
     cheap_steps: int = 2**16
     """The same for a simple table in continuous time, whose steps cost far less to simulate."""
+    separate_options: int = 12
+    """So few trials cannot tune more options one by one. Beyond this, ξ mostly follows traits."""
     spreads: tuple[float, float, float] = (1.0, 0.5, 0.15)
     """The standard deviations of ξ. A bias moves by about one rank of priority, and `onward` least,
     because it can make a score fall as the state grows."""
@@ -99,7 +103,7 @@ class EvolutionStrategyConstants:
     """`stay` at first. An option that needs a turn begins with `own` at 1, so that its bias is a
     threshold on its variable, and without `stay` its unit would turn at every small difference."""
     budget_share: float = 0.25
-    """The share of a time budget that tuning may take. The rest is for what follows it."""
+    """The share of a time budget that tuning may take, if another method follows it."""
     validation_steps: int = 2**26
     """The steps over which the rule and its tuned version are compared. The gap can be small."""
 
@@ -116,16 +120,18 @@ def tune(
     executor: Executor | None = None,
     limits: Limits | None = None,
     horizon: Horizon | None = None,
+    share: float = EVOLUTION.budget_share,
 ) -> ScorePolicy:
     """A tuned version of the rule. It can be worse, so the caller must compare the two.
 
     Args:
         rule: Where to begin.
         streams: The fit's random numbers.
-        clock: The fit's clock. Tuning stops when it has used its share of the budget.
+        clock: The fit's clock.
         executor: Where to simulate, if not on this machine's cores.
         limits: Constraints to keep, whose costs are sums of measures.
         horizon: The time over which the loss counts, or None for the long run.
+        share: The share of the clock's budget by which to end.
     """
     model, rng = rule.model, streams("tuning")
     table, hours = model.table, _components(model)
@@ -138,16 +144,16 @@ def tune(
     parameters = np.pad(parameters, ((0, len(hours)), (0, 0)))
     member, steps = partial(_member, family, rule, hours), _trial_steps(model)
     if horizon is None:
-        warm_up = steps * (1 + model.lead_in_steps // steps)
+        warm_up = steps * (1 + (model.lead_in_steps + 4 * model.sojourn_steps) // steps)
         _, runs = _trial((rule, Chains.begin(model, LANES, rng), warm_up, None))
     began = clock.seconds
     for generation in range(EVOLUTION.generations):
-        if not clock.allows((clock.seconds - began) / max(generation, 1), EVOLUTION.budget_share):
+        if not clock.allows((clock.seconds - began) / max(generation, 1), share):
             break
         if horizon is not None:
             blocks = int(np.clip(steps / horizon.steps, 1, EVOLUTION.most_blocks))
             runs = horizon.begin(model, blocks * LANES, rng)
-        shifts = rng.normal(size=(EVOLUTION.pairs, *parameters.shape)) * scales
+        shifts = _shifts(table, len(parameters), rng) * scales
         trials = [parameters + sign * shift for shift in shifts for sign in (1, -1)]
         jobs = [(member(trial), revived(model, runs), steps, horizon) for trial in trials]
         sums, ends = zip(*parallel_map(_trial, jobs, executor), strict=True)
@@ -165,11 +171,26 @@ def tune(
     return member(parameters)
 
 
+def _shifts(table: EventTable, rows: int, rng: np.random.Generator) -> Floats:
+    """ξ `(pairs, rows, options)`, with a variance near 1. In a large network options move alike."""
+    m = len(table.options)
+    own = rng.normal(size=(EVOLUTION.pairs, rows, m))
+    if m <= EVOLUTION.separate_options or not table.simple or table.instants is not None:
+        return own
+    traits = option_traits(table)[1:]
+    traits = traits[np.ptp(traits, axis=1) > 1e-9]
+    centred = (traits - traits.mean(axis=1, keepdims=True)) / traits.std(axis=1, keepdims=True)
+    directions = np.vstack([np.ones(m), centred / math.sqrt(max(len(centred), 1))]) / math.sqrt(2)
+    shared = rng.normal(size=(EVOLUTION.pairs, rows, len(directions))) @ directions
+    weight = EVOLUTION.separate_options / m
+    return np.asarray(weight * own + math.sqrt(1 - weight**2) * shared)
+
+
 def _trial_steps(model: EventModel) -> int:
     """The steps of each run in a trial."""
     table, cycle = model.table, model.cycle_steps
     cheap = table.simple and not table.discrete and not model.follows_jobs
-    steps = EVOLUTION.cheap_steps if cheap else EVOLUTION.steps
+    steps = max(EVOLUTION.cheap_steps if cheap else EVOLUTION.steps, model.sojourn_steps)
     return cycle * math.ceil(steps / cycle) if 0 < cycle <= EVOLUTION.longest_cycle else steps
 
 
@@ -269,7 +290,7 @@ def _rule_around(parameters: Floats, start: ScorePolicy) -> ScorePolicy:
     change.by_level[effects["setting"][turning], values, turning] = (unit * stay)[turning]
 
     may_wait = (effects["setting"] != NONE) | (effects["takes"] > 1)
-    if (targets := start.model.targets) is not None and np.isfinite(targets).any():
+    if start.model.has_service_level:
         ties, rows = table.instants.ties, len(table.bounds) + table.options["decision"]
         for a in np.flatnonzero((effects["holds"] != NONE) & ~may_wait):
             change.slopes[a, ties["variable"][ties["row"] == rows[a]]] -= unit[a] * stay[a]

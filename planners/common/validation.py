@@ -84,7 +84,7 @@ class Validator:
         executor: Executor | None = None,
         horizon: Horizon | None = None,
     ) -> None:
-        self._model, self._horizon = model, horizon
+        self.model, self._horizon = model, horizon
         self._discount = discount
         self._executor = executor
         self._exact = isinstance(model, TabularModel) and model.n_states <= _EXACT_STATES
@@ -93,7 +93,7 @@ class Validator:
 
     def exact_where_cheap(self) -> "Validator":
         """This validator, but exact on any small model that cannot deadlock."""
-        twin, model = copy.copy(self), self._model
+        twin, model = copy.copy(self), self.model
         few = model.actions.listable and count_states(model) <= _EXACT_STATES
         only_simulated = model.not_markov or model.follows_jobs or self._horizon
         twin._exact = few and not (model.may_deadlock or only_simulated)
@@ -102,8 +102,8 @@ class Validator:
     def __call__(self, policy: Policy, steps: int = 2**21) -> Evaluation:
         """The policy's averages over `steps`, or over fewer if it is not compiled."""
         if self._exact:
-            measures = average_over(self._occupancy(policy), self._model.expected_measures)
-            return summarise(self._model.measures, measures[None], method="exact")
+            measures = average_over(self._occupancy(policy), self.model.expected_measures)
+            return summarise(self.model.measures, measures[None], method="exact")
         return self.estimate(policy, steps).result(0.0)
 
     def rank(self, policy: Policy, limits: Limits, steps: int) -> Rank:
@@ -117,7 +117,7 @@ class Validator:
         return rank_of(result.average_loss, excess, result.deadlocked)
 
     def _occupancy(self, policy: Policy) -> Pairs:
-        return exact_occupancy(self._model, policy, self._discount)
+        return exact_occupancy(self.model, policy, self._discount)
 
     def average(self, policy: Policy, limits: Limits, steps: int) -> Floats:
         """The policy's averages of the constraints' costs, over `steps` as for its loss."""
@@ -128,8 +128,8 @@ class Validator:
         if limits.weights is not None:
             return np.asarray(limits.weights @ self.estimate(policy, steps).batches.mean(axis=0))
         # A cost that is a user's function is averaged over the states that the policy visits.
-        simulator = simulator_for(self._model, policy, self._discount)
-        runs = Chains.begin(self._model, 64, np.random.default_rng(self._seed))
+        simulator = simulator_for(self.model, policy, self._discount)
+        runs = Chains.begin(self.model, 64, np.random.default_rng(self._seed))
         steps = steps if simulator.parallel else steps // _UNCOMPILED_COST
         _, visits = count_visits(simulator, runs, steps, warm_up=steps // 512, stride=4)
         weights = visits.shares[:, None] * policy.probabilities(visits.states)
@@ -138,12 +138,12 @@ class Validator:
 
     def estimate(self, policy: Policy, steps: int) -> AnyEstimate:
         """The runs behind the averages."""
-        simulator = simulator_for(self._model, policy, self._discount)
+        simulator = simulator_for(self.model, policy, self._discount)
         budget = steps if simulator.parallel else max(steps // _UNCOMPILED_COST, 2**14)
-        if self._model.follows_jobs:
+        if self.model.follows_jobs:
             budget = min(budget, _MOST_STEPS_BY_JOB)
         estimate = begin_estimate(
-            self._model, simulator, self._seed, budget, self._executor, self._horizon
+            self.model, simulator, self._seed, budget, self._executor, self._horizon
         )
         while estimate.can_extend:
             estimate.extend()

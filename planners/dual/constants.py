@@ -71,7 +71,7 @@ class PolicyIterationConstants:
 
 @dataclass(frozen=True)
 class NaturalGradientConstants:
-    """The constants of `natural_gradient` and `gradient_values`."""
+    """The constants of `natural_gradient`, `gradient_step` and `gradient_values`."""
 
     max_variables: int = 64
     """Beyond this, the dense matrices of the values and of the step take too long to solve."""
@@ -99,12 +99,17 @@ class NaturalGradientConstants:
     """The most that a unit of a typical variable adds to a logit, so that every option is tried."""
     idling_handicap: float = 3.0
     """Each option begins at least this far above idling in logit, because idling seldom helps."""
+    first_horizon: float = 0.3
     horizon: float = 1.5
     """Residuals count for this many mean sojourn times. Later ones add more noise than signal."""
+    first_weight: float = 0.15
+    """w at first. Early gains lie along the patterns, and the other directions are mostly noise."""
+    maturing_rounds: int = 60
+    """In so many rounds the horizon reaches its last value, and w reaches 1."""
     retention: float = 0.8
     """The weight of the earlier rounds' LSTD equations. One round's sample is too small."""
-    ridge: float = 1e-6
-    """This keeps the LSTD equations regular, since some test functions depend on the others."""
+    ridge: float = 1e-4
+    """This keeps the values from fitting the sample's noise, which would add to that of ∇."""
     all_pairs_up_to: int = 24
     """With more variables, only neighbours and workloads are paired, to keep the basis small."""
 
@@ -119,6 +124,8 @@ class ActorCriticConstants:
     """The blocks of 32 runs. Their number is fixed, so that the result is the same on any cores."""
     steps: int = 2**14
     """The steps of each run in a round, for the actor and again for its challenger."""
+    longest_sojourn: int = 2**15
+    """Where a job stays for more steps, the evolution strategy works alone."""
     uncompiled_steps: int = 2**11
     """The same with a discount, whose simulator is not compiled, and so is slow."""
     samples: int = 128

@@ -65,13 +65,27 @@ class Values(NamedTuple):
     Attributes:
         form: The symmetric matrix.
         phi, form_phi: φ, and form @ φ.
-        shifts: Working room: the change in the curves of each variable that an event moves.
+        shifts: `(events, places, curves)`: the change δ in φ that each event would make.
+        fixed: Each event's cost plus δᵀ form δ.
+        moved: The last step at which each variable changed.
+        known: The last step at which `shifts` and `fixed` were found for each event.
     """
 
     form: Floats
     phi: Floats
     form_phi: Floats
     shifts: Floats
+    fixed: Floats
+    moved: Ints
+    known: Ints
+
+
+def new_values(table: EventTable, form: Floats) -> Values:
+    """The values with this form, before the first state of a path."""
+    events, places = table.events["steps"].shape
+    phi, form_phi = np.zeros((2, len(form)))
+    shifts, moved = np.zeros((events, places, CURVES)), np.zeros(len(table.bounds), np.int64)
+    return Values(form, phi, form_phi, shifts, np.zeros(events), moved, np.full(events, -1))
 
 
 @vector_inner
@@ -90,9 +104,10 @@ def _set_variable(values: Values, k: int, value: int) -> None:
 
 
 @vector_inner
-def _event_jump(table: EventTable, values: Values, state: Ints, e: int) -> float:
-    """The event's cost, plus its change in h: 2 δᵀ form φ + δᵀ form δ, for the change δ in φ."""
-    event, shifts, counter_costs = table.events[e], values.shifts, len(state) + len(table.options)
+def _find_shifts(table: EventTable, values: Values, state: Ints, e: int) -> None:
+    """Fill the event's `shifts` and `fixed`, which depend only on the variables that it changes."""
+    event, shifts = table.events[e], values.shifts[e]
+    counter_costs = len(state) + len(table.options)
     total = table.costs[counter_costs + event.counter] if event.counter != NONE else 0.0
     for place in range(len(event.steps)):
         k = event.variables[place]
@@ -101,14 +116,29 @@ def _event_jump(table: EventTable, values: Values, state: Ints, e: int) -> float
         total += (moved - value) * table.costs[counter_costs + k]
         for c in range(CURVES):
             shifts[place, c] = _curve(c, value) - values.phi[at + np.uint64(c)]
-            total += 2 * shifts[place, c] * values.form_phi[at + np.uint64(c)]
         for other in range(place + 1):
             across, twice = np.uint64(1 + event.variables[other] * CURVES), 1.0 + (other < place)
             for c in range(np.uint64(CURVES)):
                 for d in range(np.uint64(CURVES)):
                     entry = values.form[at + c, across + d]
                     total += twice * shifts[place, c] * entry * shifts[other, d]
-    return float(total)
+    values.fixed[e] = total
+
+
+@vector_inner
+def _event_jump(table: EventTable, values: Values, state: Ints, e: int, t: int) -> float:
+    """The event's cost, plus its change in h: 2 δᵀ form φ + δᵀ form δ."""
+    variables, stale, total = table.events[e].variables, False, 0.0
+    for place in range(len(variables)):
+        stale |= values.moved[np.uint64(variables[place])] > values.known[e]
+    if stale:
+        _find_shifts(table, values, state, e)
+        values.known[e] = t
+    for place in range(len(variables)):
+        at = np.uint64(1 + variables[place] * CURVES)
+        for c in range(np.uint64(CURVES)):
+            total += values.shifts[np.uint64(e), place, c] * values.form_phi[at + c]
+    return float(values.fixed[e] + 2 * total)
 
 
 @vector_kernel
@@ -125,13 +155,14 @@ def find_jumps(
             loss += table.costs[k] * state[k]
             if t == 0 or state[k] != path.states[t - 1, k]:
                 _set_variable(values, k, state[k])
+                values.moved[k] = t
         for a in range(len(table.options)):
             loss += table.costs[len(state) + a] * path.efforts[t, a]
         for c in range(len(table.clocks)):
             jump, rate = 0.0, path.rates[t, c]
             if rate > 0:
                 for e in range(table.clocks[c].first, table.clocks[c].last):
-                    jump += table.events[e].probability * _event_jump(table, values, state, e)
+                    jump += table.events[e].probability * _event_jump(table, values, state, e, t)
             jumps[t, c] = jump
             total_rate += rate
             loss += rate * jump

@@ -93,8 +93,7 @@ def _add_gradient(
 ) -> tuple[Floats, Floats]:
     """Add one path's gradient to `by_level`. Returns τ and ℓ̃ in each of its states."""
     length, (n, _, m) = len(path.states), by_level.shape
-    shifts = np.zeros((table.events["steps"].shape[1], kernels.CURVES))
-    values = kernels.Values(job.form, np.zeros(len(job.form)), np.zeros(len(job.form)), shifts)
+    values = kernels.new_values(table, job.form)
     jumps, (times, losses) = np.empty((length, len(table.clocks))), np.empty((2, length))
     kernels.find_jumps(table, values, path, jumps, times, losses)
     gradients, residuals = np.zeros((length, m)), losses - job.gain

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from alp_gym.evaluation.batched import simulator_for
 from alp_gym.evaluation.chains import Chains
 from alp_gym.events.model import EventModel
@@ -15,7 +13,7 @@ from planners.common.constraints import Limits
 from planners.common.fitting import Streams
 from planners.common.visits import count_visits, most
 from planners.dual.choices import can_assign, choices_for
-from planners.dual.constants import ITERATION
+from planners.dual.constants import CRITIC, ITERATION
 from planners.dual.natural_gradient import obstacle_to_gradient
 from planners.dual.visited_states import most_states, recurring_share
 
@@ -66,8 +64,13 @@ class Task:
             )
 
     def choose(self, start: Policy, streams: Streams) -> str:
-        """The method that "auto" stands for: policy iteration if a short run's states recur."""
+        """The method that "auto" stands for: policy iteration if a short run's states recur.
+
+        A critic can learn nothing from a round that ends before most of its jobs have left.
+        """
         usable = [method for method in METHODS[1:] if not self._obstacle(method, start)]
+        if self.model.sojourn_steps > CRITIC.longest_sojourn and EVOLUTION_STRATEGY in usable:
+            usable = [method for method in usable if method != ACTOR_CRITIC]
         optional = len(usable) > 1 and usable[0] == POLICY_ITERATION
         return usable[1] if optional and not self.recurs(start, streams) else usable[0]
 
@@ -89,7 +92,7 @@ class Task:
             return None
         if self.indirect and method != ACTOR_CRITIC:
             return "it needs a Markov model in the long run, with no service level"
-        if self.horizon or _has_service_level(model):
+        if self.horizon or model.has_service_level:
             return "it needs the long run, with no service level and no very long schedule"
         if method == POLICY_ITERATION:
             too_many = "it numbers the joint actions, and this network has too many"
@@ -109,8 +112,3 @@ class Task:
         if self.discount is not None:
             return "it minimises the average loss, and takes no discount"
         return obstacle_to_gradient(model) if method == NATURAL_GRADIENT else None
-
-
-def _has_service_level(model: BaseModel) -> bool:
-    targets = model.targets if isinstance(model, EventModel) else None
-    return targets is not None and bool(np.isfinite(targets).any())

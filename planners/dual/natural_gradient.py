@@ -2,26 +2,19 @@
 
 Notation
     s_a(x)  The score of option a under a rule, which the evolution strategy has tuned.
-    b(x)    The inputs: 1, and the bounded curves of each variable (`gradient_kernels`).
+    b(x)    The inputs: 1, and the bounded curves of each variable (`gradient_step`).
     θ       The learned weights, with a column for each option.
     ∇       The gradient in θ of the average priced loss, estimated along paths (`gradient_paths`).
 
 Each decision takes a softmax u of its options' logits z_a = κ s_a(x) + θ_aᵀ b(x), where κ ≤ 1
 softens the rule. The learned terms are bounded, so in large states the rule prevails, and a noisy
-step does not make the process unstable. The Fisher matrix has a block for each decision,
-
-    F = E[(diag(u) − u uᵀ) ⊗ b bᵀ],
-
-and a step δ changes the policy by a relative entropy of about δᵀ F δ / 2. The step that gains most
-for the entropy ε is
-
-    θ ← θ − √(2 ε / ∇ᵀ F⁻¹ ∇) F⁻¹ ∇.
+step does not make the process unstable. A round moves θ along the natural gradient, by a set
+relative entropy ε (`gradient_step`).
 
 The values (`gradient_values`) are only a control variate: an error in them adds noise to ∇, and
 little bias. A table in discrete time is fitted as its twin in continuous time.
 """
 
-import math
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -37,19 +30,19 @@ from alp_gym.evaluation.results import half_width, summarise
 from alp_gym.events.matrices import has_guards
 from alp_gym.events.model import EventModel
 from alp_gym.events.rates import claimed_efforts
-from alp_gym.events.table import EventTable
 from alp_gym.models.measures import LOSS, STATE
 from alp_gym.policies.domain import Domain
 from alp_gym.policies.score import ScorePolicy
-from alp_gym.support.arrays import Floats, Ints
+from alp_gym.support.arrays import Floats
 from alp_gym.support.parallel import parallel_map
 from planners.common.constraints import Limits
 from planners.common.fitting import Streams
 from planners.common.validation import Validator
 from planners.dual.constants import GRADIENT
-from planners.dual.gradient_kernels import BOUNDED, CURVES
+from planners.dual.gradient_kernels import CURVES
 from planners.dual.gradient_paths import Job, Sums, follow
-from planners.dual.gradient_values import QuadraticBasis, curves
+from planners.dual.gradient_step import INPUTS, by_level, natural_step, weight_gradient
+from planners.dual.gradient_values import QuadraticBasis
 from planners.dual.multipliers import drifting_prices
 from planners.dual.search import Candidate, LossEstimate
 from planners.dual.verdict import validate_rules
@@ -119,7 +112,7 @@ class NaturalGradient:
         runs = chains.run(CompiledSimulator(model, self._start), runs, GRADIENT.warm_up_steps)[0]
         return GradientPosition(
             runs,
-            weights=np.zeros((1 + n * (CURVES - 1), m)),
+            weights=np.zeros((1 + n * INPUTS.shape[1], m)),
             prices=np.zeros(len(self._limits)),
             form=np.zeros((1 + n * CURVES, 1 + n * CURVES)),
             steepest=GRADIENT.steepest_logit,
@@ -145,14 +138,18 @@ class NaturalGradient:
         system += GRADIENT.retention * position.system
 
         if number >= GRADIENT.rounds_without_step:
-            gradient = _weight_gradient(sums.by_level / time.sum())
+            gradient = weight_gradient(sums.by_level / time.sum())
             entropy = size * GRADIENT.entropy / (1 + (number / GRADIENT.entropy_rounds) ** 2)
-            weights = weights - _natural_step(table, gradient, sums.states, efforts, entropy)
+            others = _grown(GRADIENT.first_weight, 1.0, number)
+            weights = weights - natural_step(
+                table, gradient, (sums.states, efforts), entropy, others
+            )
 
         prices = drifting_prices(self._limits, estimate, number)
         # By Little's law, the mean sojourn time is the variables' mean total over the inflow.
         total = twin.measures.pick(STATE, averages).mean(axis=0).sum()
-        horizon = GRADIENT.horizon * (1 + total) / twin.inflow
+        sojourns = _grown(GRADIENT.first_horizon, GRADIENT.horizon, number)
+        horizon = sojourns * (1 + total) / twin.inflow
         form = basis.form(system)
         following = GradientPosition(
             sums.runs, weights, prices, form, system, gain, horizon, position.steepest
@@ -170,7 +167,7 @@ class NaturalGradient:
         logits = rule._replace(
             base=base + GRADIENT.idling_handicap * self._may_idle,
             slope=softening * rule.slope,
-            by_level=BOUNDED @ weights[1:].reshape(-1, CURVES - 1, weights.shape[1]),
+            by_level=by_level(weights),
             temperature=temperature,
             may_idle=self._may_idle,
         )
@@ -243,32 +240,6 @@ class NaturalGradient:
         return GradientPosition(**{**record, "runs": Chains(**record["runs"])})
 
 
-def _weight_gradient(by_level: Floats) -> Floats:
-    """∇, from the logits' gradients summed by each variable's level."""
-    of_constant = by_level[0].sum(axis=0)
-    return np.vstack([of_constant, *(BOUNDED.T @ by_level)])
-
-
-def _natural_step(
-    table: EventTable, gradient: Floats, states: Ints, efforts: Floats, entropy: float
-) -> Floats:
-    """F⁻¹ ∇, at the length that has this relative entropy for each decision, on average."""
-    inputs = np.delete(curves(states), slice(1, None, CURVES), axis=1)
-    direction = np.zeros_like(gradient)
-    for _, first, last in table.decisions.tolist():
-        fisher = _fisher_matrix(efforts[:, first:last], inputs)
-        solved = np.linalg.solve(fisher, gradient[:, first:last].T.ravel())
-        direction[:, first:last] = solved.reshape(last - first, -1).T
-    squared_length = float((direction * gradient).sum())
-    if not squared_length > 0:
-        return np.zeros_like(gradient)
-    return direction * math.sqrt(2 * entropy * len(table.decisions) / squared_length)
-
-
-def _fisher_matrix(efforts: Floats, inputs: Floats) -> Floats:
-    """One decision's block of F, with damping, from u and b in a sample of states."""
-    n_states, n_options = efforts.shape
-    products = (efforts[:, :, None] * inputs[:, None]).reshape(n_states, -1)  # u ⊗ b
-    same_option = np.kron(np.eye(n_options), np.ones((inputs.shape[1],) * 2))
-    sums = same_option * np.tile(products.T @ inputs, n_options) - products.T @ products
-    return sums / n_states + GRADIENT.damping * np.eye(len(sums))
+def _grown(first: float, last: float, number: int) -> float:
+    """A setting that begins by favouring little noise, and ends by favouring little bias."""
+    return first + (last - first) * min(number / GRADIENT.maturing_rounds, 1.0)

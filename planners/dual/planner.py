@@ -11,10 +11,6 @@ No method here calls a solver of linear programs. `policy_iteration`, `natural_g
 multipliers of its balance of flow (`multipliers`), and take a short step. The evolution strategy
 (`planners.common.tuning`) uses only simulated losses. It is the first stage of the last two, and
 stands alone where no other method applies.
-
-The program is that of a Markov model in the long run. With general times, a service level or a
-horizon, its policy for the model's Markov twin is only one candidate. Another is fitted on the true
-dynamics, and the true dynamics decide between them.
 """
 
 import logging
@@ -23,13 +19,13 @@ import warnings
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from alp_gym.evaluation.horizon import Horizon, for_horizon, require_steps
 from alp_gym.events.model import EventModel
 from alp_gym.models.base import BaseModel
 from alp_gym.policies.base import Policy
-from alp_gym.policies.domain import Domain
 from alp_gym.policies.outside import as_policy
 from alp_gym.policies.score import ScorePolicy
 from alp_gym.resolve import as_model
@@ -37,17 +33,15 @@ from alp_gym.support import checks
 from alp_gym.support.arrays import Seed
 from alp_gym.support.parallel import single_threaded_blas
 from alp_gym.support.storage import PathLike
-from planners.common.baselines import tuned_rules
 from planners.common.constraints import SLACK, Constrained, Limits, UnmetBoundsError
 from planners.common.fitting import Clock, Fit
 from planners.common.report import scores_of
-from planners.common.starts import best_assigned, promising_rules, simple_policies
-from planners.common.tuning import EVOLUTION, tune
+from planners.common.starts import simple_policies
+from planners.common.tuning import EVOLUTION
 from planners.common.validation import Validator
 from planners.dual.actor_critic import ActorCritic
 from planners.dual.checkpoint import Checkpoint, identity
 from planners.dual.methods import (
-    ACTOR_CRITIC,
     EVOLUTION_STRATEGY,
     METHODS,
     NATURAL_GRADIENT,
@@ -56,8 +50,9 @@ from planners.dual.methods import (
 )
 from planners.dual.natural_gradient import NaturalGradient
 from planners.dual.policy_iteration import PolicyIteration
+from planners.dual.preparation import Preparation, Starts, first
 from planners.dual.search import LossEstimate, Method, Search
-from planners.dual.twin import for_model, stretched
+from planners.dual.twin import for_model
 from planners.dual.verdict import best_validated
 
 logger = logging.getLogger(__name__)
@@ -65,12 +60,7 @@ logger = logging.getLogger(__name__)
 _ROUNDS_SHARE = 0.9
 """The share of a time budget by which the rounds end. The rest is for the validation, which
 also gets at least the time of a round."""
-_TWIN_SHARE, _EVEN_SHARE = 0.8, 0.5
-"""The share by which the fit of a Markov twin ends: as a rule, and where the rounds that follow on
-the true dynamics may gain as much."""
 
-Starts = dict[str, Policy]
-"""The policies that a fit begins from, by name. The best is first."""
 Estimates = dict[str, LossEstimate]
 
 
@@ -130,7 +120,7 @@ class DualALP(Constrained):
         given = None if self.start is None else as_policy(model, self.start)
         starts = {"given": given} if given else simple_policies(model)
         task = Task(model, limits, self.discount, horizon is not None)
-        task.check(self.method, _first(starts))
+        task.check(self.method, first(starts))
         checkpoint = Checkpoint(
             self.checkpoint,
             lambda: (
@@ -140,37 +130,42 @@ class DualALP(Constrained):
             self.method,
         )
         validator = Validator(model, fit.streams, self.discount, self.executor, horizon)
+        fit_twin = partial(self._fit_twin, plain, given, fit) if self.method == "auto" else None
+        preparation = Preparation(
+            task,
+            horizon,
+            validator,
+            self.executor,
+            fit,
+            checkpoint,
+            starts,
+            given is not None,
+            plain,
+            fit_twin,
+        )
         searches: list[Search[Any]] = []
 
         def finish(policy: Policy, estimate: LossEstimate | None, of_starts: Estimates) -> Policy:
             if searches:
                 checkpoint.write(searches, fit.history, now=True)
-            found = _report_fields(checkpoint.method, starts, of_starts, estimate, limits)
+            found = _report_fields(
+                checkpoint.method, preparation.starts, of_starts, estimate, limits
+            )
             return fit.finish(policy, estimate, **found)
 
         with single_threaded_blas():
             try:
-                if given is None:
-                    starts = _default_starts(model, validator, limits, fit.clock)
-                if checkpoint.method == "auto":
-                    checkpoint.method = task.choose(_first(starts), fit.streams)
-                assigned: Starts = {}
-                if given is None and checkpoint.method in (ACTOR_CRITIC, EVOLUTION_STRATEGY):
-                    assigned = best_assigned(model, _first(starts), validator, limits, fit.clock)
-                if checkpoint.method == ACTOR_CRITIC:
-                    starts = assigned or starts
-                starts, rule = self._more_starts(task, plain, starts, horizon, fit, checkpoint)
-                starts = assigned | starts
+                rule = preparation.run()
                 if checkpoint.method != EVOLUTION_STRATEGY:
-                    searches = self._searches(task, starts, rule, fit, checkpoint)
+                    searches = self._searches(task, preparation.starts, rule, fit, checkpoint)
                     self._take_rounds(searches, fit, checkpoint)
                 leader = _leader(searches) if searches else None
                 policy, estimate, of_starts = best_validated(
-                    starts, leader, validator, limits, fit.clock
+                    preparation.starts, leader, validator, limits, fit.clock
                 )
                 policy = finish(policy, estimate, of_starts)
             except KeyboardInterrupt:
-                return finish(*_best_so_far(starts, searches), {})
+                return finish(*_best_so_far(preparation.starts, searches), {})
         if estimate.excess > SLACK and not estimate.deadlocked:
             raise limits.refusal(estimate.values, proven=False)
         return policy
@@ -187,43 +182,6 @@ class DualALP(Constrained):
         horizon = None if time is None else Horizon.of(model, time)
         require_steps(model, horizon)
         return for_horizon(model) if horizon else model, horizon
-
-    def _more_starts(
-        self,
-        task: Task,
-        plain: BaseModel,
-        starts: Starts,
-        horizon: Horizon | None,
-        fit: Fit,
-        checkpoint: Checkpoint,
-    ) -> tuple[Starts, Policy]:
-        """The starts with a tuned rule and the twin's fit, and the one that a gradient improves.
-
-        Where states seldom recur, the twin's fit is a rule, and far better than a tuned one.
-        """
-        method, (name, rule) = checkpoint.method, next(iter(starts.items()))
-        has_twin = task.indirect and self.method == "auto" and not rule.outside
-        has_twin &= not (plain.cycle_steps or plain.lead_in_steps)
-        twin_leads = has_twin and method == ACTOR_CRITIC
-        if twin_leads:
-            markov = replace(task, model=plain.twin)
-            twin_leads = not markov.recurs(for_model(rule, plain.twin), fit.streams)
-        # The evolution strategy's rules fill greedily.
-        tunable = isinstance(rule, ScorePolicy) and not (rule.rule.assigns and self.start is None)
-        if tunable and method != POLICY_ITERATION and self.discount is None and not twin_leads:
-            starts = {name: rule}
-            rule = starts[f"{name}, tuned"] = self._tuned(task, rule, horizon, fit, checkpoint)
-        if method == EVOLUTION_STRATEGY:
-            checkpoint.write([], [], now=True)
-        share = _TWIN_SHARE if twin_leads or method == EVOLUTION_STRATEGY else _EVEN_SHARE
-        given = None if self.start is None else _first(starts)
-        if not has_twin or (fitted := self._fit_twin(plain, given, fit, share)) is None:
-            return starts, rule
-        label = "long-run fit" if plain.twin is plain else "exponential twin's fit"
-        starts = starts | {label: fitted}
-        if twin_leads and isinstance(fitted, ScorePolicy):
-            rule = starts[f"{label}, stretched"] = stretched(fitted, plain.twin, fit.streams)
-        return starts, rule
 
     def _fit_twin(
         self, model: BaseModel, given: Policy | None, fit: Fit, share: float
@@ -250,17 +208,6 @@ class DualALP(Constrained):
             raise KeyboardInterrupt
         return for_model(policy, model)
 
-    def _tuned(
-        self, task: Task, rule: Policy, horizon: Horizon | None, fit: Fit, checkpoint: Checkpoint
-    ) -> Policy:
-        """What the evolution strategy makes of a rule. A later method meets the bounds itself."""
-        assert isinstance(rule, ScorePolicy)
-        own = ScorePolicy(Domain.of(task.model), rule.rule)  # its trials run in this model
-        limits = task.limits if checkpoint.method == EVOLUTION_STRATEGY else None
-        return checkpoint.tuned_rule(
-            own.domain, lambda: tune(own, fit.streams, fit.clock, self.executor, limits, horizon)
-        )
-
     def _searches(
         self, task: Task, starts: Starts, rule: Policy, fit: Fit, checkpoint: Checkpoint
     ) -> list[Search[Any]]:
@@ -273,7 +220,7 @@ class DualALP(Constrained):
                 if checkpoint.method == NATURAL_GRADIENT
                 else ActorCritic(rule, fit.streams, task.limits, self.discount, self.executor)
             )
-            searches.append(Search(_first(starts), steps))
+            searches.append(Search(first(starts), steps))
         else:
             for start in starts.values():
                 iteration = PolicyIteration(
@@ -301,20 +248,6 @@ class DualALP(Constrained):
                 line.drop_share,
                 line.seconds,
             )
-
-
-def _default_starts(model: BaseModel, validator: Validator, limits: Limits, clock: Clock) -> Starts:
-    """The promising rules. Where thresholds apply, the best tuned rule comes before them."""
-    starts = promising_rules(model, validator, limits, clock)
-    tuned = tuned_rules(model, validator, limits, clock)
-    if not tuned:
-        return starts
-    name = min(tuned, key=lambda name: tuned[name].rank)
-    return {name: tuned[name].rule, **starts}
-
-
-def _first(starts: Starts) -> Policy:
-    return next(iter(starts.values()))
 
 
 def _turns(
@@ -345,7 +278,7 @@ def _best_so_far(
     starts: Starts, searches: Sequence[Search[Any]]
 ) -> tuple[Policy, LossEstimate | None]:
     """The policy of the best round, with no more simulation."""
-    return _leader(searches).best_so_far() if searches else (_first(starts), None)
+    return _leader(searches).best_so_far() if searches else (first(starts), None)
 
 
 def _report_fields(

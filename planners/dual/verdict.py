@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
+from alp_gym.evaluation.estimate import settling_steps
 from alp_gym.policies.base import Policy
 from planners.common.constraints import Limits
 from planners.common.fitting import Clock
@@ -27,7 +28,7 @@ def best_validated(
     candidates: list[Candidate] = [(start, 0.0, ()) for start in starts.values()]
     if search is None:
         validate = partial(validate_rules, candidates, validator, limits)
-        steps = EVOLUTION.validation_steps
+        steps = max(EVOLUTION.validation_steps, settling_steps(validator.model))
     else:
         candidates += search.candidates()
         validate = partial(search.validate, candidates)

@@ -16,8 +16,6 @@ import alp_gym
 from alp_gym.evaluation.comparison import Comparison, best_of, table
 from alp_gym.evaluation.profile import has_profile
 from alp_gym.evaluation.results import Evaluation
-from alp_gym.heuristics import FCFS, standard_rules
-from alp_gym.heuristics.standard import assigned_rules
 from alp_gym.networks.deadlock import deadlock_warning
 from alp_gym.networks.description import streams
 from alp_gym.networks.model import NetworkModel
@@ -25,6 +23,7 @@ from alp_gym.networks.units import time_in_words
 from alp_gym.policies.base import Policy
 from alp_gym.policies.first_come import AgePolicy
 from alp_gym.support.text import html_table, printable
+from planners.common.starts import rules_for
 from planners.reporting import charts, diagram, hours, maps, summary
 from planners.reporting.behaviour import Behaviour, choices_take_no_time
 from planners.reporting.rules.policy import ShortRule
@@ -128,12 +127,7 @@ def _with_best_rule(
     rules: Mapping[str, Policy] | None,
 ) -> dict[str, Policy]:
     """These policies, and then the best of the rules that have a result."""
-    if rules is None:
-        rules = {
-            **standard_rules(model),
-            **assigned_rules(model),
-            **({} if model.table.discrete else {"FCFS": FCFS(model)}),
-        }
+    rules = rules_for(model) if rules is None else rules
     if not (rivals := [name for name in rules if name in results and name not in policies]):
         return dict(policies)
     best = best_of(results, rivals)

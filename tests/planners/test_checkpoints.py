@@ -83,7 +83,7 @@ def test_a_stored_gradient_checkpoint_resumes(tmp_path):
 
 def test_a_stored_tuned_rule_is_not_tuned_again(tmp_path, short_tuning, monkeypatch):
     """The release that wrote the file found 19.17 ± 0.07 for it, and 25.5 for the start."""
-    monkeypatch.setattr("planners.dual.planner.tune", lambda *_: pytest.fail("tuned again"))
+    monkeypatch.setattr("planners.dual.preparation.tune", lambda *_: pytest.fail("tuned again"))
     pool = Server("s", {"a": 0.3, "b": 0.2, "c": 0.3}, 2)
     network = Network(FIVE_QUEUES, [pool, Server("t", {"d": 0.4, "e": 0.5})])
     path = shutil.copy(DATA / "checkpoint-v1-evolution.npz", tmp_path)

@@ -12,7 +12,7 @@ from alp_gym.heuristics import CMu, Longer, standard_rules
 from alp_gym.models.measures import LOSS
 from alp_gym.networks.model import NetworkModel
 from planners import Constraint, DualALP, ExactSolver, load_policy
-from planners.cli.comparing import rules_for
+from planners.common.starts import rules_for
 from planners.dual.constants import CRITIC
 from planners.dual.critic import Critic, ridge_basis
 from planners.dual.multipliers import solve_lstd
@@ -40,7 +40,7 @@ def loss(network, policy):
 @pytest.fixture
 def untuned(monkeypatch):
     """With no evolution strategy, any gain is that of the rounds."""
-    monkeypatch.setattr("planners.dual.planner.tune", lambda rule, *_: rule)
+    monkeypatch.setattr("planners.dual.preparation.tune", lambda rule, *_: rule)
     short = replace(CRITIC, steps=2**12, products=60, ridges=30)
     for module in ("actor_critic", "critic"):
         monkeypatch.setattr(f"planners.dual.{module}.CRITIC", short)

@@ -1,0 +1,127 @@
+"""What a fit does before its rounds: it finds its starts, chooses a method, and improves them.
+
+The dual program is that of a Markov model in the long run. With general times, a service level or a
+horizon, its policy for the model's Markov twin is only one candidate. Another is fitted on the true
+dynamics, and the true dynamics decide between them.
+"""
+
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+
+from alp_gym.evaluation.horizon import Horizon
+from alp_gym.models.base import BaseModel
+from alp_gym.policies.base import Policy
+from alp_gym.policies.domain import Domain
+from alp_gym.policies.score import ScorePolicy
+from planners.common.baselines import tuned_rules
+from planners.common.fitting import Fit
+from planners.common.starts import best_assigned, promising_rules
+from planners.common.tuning import EVOLUTION, tune
+from planners.common.validation import Validator
+from planners.dual.checkpoint import Checkpoint
+from planners.dual.methods import ACTOR_CRITIC, EVOLUTION_STRATEGY, POLICY_ITERATION, Task
+from planners.dual.twin import for_model, stretched
+
+Starts = dict[str, Policy]
+"""The policies that a fit begins from, by name. The best is first."""
+
+_LAST_SHARE, _EVEN_SHARE = 0.8, 0.5
+"""The share of a time budget by which the preparation ends: where little or nothing follows it, and
+where the rounds that follow on the true dynamics may gain as much."""
+
+
+def first(starts: Starts) -> Policy:
+    """The best start."""
+    return next(iter(starts.values()))
+
+
+@dataclass
+class Preparation:
+    """The stages before the rounds. `starts` is up to date after each, in case of an interrupt.
+
+    Attributes:
+        task, horizon, validator, executor: What to minimise, and how and where to simulate.
+        fit, checkpoint: The fit's clock and random numbers, and its progress.
+        starts: The user's start, or at first the model's simple policies.
+        given: Whether the user gave the start.
+        plain: The model, without the measures that the task adds.
+        fit_twin: Gives the twin's policy within a share of the budget, if it can. It is None if the
+            user chose the method.
+    """
+
+    task: Task
+    horizon: Horizon | None
+    validator: Validator
+    executor: Executor | None
+    fit: Fit
+    checkpoint: Checkpoint
+    starts: Starts
+    given: bool
+    plain: BaseModel
+    fit_twin: Callable[[float], Policy | None] | None
+
+    def run(self) -> Policy:
+        """Take every stage. Returns the start that a gradient should improve."""
+        task, checkpoint, clock = self.task, self.checkpoint, self.fit.clock
+        if not self.given:
+            self._rank_rules()
+        if checkpoint.method == "auto":
+            checkpoint.method = task.choose(first(self.starts), self.fit.streams)
+        assigned: Starts = {}
+        if not self.given and checkpoint.method in (ACTOR_CRITIC, EVOLUTION_STRATEGY):
+            best = first(self.starts)
+            assigned = best_assigned(task.model, best, self.validator, task.limits, clock)
+        if checkpoint.method == ACTOR_CRITIC:
+            self.starts = assigned or self.starts
+        rule = self._add_fitted_starts()
+        self.starts = assigned | self.starts
+        return rule
+
+    def _rank_rules(self) -> None:
+        """The promising rules. Where thresholds apply, the best tuned rule comes before them."""
+        arguments = self.task.model, self.validator, self.task.limits, self.fit.clock
+        self.starts = promising_rules(*arguments)
+        if tuned := tuned_rules(*arguments):
+            name = min(tuned, key=lambda name: tuned[name].rank)
+            self.starts = {name: tuned[name].rule, **self.starts}
+
+    def _add_fitted_starts(self) -> Policy:
+        """Add a tuned rule and the twin's fit. Returns the one that a gradient should improve.
+
+        Where states seldom recur, the twin's fit is a rule, and far better than a tuned one.
+        """
+        task, plain, method = self.task, self.plain, self.checkpoint.method
+        name, rule = next(iter(self.starts.items()))
+        has_twin = task.indirect and self.fit_twin is not None and not rule.outside
+        has_twin &= not (plain.cycle_steps or plain.lead_in_steps)
+        twin_leads = has_twin and method == ACTOR_CRITIC
+        if twin_leads:
+            markov = replace(task, model=plain.twin)
+            twin_leads = not markov.recurs(for_model(rule, plain.twin), self.fit.streams)
+        # The evolution strategy's rules fill greedily.
+        tunable = isinstance(rule, ScorePolicy) and (self.given or not rule.rule.assigns)
+        if tunable and method != POLICY_ITERATION and task.discount is None and not twin_leads:
+            alone = method == EVOLUTION_STRATEGY and not has_twin
+            self.starts = {name: rule}
+            rule = self._tuned(rule, _LAST_SHARE if alone else EVOLUTION.budget_share)
+            self.starts[f"{name}, tuned"] = rule
+        if method == EVOLUTION_STRATEGY:
+            self.checkpoint.write([], [], now=True)
+        share = _LAST_SHARE if twin_leads or method == EVOLUTION_STRATEGY else _EVEN_SHARE
+        if not (has_twin and self.fit_twin) or (fitted := self.fit_twin(share)) is None:
+            return rule
+        label = "long-run fit" if plain.twin is plain else "exponential twin's fit"
+        self.starts[label] = fitted
+        if twin_leads and isinstance(fitted, ScorePolicy):
+            rule = stretched(fitted, plain.twin, self.fit.streams)
+            self.starts[f"{label}, stretched"] = rule
+        return rule
+
+    def _tuned(self, rule: Policy, share: float) -> Policy:
+        """What the evolution strategy makes of a rule. A later method meets the bounds itself."""
+        assert isinstance(rule, ScorePolicy)
+        own = ScorePolicy(Domain.of(self.task.model), rule.rule)  # its trials run in this model
+        limits = self.task.limits if self.checkpoint.method == EVOLUTION_STRATEGY else None
+        settings = self.fit.streams, self.fit.clock, self.executor, limits, self.horizon, share
+        return self.checkpoint.tuned_rule(own.domain, lambda: tune(own, *settings))
