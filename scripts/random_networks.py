@@ -370,6 +370,8 @@ def random_network(seed: int) -> Network:
         recipe = Recipe(2 + seed % 6, load, states, features)
         for _ in range(10):
             if network := _sized(_Draft(recipe, rng), states):
+                if not load_of(network) > 0:  # no job needs a pool, so no pace gives it a load
+                    continue
                 network = _loaded(network, load, rng)
                 if abs(load_of(network) - load) < 0.005:
                     return replace(network, name=f"random-{seed}")

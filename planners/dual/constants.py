@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class PolicyIterationConstants:
-    """The constants of `policy_iteration`, `visited_states` and `visited_values`."""
+    """The constants of `policy_iteration`, `scouts`, `visited_states` and `visited_values`."""
 
     rounds: int = 24
     """The default number of rounds. The later ones are long, and gain little."""
@@ -58,6 +58,10 @@ class PolicyIterationConstants:
     """The share of its weight that a state keeps for a round. One round misses many rare states."""
     forgotten_below: float = 0.02
     """A state is dropped when its weight falls to this share of one visit, to bound the work."""
+    scouting: int = 128
+    """The steps of each scout. They show how a full queue drains, or that it stays full."""
+    scout_weight: float = 0.1
+    """A scout's visit counts as this share of a run's, so that its states are soon forgotten."""
     hats: int = 1296
     """The most hat functions. Their dense Gram matrix is factored in every round."""
     ridge: float = 1e-5

@@ -41,6 +41,7 @@ from planners.common.visits import Visits, count_visits, revived
 from planners.dual.choices import Assignments, EveryAction, choices_for
 from planners.dual.constants import ITERATION
 from planners.dual.multipliers import next_prices
+from planners.dual.scouts import scouted_states
 from planners.dual.search import Candidate, LossEstimate
 from planners.dual.visited_states import VisitedStates
 from planners.dual.visited_values import differential_values, flow_imbalance
@@ -125,7 +126,12 @@ class PolicyIteration:
         """See `Method`."""
         policy, basis, limits = self._policy(position), position.basis, self._limits
         runs, visits = self._visit(policy, position.runs, self._steps(number))
-        remembered = (position.states, position.memory) if position.actor else None
+        remembered = []
+        if position.actor:
+            rng = self._streams("scouts", number)
+            far = scouted_states(self._model, policy, runs.states, basis, rng)
+            weights = np.full(len(far), ITERATION.scout_weight / visits.counts.sum())
+            remembered = [(position.states, ITERATION.retention * position.memory), (far, weights)]
         visited = VisitedStates(
             self._model, policy, visits, self._lookahead, self._kind, limits, remembered
         )

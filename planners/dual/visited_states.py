@@ -1,8 +1,8 @@
 """One round's data for policy iteration: a policy's visits, and the model around those states.
 
 Notation
-    The *inner* states are those that were visited in this round or in recent ones. Their other
-    successors are the *frontier*. A *pair* is an inner state and an action that it allows.
+    The *inner* states are those that runs or `scouts` visited in this round or in recent ones.
+    Their other successors are the *frontier*. A *pair* is an inner state and an allowed action.
     μ₀   The policy's occupancy: its share of time in each inner state, counted by simulation.
     P    The policy's transitions from the inner states, which the model gives exactly, times the
          discount if there is one.
@@ -48,16 +48,15 @@ def recurring_share(counts: Ints, total: int) -> float:
 
 
 def _inner_states(
-    model: BaseModel, visits: Visits, remembered: tuple[Ints, Floats] | None, limit: int
+    model: BaseModel, visits: Visits, remembered: Sequence[tuple[Ints, Floats]], limit: int
 ) -> tuple[Ints, Floats, Ints]:
     """The inner states in lexical order, their weights, and each batch's counts of them."""
     one_visit = 1 / visits.counts.sum()
     index = StateIndex.of(visits.states)
     numbers, weights = [np.arange(index.size)], [visits.shares]
-    if remembered is not None:
-        earlier_states, earlier_weights = remembered
-        numbers.append(index.add(earlier_states))
-        weights.append(ITERATION.retention * earlier_weights)
+    for states, own in remembered:
+        numbers.append(index.add(states))
+        weights.append(own)
     if isinstance(model, TabularModel) and model.n_states <= limit:  # there is room for all states
         numbers.append(index.add(restart_states(model)))
         weights.append(np.full(model.n_states, one_visit))
@@ -86,7 +85,7 @@ class VisitedStates:
         lookahead: The discount, and which actions to consider.
         kind: How to weigh the actions.
         limits: The constraints.
-        remembered: The last round's `inner` and `memory`.
+        remembered: Groups of further inner states, each with their weights.
         improving: Whether other actions than the policy's are needed.
 
     Attributes:
@@ -105,7 +104,7 @@ class VisitedStates:
         lookahead: Lookahead,
         kind: type[Choices],
         limits: Limits,
-        remembered: tuple[Ints, Floats] | None = None,
+        remembered: Sequence[tuple[Ints, Floats]] = (),
         improving: bool = True,
     ) -> None:
         self._model = model
