@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from alp_gym.evaluation import kernels
+from alp_gym.evaluation import kernels, local
 from alp_gym.evaluation.cache import DecisionCache
 from alp_gym.evaluation.chains import Chains
 from alp_gym.events import scoring
@@ -26,24 +26,24 @@ class _Block:
     """Some of the runs, as the lanes of one kernel. Spare lanes repeat the first runs."""
 
     def __init__(
-        self, model: EventModel, chains: Chains, part: slice, steps: int, samples: int
+        self, model: EventModel, chains: Chains, part: slice, lanes: int, steps: int, samples: int
     ) -> None:
         table = model.table
         self._table, self._chains, self._part = table, chains, part
-        rows = np.resize(np.arange(part.start, part.stop), kernels.LANES)
-        self._run = new_lanes(table, kernels.LANES, chains.streams.shape[1])
+        rows = np.resize(np.arange(part.start, part.stop), lanes)
+        self._run = new_lanes(table, lanes, chains.streams.shape[1])
         self._run.state[:], self._run.streams[:] = chains.states[rows].T, chains.streams[rows].T
         self._clocks = new_clocks(by_lane(chains.clocks[rows]), model.clock_laws)
-        self._room = scoring.new_workspace(table, kernels.LANES)
+        self._room = scoring.new_workspace(table, lanes)
         self._intervals = max(samples, 1)
         interval = float(steps // self._intervals)
         self._tally = kernels.Tally(
-            taken=np.zeros(kernels.LANES, np.int64),
-            left=np.full(kernels.LANES, interval),
+            taken=np.zeros(lanes, np.int64),
+            left=np.full(lanes, interval),
             state=np.zeros_like(self._run.state),
             effort=np.zeros_like(self._run.effort),
-            trace=np.empty((kernels.LANES, samples, len(table.bounds)), np.int32),
-            rung=np.empty((kernels.LANES, samples if interval == 0 else 0), np.int32),
+            trace=np.empty((lanes, samples, len(table.bounds)), np.int32),
+            rung=np.empty((lanes, samples if interval == 0 else 0), np.int32),
             lookups=chains.states[rows],
             interval=interval,
         )
@@ -62,6 +62,10 @@ class _Block:
             kernels.run_slots(*arguments)
         else:
             kernels.run_clocks(*arguments, self._clocks)
+
+    def go_on_locally(self, rule: scoring.ScoreRule, reach: local.Reach) -> None:
+        arguments = self._run, self._room, self._tally, self._clocks, local.new_agenda(self._table)
+        local.run_locally(self._table, rule, reach, *arguments)
 
     def finish(self) -> tuple[Floats, Floats, Floats, Ints, Ints]:
         """Update the runs. Returns their sums of each kind of quantity, and their two traces."""
@@ -105,11 +109,17 @@ class CompiledSimulator:
         return self._simulate(chains, 0, events)
 
     def _simulate(self, chains: Chains, steps: int, samples: int) -> tuple[Floats, Ints, Ints]:
-        parts = chunks(len(chains), kernels.LANES)
-        blocks = [_Block(self.model, chains, part, steps, samples) for part in parts]
-        if isinstance(self.policy, ScorePolicy):
+        rule = self.policy.rule if isinstance(self.policy, ScorePolicy) else None
+        reach = local.reach_of(self.model, rule) if rule and steps >= max(samples, 1) else None
+        lanes = 1 if reach else kernels.LANES
+        parts = chunks(len(chains), lanes)
+        blocks = [_Block(self.model, chains, part, lanes, steps, samples) for part in parts]
+        if rule and reach:
             for block in blocks:
-                block.go_on(self.policy.rule, NO_DECISIONS)
+                block.go_on_locally(rule, reach)
+        elif rule:
+            for block in blocks:
+                block.go_on(rule, NO_DECISIONS)
         else:
             cache, unfinished = self._cache(), blocks
             while unfinished:

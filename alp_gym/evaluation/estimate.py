@@ -29,8 +29,9 @@ MIN_STEPS = 4096
 _FIRST_LENGTH = 2**15
 _LONGEST_CALL = 2**20
 """Steps of a run between two returns to Python, where Ctrl-C is heard."""
-_SOJOURNS = 8
-"""There are fewer runs where each would otherwise last less than so many stays of a job."""
+_SOJOURNS = 32
+"""There are fewer runs where each would otherwise last less than so many stays of a job. At a load
+of 0.9, that is about the relaxation time of M/M/1."""
 _MOST_SKEWNESS = 1.0
 _GROWTH = 1.75
 """Queues that grow in proportion to time double with it; at the edge of stability it is √2."""

@@ -122,7 +122,8 @@ def _add(total: Floats, terms: Floats, weights: Floats, lanes: int) -> None:
 
 
 @inner
-def _end_interval(run: Lanes, tally: Tally, clock: int, i: int) -> None:
+def end_interval(run: Lanes, tally: Tally, clock: int, i: int) -> None:
+    """Trace lane `i`, and begin its next interval if it has one."""
     if tally.rung.shape[1]:
         tally.rung[i, tally.taken[i]] = clock
     if tally.trace.shape[1]:
@@ -164,7 +165,7 @@ def run_slots(
             ended += tally.left[i] == 0
         for i in range(len(run.live) if ended else 0):
             if tally.left[i] == 0:
-                _end_interval(run, tally, NONE, i)
+                end_interval(run, tally, NONE, i)
 
 
 @inner
@@ -242,4 +243,4 @@ def run_clocks(
                 if clock != NONE and clock != TICK:
                     ring(table, table.instants, run, clocks, clock, i)
                 if clock == NONE or tally.interval == 0:
-                    _end_interval(run, tally, clock, i)
+                    end_interval(run, tally, clock, i)

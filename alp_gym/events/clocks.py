@@ -32,9 +32,9 @@ from alp_gym.support.streams import advanced, uniform
 
 TICK = -2
 """In place of the next clock, for a tick at which no clock rings."""
-_NEVER = 1e200
+NEVER = 1e200
 """The wait for a clock whose rate is 0."""
-_LEAST_WORK = 1e-300
+LEAST_WORK = 1e-300
 """Rounding must not take a clock's work to 0, or a stopped clock would wait for 0 / 0."""
 _CLOCK_BITS = MAX_CLOCKS - 1
 
@@ -58,10 +58,16 @@ def new_clocks(work: Floats, laws: ClockLaws | None = None) -> Clocks:
 
 
 @inner
-def _tagged(wait: float, clock: int) -> float:
+def tagged(wait: float, clock: int) -> float:
     """The wait with the clock's number in its last bits, so that one minimum finds both."""
-    bits = np.float64(wait if wait < _NEVER else _NEVER).view(np.int64)
+    bits = np.float64(wait if wait < NEVER else NEVER).view(np.int64)
     return float(np.int64(bits & ~_CLOCK_BITS | clock).view(np.float64))
+
+
+@inner
+def clock_of(wait: float) -> int:
+    """The clock with which a wait is `tagged`."""
+    return int(np.float64(wait).view(np.int64) & _CLOCK_BITS)
 
 
 @inner
@@ -72,14 +78,13 @@ def find_next(table: EventTable, run: Lanes, clocks: Clocks, lanes: int) -> None
     find_rates(table, table.instants, run, clocks.rates, lanes)
     wait = clocks.wait
     for i in range(lanes):
-        wait[i] = _NEVER
+        wait[i] = NEVER
     for c in range(len(table.clocks)):
         if can_ring(table, c):
             for i in range(lanes):
-                wait[i] = min(wait[i], _tagged(clocks.work[c, i] / clocks.rates[c, i], c))
+                wait[i] = min(wait[i], tagged(clocks.work[c, i] / clocks.rates[c, i], c))
     for i in range(lanes):
-        clock = np.float64(wait[i]).view(np.int64) & _CLOCK_BITS
-        clocks.next[i] = clock if wait[i] < _NEVER / 10 else NONE
+        clocks.next[i] = clock_of(wait[i]) if wait[i] < NEVER / 10 else NONE
 
 
 @inner
@@ -95,7 +100,7 @@ def add_tick(table: EventTable, laws: ClockLaws | None, run: Lanes, clocks: Cloc
         spare, level = table.step_rate, uniform(run.streams, STEP_STREAM, i, True)
         for c in range(len(table.clocks)):
             spare -= clocks.rates[c, i]
-        wait = -math.log(1.0 - level) / max(spare, _LEAST_WORK)
+        wait = -math.log(1.0 - level) / max(spare, LEAST_WORK)
     if wait < clocks.wait[i]:
         clocks.next[i], clocks.wait[i] = TICK, wait
 
@@ -108,7 +113,7 @@ def run_down(table: EventTable, clocks: Clocks, steps: Floats, lanes: int) -> No
         if can_ring(table, c):
             for i in range(lanes):
                 done = clocks.rates[c, i] * step_time * steps[i]
-                clocks.work[c, i] = max(clocks.work[c, i] - done, _LEAST_WORK)
+                clocks.work[c, i] = max(clocks.work[c, i] - done, LEAST_WORK)
 
 
 @inner
@@ -130,7 +135,7 @@ def _new_work(laws: ClockLaws | None, streams: Array, c: int, i: int) -> float:
     if laws is not None:
         seed = streams[FIRST_CLOCK_STREAM + c, i]
         streams[FIRST_CLOCK_STREAM + c, i] = advanced(seed, 256)
-        return max(draw(laws.timers[c], laws.points, seed), _LEAST_WORK)
+        return max(draw(laws.timers[c], laws.points, seed), LEAST_WORK)
     return -math.log(1.0 - uniform(streams, FIRST_CLOCK_STREAM + c, i, True))
 
 

@@ -107,6 +107,21 @@ def new_workspace(table: EventTable, lanes: int) -> Workspace:
 
 
 @inner
+def _score_option(rule: ScoreRule, state: Floats, room: Workspace, a: int, lanes: int) -> None:
+    base = rule.base[a]
+    if len(rule.by_level):
+        for i in range(lanes):
+            room.score[a, i] = base + room.level_sums[i, a]
+    else:
+        for i in range(lanes):
+            room.score[a, i] = base
+    for j in range(rule.first[a], rule.first[a + 1]):
+        slope, k = rule.slope[j], rule.column[j]
+        for i in range(lanes):
+            room.score[a, i] += slope * state[k, i]
+
+
+@inner
 def _score(rule: ScoreRule, state: Floats, room: Workspace, lanes: int) -> None:
     by_level, top = rule.by_level, rule.by_level.shape[1] - 1
     for k in range(len(by_level)):
@@ -118,17 +133,7 @@ def _score(rule: ScoreRule, state: Floats, room: Workspace, lanes: int) -> None:
                     room.level_sums[i, a] += by_level[k, new, a] - known * by_level[k, old, a]
                 room.levels[k, i] = state[k, i]
     for a in range(len(rule.base)):
-        base = rule.base[a]
-        if len(by_level):
-            for i in range(lanes):
-                room.score[a, i] = base + room.level_sums[i, a]
-        else:
-            for i in range(lanes):
-                room.score[a, i] = base
-        for j in range(rule.first[a], rule.first[a + 1]):
-            slope, k = rule.slope[j], rule.column[j]
-            for i in range(lanes):
-                room.score[a, i] += slope * state[k, i]
+        _score_option(rule, state, room, a, lanes)
 
 
 @inner
@@ -313,6 +318,16 @@ def decide(
     """Fill `room.score` and `effort`."""
     _score(rule, state, room, lanes)
     _choose(table, rule, state, room, effort, lanes)
+
+
+@inner
+def decide_one(
+    table: EventTable, rule: ScoreRule, d: int, state: Floats, room: Workspace, effort: Floats
+) -> None:
+    """`decide` for decision `d` alone, in the single lane of a simple table, by a linear rule."""
+    for a in range(table.decisions[d].first, table.decisions[d].last):
+        _score_option(rule, state, room, a, 1)
+    _choose_for_one_unit(table, rule, d, state, room, effort, 1)
 
 
 @kernel

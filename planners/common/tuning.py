@@ -144,7 +144,7 @@ def tune(
     parameters = np.pad(parameters, ((0, len(hours)), (0, 0)))
     member, steps = partial(_member, family, rule, hours), _trial_steps(model)
     if horizon is None:
-        warm_up = steps * (1 + (model.lead_in_steps + 4 * model.sojourn_steps) // steps)
+        warm_up = steps * (1 + (model.lead_in_steps + 16 * model.sojourn_steps) // steps)
         _, runs = _trial((rule, Chains.begin(model, LANES, rng), warm_up, None))
     began = clock.seconds
     for generation in range(EVOLUTION.generations):
