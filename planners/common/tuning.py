@@ -50,6 +50,7 @@ from alp_gym.evaluation.batched import simulator_for
 from alp_gym.evaluation.chains import Chains
 from alp_gym.evaluation.horizon import Horizon
 from alp_gym.evaluation.kernels import LANES
+from alp_gym.evaluation.local import reach_of
 from alp_gym.events import matrices
 from alp_gym.events.model import EventModel
 from alp_gym.events.scoring import linear_rule
@@ -78,6 +79,9 @@ class EvolutionStrategyConstants:
     """The steps of each run in a trial. Short runs do, because trials share random numbers."""
     cheap_steps: int = 2**16
     """The same for a simple table in continuous time, whose steps cost far less to simulate."""
+    sojourns: int = 16
+    """A trial should last so many stays of a job. A shorter one favours a rule that drains the last
+    stations of a line, and misses that it starves them later."""
     separate_options: int = 12
     """So few trials cannot tune more options one by one. Beyond this, ξ mostly follows traits."""
     spreads: tuple[float, float, float] = (1.0, 0.5, 0.15)
@@ -142,10 +146,12 @@ def tune(
         parameters, family = _first_parameters(table.instants), _rule_around
     scales = np.array(spreads[: len(parameters)] + (EVOLUTION.time_spread,) * len(hours))[:, None]
     parameters = np.pad(parameters, ((0, len(hours)), (0, 0)))
-    member, steps = partial(_member, family, rule, hours), _trial_steps(model)
+    member = partial(_member, family, rule, hours)
+    count, steps = _trial_size(member(parameters)) if horizon is None else (0, _trial_steps(model))
     if horizon is None:
-        warm_up = steps * (1 + (model.lead_in_steps + 16 * model.sojourn_steps) // steps)
-        _, runs = _trial((rule, Chains.begin(model, LANES, rng), warm_up, None))
+        unsettled = model.lead_in_steps + EVOLUTION.sojourns * model.sojourn_steps
+        warm_up = steps * (1 + unsettled // steps)
+        _, runs = _trial((rule, Chains.begin(model, count, rng), warm_up, None))
     began = clock.seconds
     for generation in range(EVOLUTION.generations):
         if not clock.allows((clock.seconds - began) / max(generation, 1), share):
@@ -192,6 +198,17 @@ def _trial_steps(model: EventModel) -> int:
     cheap = table.simple and not table.discrete and not model.follows_jobs
     steps = max(EVOLUTION.cheap_steps if cheap else EVOLUTION.steps, model.sojourn_steps)
     return cycle * math.ceil(steps / cycle) if 0 < cycle <= EVOLUTION.longest_cycle else steps
+
+
+def _trial_size(rule: ScorePolicy) -> tuple[int, int]:
+    """The runs of a trial in the long run, and the steps of each.
+
+    Where runs are simulated one by one, the same work goes to fewer and longer ones if need be.
+    """
+    steps, needed = _trial_steps(rule.model), EVOLUTION.sojourns * rule.model.sojourn_steps
+    if needed <= steps or reach_of(rule.model, rule.rule) is None:
+        return LANES, steps
+    return max(1, LANES * steps // needed), needed
 
 
 def _components(model: EventModel) -> Floats:

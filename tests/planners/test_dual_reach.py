@@ -7,10 +7,12 @@ import pytest
 
 from alp_gym import Network, Queue, Server
 from alp_gym.heuristics import CMu
+from alp_gym.models.measures import LOSS
 from alp_gym.networks.catalogue import reentrant
 from alp_gym.networks.model import NetworkModel
+from planners.common import tuning
 from planners.common.constraints import Constrained, Limits
-from planners.common.fitting import Streams
+from planners.common.fitting import Clock, Streams
 from planners.common.traits import option_traits
 from planners.dual.gradient_step import natural_step, patterns
 from planners.dual.methods import Task
@@ -77,3 +79,18 @@ def test_no_critic_is_fitted_where_jobs_outlast_its_rounds():
     model = NetworkModel(reentrant(40))
     task = Task(model, Limits(model, Constrained()), None, False)
     assert task.choose(CMu(model), Streams(0)) == "evolution-strategy"
+
+
+def test_the_trials_on_a_long_line_outlast_many_stays_for_the_same_work(monkeypatch):
+    model, trials = NetworkModel(reentrant(30)), []
+
+    def trial(job):
+        _, runs, steps, _ = job
+        trials.append((len(runs), steps))
+        return np.ones((len(runs), len(model.measures.weights(LOSS)))), runs
+
+    monkeypatch.setattr(tuning, "_trial", trial)
+    tuning.tune(CMu(model), Streams(0), Clock())
+    runs, steps = trials[-1]
+    assert steps >= 16 * model.sojourn_steps
+    assert runs * steps == pytest.approx(32 * 2**16, rel=0.5)
