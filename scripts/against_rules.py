@@ -13,7 +13,6 @@ import argparse
 import time
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from keeping import (
     FRESH_SEED,
@@ -25,7 +24,7 @@ from keeping import (
     loss_in_words,
     markdown,
 )
-from rivals import all_rules
+from rivals import all_rules, contenders
 
 import alp_gym
 from alp_gym import Network
@@ -35,18 +34,27 @@ from alp_gym.support.text import with_error
 from planners import DualALP
 
 OURS = "DualALP"
+_SCREENING_RATIO = 8
 
 
-def measure(network: Network, planner: DualALP, stem: Path, **settings: Any) -> Record:
-    """The fit, every policy's figures, and the paired difference from the best rule."""
+def measure(
+    network: Network, planner: DualALP, stem: Path, max_steps: int, precision: float
+) -> Record:
+    """The fit, every policy's figures, and the paired difference from the best rule.
+
+    A shorter simulation first sets aside the rules that are clearly behind.
+    """
     policy, fit = kept_fit(stem, planner, network)
     began, rules = time.process_time(), all_rules(network, planner.horizon)
-    settings |= {"seed": FRESH_SEED, "horizon": planner.horizon, "waits": False}
-    results = alp_gym.compare(network, {OURS: policy, **rules}, **settings)
-    best = best_of(results, rules)
+    settings = {"horizon": planner.horizon, "waits": False, "precision": precision}
+    compare = partial(alp_gym.compare, network, seed=FRESH_SEED, **settings)
+    screened = compare(rules, max_steps=max_steps // _SCREENING_RATIO)
+    close = {name: rules[name] for name in contenders(screened)}
+    results = compare({OURS: policy, **close}, max_steps=max_steps)
+    best = best_of(results, close)
     return {
         "fit": fit,
-        "policies": {name: figures(result) for name, result in results.items()},
+        "policies": {name: figures(result) for name, result in {**screened, **results}.items()},
         "best_rule": best,
         "difference": results.difference(OURS, best),
         "evaluation_seconds": time.process_time() - began,
@@ -96,7 +104,9 @@ def main() -> None:
     parser.add_argument("--horizon", help="fit and compare over this time from the start")
     parser.add_argument("--time-budget", type=float, help="for the fit; by default there is none")
     parser.add_argument("--precision", type=float, default=0.005, help="as for `evaluate`")
-    parser.add_argument("--max-steps", type=lambda text: int(float(text)), help="for each policy")
+    parser.add_argument(
+        "--max-steps", type=lambda text: int(float(text)), default=2**27, help="for each policy"
+    )
     parser.add_argument("--output", type=Path, default=Path("results"))
     arguments = parser.parse_args()
     given = arguments.network

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from keeping import FRESH_SEED, Record, figures, kept, kept_fit, markdown, read
 from random_networks import as_file, keys_in, load_of, random_network
-from rivals import all_rules
+from rivals import all_rules, contenders
 
 import alp_gym
 from alp_gym import Network
@@ -84,11 +84,9 @@ def optimum_and_rules(network: Network) -> Record:
     screened = alp_gym.compare(model, rules, **settings)
     results = {name: figures(result) for name, result in screened.items()}
     judged: dict[float, Record] = {}  # rules that act alike have the same simulated loss
-    for name, rule in rules.items():
-        behind, error = screened.difference(name, screened.best)
-        if behind <= 2 * error:
-            loss = screened[name].average_loss
-            results[name] = judged[loss] = judged.get(loss) or judge(model, rule)
+    for name in contenders(screened):
+        loss = screened[name].average_loss
+        results[name] = judged[loss] = judged.get(loss) or judge(model, rules[name])
     return {
         "queues": len(network.queues),
         "states": int(count_states(model)),

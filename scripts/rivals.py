@@ -1,6 +1,7 @@
 """The rules that a fitted policy has to beat."""
 
 from alp_gym import Network
+from alp_gym.evaluation.comparison import Comparison
 from alp_gym.evaluation.horizon import Horizon, for_horizon
 from alp_gym.models.base import BaseModel
 from alp_gym.networks.model import NetworkModel
@@ -24,3 +25,9 @@ def all_rules(network: Network, horizon: float | str | None = None) -> dict[str,
     validator = Validator(model, Streams(0), None, None, span)
     tuned = tuned_rules(model, validator, Limits(model, Constrained()), Clock())
     return rules | {name: one.rule for name, one in tuned.items()}
+
+
+def contenders(screened: Comparison) -> list[str]:
+    """The policies that are behind the best by at most twice the half-width of the difference."""
+    gaps = {name: screened.difference(name, screened.best) for name in screened}
+    return [name for name, (behind, error) in gaps.items() if behind <= 2 * error]
