@@ -147,7 +147,7 @@ def _row(seed: int, known: Record, ours: Record | None) -> list[object]:
         _gap_cell(ours["result"], known),
         fit["method"],
         fit["rounds"],
-        round(fit["seconds"]),
+        round(fit["processor_seconds"]),
     ]
 
 

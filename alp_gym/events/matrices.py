@@ -14,7 +14,7 @@ from alp_gym.events.table import (
     count_counters,
     split_quantities,
 )
-from alp_gym.models.protocol import as_ints
+from alp_gym.models.protocol import UNBOUNDED, as_ints
 from alp_gym.support.arrays import Array, Floats, Ints
 
 
@@ -129,3 +129,20 @@ def linear_costs(table: EventTable) -> tuple[float, Floats, Floats]:
     by_ring = counts_per_ring(table) @ by_counter
     constant = float(constant_rates(table) @ by_ring)
     return constant, by_variable, by_effort + rates_per_effort(table) @ by_ring
+
+
+def serving_pays(table: EventTable, costs: Floats) -> bool:
+    """Whether, for these weights of the quantities, a free unit should take any work that it can.
+
+    That is so where an effort can be taken back, has no cost, and sends nothing on. It must also
+    drain its variable faster than neglect does, or else end the cost of an unbounded one.
+    """
+    if table.instants is not None:
+        return False
+    own, claimed = claims(table).toarray(), table.options["variable"]
+    drifts = (rates_per_effort(table) @ event_probabilities(table) @ event_changes(table)).toarray()
+    by_variable, by_effort, _ = split_quantities(table, costs)
+    ends_cost = (by_variable[claimed] + by_effort <= 0) & (table.bounds[claimed] >= UNBOUNDED)
+    drains = (drifts * own).sum(axis=1) <= 0
+    free = (linear_costs(table._replace(costs=costs))[2] <= 0) & (by_variable[claimed] >= 0)
+    return bool((free & (drains | ends_cost)).all() and not (drifts * (1 - own)).any())

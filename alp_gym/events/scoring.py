@@ -24,6 +24,7 @@ from alp_gym.support.compiled import inner, kernel
 
 _EMPTY, _SPAN = 1e100, 1e9
 """The score −_EMPTY (_SPAN + s) ranks an option below all others, and in reverse order of s."""
+_BARELY = 1e-6
 
 
 class ScoreRule(NamedTuple):
@@ -36,7 +37,8 @@ class ScoreRule(NamedTuple):
             for all higher values too.
         temperature: 0 takes the best score, and shares the effort in a tie.
         may_idle: Whether idling competes with the options, at a score of 0.
-        assigns: Whether units go where their total score is highest. It goes with `may_idle`.
+        assigns: Whether units go where their total score is highest. Without `may_idle`, a score
+            below 0 counts as barely above it.
     """
 
     base: Floats
@@ -241,7 +243,12 @@ def _is_plain(table: EventTable, instants: Instants | None, a: int) -> bool:
 
 @inner
 def _reassign(
-    table: EventTable, instants: Instants | None, room: Workspace, effort: Floats, i: int
+    table: EventTable,
+    instants: Instants | None,
+    may_idle: bool,
+    room: Workspace,
+    effort: Floats,
+    i: int,
 ) -> None:
     """In lane `i`, share out the plain options' efforts, and what is free, for the best total."""
     flow, last = room.flow, room.assigned[i]
@@ -249,8 +256,9 @@ def _reassign(
     for node in range(len(room.free)):
         flow.spare[node] = room.free[node + n if node < flow.decisions else node - flow.decisions]
     for a in range(len(last)):
-        plain = _is_plain(table, instants, a)
-        flow.prices[a] = min(-room.score[a, i], 0.0) if plain else 0.0
+        plain, score = _is_plain(table, instants, a), room.score[a, i]
+        least = 0.0 if may_idle else _BARELY / (1 + abs(score))
+        flow.prices[a] = -max(score, least) if plain else 0.0
         for side in range(2 if plain else 0):
             flow.spare[flow.ends[a, side]] += int(effort[a, i])
     for a in range(len(last)):
@@ -297,7 +305,7 @@ def _fill(
                 free[k] -= effort[a, i]
                 free[d] -= effort[a, i]
         if rule.assigns:
-            _reassign(table, instants, room, effort, i)
+            _reassign(table, instants, may_idle, room, effort, i)
 
 
 @inner

@@ -38,15 +38,15 @@ _TIE_BREAK = 1e-6
 def with_scores(like: ScorePolicy, scores: Scores) -> ScorePolicy:
     """The actor with these scores. Where decisions share variables, it assigns their units."""
     shared = (matrices.claims(like.model.table).sum(axis=0) > 1).any()
-    rule = replace(scores, may_idle=True).to_rule()
-    return ScorePolicy(like.domain, rule._replace(assigns=bool(shared)))
+    return ScorePolicy(like.domain, scores.to_rule()._replace(assigns=bool(shared)))
 
 
-def first_actor(rule: ScorePolicy, states: Ints) -> ScorePolicy:
+def first_actor(rule: ScorePolicy, states: Ints, may_idle: bool) -> ScorePolicy:
     """An actor that decides about as the rule does, with scores whose usual gaps are near 1.
 
     Each group of options that compete is scaled by itself. Where the rule never idles, or never
     takes an option, that is now only a few units of score away, so that a step can change it.
+    Without `may_idle`, no step makes it idle beside work that it could do.
     """
     table, scores = rule.model.table, Scores.of(rule)
     variable, decision = table.options["variable"], table.options["decision"]
@@ -70,7 +70,7 @@ def first_actor(rule: ScorePolicy, states: Ints) -> ScorePolicy:
         refused = (groups == group) & never
         floor = np.quantile(sampled[:, own].max(axis=1), 0.01) / unit if not serves[own][0] else 0
         scores.base[refused] = floor - CRITIC.handicap
-    return with_scores(rule, scores)
+    return with_scores(rule, replace(scores, may_idle=may_idle))
 
 
 def near_ties(

@@ -19,6 +19,7 @@ from alp_gym.evaluation.batched import simulator_for
 from alp_gym.evaluation.chains import Chains
 from alp_gym.evaluation.kernels import LANES
 from alp_gym.evaluation.results import half_width, summarise
+from alp_gym.events.matrices import serving_pays
 from alp_gym.models.measures import LOSS
 from alp_gym.models.protocol import as_ints
 from alp_gym.policies.score import ScorePolicy
@@ -95,8 +96,15 @@ class ActorCritic:
         sample = self._sample(self._start, self._sample(self._start, runs).runs)
         runs, states = sample.runs, sample.states
         basis = ridge_basis(self._twin, states, self._streams("ridges"))
-        actor = first_actor(self._start, states)
+        actor = first_actor(self._start, states, self._may_need_idling())
         return CriticPosition(actor, basis, runs, np.zeros(len(self._limits)), CRITIC.step)
+
+    def _may_need_idling(self) -> bool:
+        """Learned scores can fall below 0 in states that no round meets, such as an empty call
+        centre. So the actor may idle only where that might serve the loss or a constraint."""
+        model = self._model
+        costs = [model.table.costs, *map(model.costs_of, self._cost_weights)]
+        return not all(serving_pays(model.table, one) for one in costs)
 
     def _sample(self, actor: ScorePolicy, runs: Chains) -> _Sample:
         simulator = simulator_for(self._model, actor, self._discount)

@@ -8,11 +8,17 @@ import numpy as np
 import pytest
 
 from alp_gym import Network, Queue, Server, evaluate, export_model
+from alp_gym.events.matrices import serving_pays
 from alp_gym.heuristics import CMu, Longer, standard_rules
 from alp_gym.models.measures import LOSS
 from alp_gym.networks.model import NetworkModel
+from alp_gym.policies.score import Scores
 from planners import Constraint, DualALP, ExactSolver, load_policy
+from planners.common.constraints import Limits
+from planners.common.fitting import Streams
 from planners.common.starts import rules_for
+from planners.dual.actor import with_scores
+from planners.dual.actor_critic import ActorCritic
 from planners.dual.constants import CRITIC
 from planners.dual.critic import Critic, ridge_basis
 from planners.dual.multipliers import solve_lstd
@@ -99,6 +105,42 @@ def test_the_actor_and_critic_learn_and_resume(untuned, tmp_path):
     assert loss(network, policy) - optimum < 0.4 * (loss(network, first) - optimum)
     direct = replace(planner, checkpoint=None).fit(network)
     assert direct.report.average_loss == policy.report.average_loss
+
+
+def test_the_actor_leaves_no_agent_idle_in_a_centre_that_is_filling(untuned):
+    """The rounds meet only states near a hundred calls, which say nothing of the way there."""
+    queues = [
+        Queue("a", 60, cost=0, waiting_cost=3, patience=0.5),
+        Queue("b", 35, cost=0, waiting_cost=2, patience=2),
+    ]
+    servers = [Server("narrow", {"a": 0.9}, 50), Server("flexible", {"a": 1, "b": 0.8}, 60)]
+    network = Network(queues, servers)
+    method = ActorCritic(
+        CMu(network), Streams(0), Limits(NetworkModel(network), DualALP()), None, None
+    )
+    actor = method.step(method.begin(), 0, 1.0)[2].challenger
+    scores = Scores.of(actor)
+    discouraged = with_scores(actor, replace(scores, base=scores.base - 1000))
+    states = np.indices((8, 8)).reshape(2, -1).T * 7
+    for policy in (actor, discouraged):
+        assert policy.efforts(states).sum(axis=1) == pytest.approx(states.sum(axis=1))
+
+
+@pytest.mark.parametrize(
+    ("queues", "pays"),
+    [
+        ([Queue("a", 1, 5), Queue("b", 1)], True),
+        ([Queue("a", 1, cost=0, waiting_cost=1, patience=0.1), Queue("b", 1)], True),
+        ([Queue("a", 1, patience=0.1), Queue("b", 1)], False),  # neglect ends its cost sooner
+        ([Queue("a", 1, may_reject=True), Queue("b", 1)], False),
+        ([Queue("a", 1, next={"b": 1}), Queue("b", cost=5)], False),
+    ],
+)
+def test_whether_serving_always_pays(queues, pays):
+    model = NetworkModel(Network(queues, [Server("s", {"a": 3, "b": 3})]))
+    assert serving_pays(model.table, model.table.costs) == pays
+    busy = Limits(model, DualALP(constraints=[Constraint.utilisation("s", 0.5)])).weight_matrix[0]
+    assert not serving_pays(model.table, model.costs_of(busy))
 
 
 def test_a_fit_begins_from_a_rule_with_an_optimal_assignment(untuned):
