@@ -29,7 +29,7 @@ from rivals import all_rules, contenders
 import alp_gym
 from alp_gym import Network
 from alp_gym.evaluation.comparison import best_of, percent
-from alp_gym.evaluation.estimate import settling_steps
+from alp_gym.evaluation.estimate import least_steps, settling_steps
 from alp_gym.evaluation.results import Evaluation
 from alp_gym.networks.catalogue import reentrant
 from alp_gym.networks.model import NetworkModel
@@ -45,15 +45,16 @@ def measure(
 ) -> Record:
     """The fit, every policy's figures, and the paired difference from the best rule.
 
-    A shorter simulation first sets aside the rules that are clearly behind, if it is long enough
-    for the network to settle.
+    In the long run, a shorter simulation first sets aside the rules that are clearly behind, if it
+    is long enough for the network to settle.
     """
     policy, fit = kept_fit(stem, planner, network)
     began, rules = time.process_time(), all_rules(network, planner.horizon)
     settings = {"horizon": planner.horizon, "waits": False, "precision": precision}
     compare = partial(alp_gym.compare, network, seed=FRESH_SEED, **settings)
     screened: dict[str, Evaluation] = {}
-    if (few := max_steps // _SCREENING_RATIO) >= settling_steps(NetworkModel(network)):
+    model, few = NetworkModel(network), max_steps // _SCREENING_RATIO
+    if planner.horizon is None and few >= max(least_steps(model), settling_steps(model)):
         screened |= (short := compare(rules, max_steps=few))
         rules = {name: rules[name] for name in contenders(short)}
     results = compare({OURS: policy, **rules}, max_steps=max_steps)
