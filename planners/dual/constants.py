@@ -109,7 +109,9 @@ class NaturalGradientConstants:
     first_weight: float = 0.15
     """w at first. Early gains lie along the patterns, and the other directions are mostly noise."""
     maturing_rounds: int = 60
-    """In so many rounds the horizon reaches its last value, and w reaches 1."""
+    maturing_options: int = 30
+    """In so many rounds the horizon reaches its last value, and w reaches 1. With fewer options it
+    takes fewer, since the early rounds have the longest steps and should not be spent on bias."""
     retention: float = 0.8
     """The weight of the earlier rounds' LSTD equations. One round's sample is too small."""
     ridge: float = 1e-4

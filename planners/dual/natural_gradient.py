@@ -140,7 +140,7 @@ class NaturalGradient:
         if number >= GRADIENT.rounds_without_step:
             gradient = weight_gradient(sums.by_level / time.sum())
             entropy = size * GRADIENT.entropy / (1 + (number / GRADIENT.entropy_rounds) ** 2)
-            others = _grown(GRADIENT.first_weight, 1.0, number)
+            others = self._grown(GRADIENT.first_weight, 1.0, number)
             weights = weights - natural_step(
                 table, gradient, (sums.states, efforts), entropy, others
             )
@@ -148,13 +148,21 @@ class NaturalGradient:
         prices = drifting_prices(self._limits, estimate, number)
         # By Little's law, the mean sojourn time is the variables' mean total over the inflow.
         total = twin.measures.pick(STATE, averages).mean(axis=0).sum()
-        sojourns = _grown(GRADIENT.first_horizon, GRADIENT.horizon, number)
+        sojourns = self._grown(GRADIENT.first_horizon, GRADIENT.horizon, number)
         horizon = sojourns * (1 + total) / twin.inflow
         form = basis.form(system)
         following = GradientPosition(
             sums.runs, weights, prices, form, system, gain, horizon, position.steepest
         )
         return estimate, imbalance, following
+
+    def _grown(self, first: float, last: float, number: int) -> float:
+        """A setting that begins by favouring little noise, and ends by favouring little bias.
+
+        The noise grows with the number of weights, and so with the square of the options.
+        """
+        size = min(len(self._twin.table.options) / GRADIENT.maturing_options, 1.0) ** 2
+        return first + (last - first) * min(number / (size * GRADIENT.maturing_rounds), 1.0)
 
     def _policy(
         self, domain: Domain, position: GradientPosition, temperature: float
@@ -238,8 +246,3 @@ class NaturalGradient:
     def from_record(self, record: Mapping[str, Any]) -> GradientPosition:
         """See `Method`."""
         return GradientPosition(**{**record, "runs": Chains(**record["runs"])})
-
-
-def _grown(first: float, last: float, number: int) -> float:
-    """A setting that begins by favouring little noise, and ends by favouring little bias."""
-    return first + (last - first) * min(number / GRADIENT.maturing_rounds, 1.0)
