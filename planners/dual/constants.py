@@ -114,8 +114,10 @@ class NaturalGradientConstants:
     takes fewer, since the early rounds have the longest steps and should not be spent on bias."""
     retention: float = 0.8
     """The weight of the earlier rounds' LSTD equations. One round's sample is too small."""
-    ridge: float = 1e-4
-    """This keeps the values from fitting the sample's noise, which would add to that of ∇."""
+    first_ridge: float = 1e-4
+    ridge: float = 1e-6
+    """The first keeps the values from fitting a short round's noise, which would add to that of ∇.
+    It also biases them, and so it falls to the second as the method matures."""
     all_pairs_up_to: int = 24
     """With more variables, only neighbours and workloads are paired, to keep the basis small."""
 

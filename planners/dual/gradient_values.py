@@ -99,12 +99,13 @@ class QuadraticBasis:
         loss = np.hstack([states, efforts, counts]) @ table.costs
         return here[:, i] * here[:, j], drifts, loss
 
-    def lstd_system(self, states: Ints, efforts: Floats) -> tuple[Floats, float]:
+    def lstd_system(self, states: Ints, efforts: Floats, ridge: float) -> tuple[Floats, float]:
         """The LSTD equations of a sample as `[matrix | right side]`, and its flow imbalance.
 
         Args:
             states: The sample. Large states have large rows, and so get a smaller weight ω.
             efforts: The policy's claimed efforts in those states.
+            ridge: What is added to the diagonal, as a share of each test function's mean square.
         """
         totals = states.sum(axis=1)
         weights = 1 / (1 + totals / (totals.mean() + 1))
@@ -125,7 +126,7 @@ class QuadraticBasis:
         quarters = chunks(len(states), -(-len(states) // 4))
         by_quarter = zip(*parallel_map(sums_over, quarters), strict=True)
         system, squares, net_flow, gross_flow = (np.sum(parts, axis=0) for parts in by_quarter)
-        ridge = GRADIENT.ridge * self._fastest  # drifts are per unit of time
+        ridge *= self._fastest  # drifts are per unit of time
         diagonal = np.arange(1, self.size)
         system[diagonal, diagonal] += ridge * squares[1:]
         return system, float(np.abs(net_flow).sum() / (gross_flow.sum() + 1e-300))

@@ -122,7 +122,7 @@ class NaturalGradient:
         self, position: GradientPosition, number: int, size: float
     ) -> tuple[LossEstimate, float, GradientPosition]:
         """See `Method`."""
-        twin, weights = self._twin, position.weights
+        twin, weights, maturity = self._twin, position.weights, self._maturity(number)
         policy = self._policy(Domain.of(twin), position, temperature=1.0)
         priced_loss = twin.measures.weights(LOSS) + position.prices @ self._cost_weights
         table = twin.table._replace(costs=twin.costs_of(priced_loss))
@@ -134,13 +134,14 @@ class NaturalGradient:
 
         efforts = claimed_efforts(table, sums.states, policy.efforts(sums.states))
         basis = QuadraticBasis(table)
-        system, imbalance = basis.lstd_system(sums.states, efforts)
+        ridge = GRADIENT.first_ridge ** (1 - maturity) * GRADIENT.ridge**maturity
+        system, imbalance = basis.lstd_system(sums.states, efforts, ridge)
         system += GRADIENT.retention * position.system
 
         if number >= GRADIENT.rounds_without_step:
             gradient = weight_gradient(sums.by_level / time.sum())
             entropy = size * GRADIENT.entropy / (1 + (number / GRADIENT.entropy_rounds) ** 2)
-            others = self._grown(GRADIENT.first_weight, 1.0, number)
+            others = GRADIENT.first_weight + maturity * (1 - GRADIENT.first_weight)
             weights = weights - natural_step(
                 table, gradient, (sums.states, efforts), entropy, others
             )
@@ -148,7 +149,7 @@ class NaturalGradient:
         prices = drifting_prices(self._limits, estimate, number)
         # By Little's law, the mean sojourn time is the variables' mean total over the inflow.
         total = twin.measures.pick(STATE, averages).mean(axis=0).sum()
-        sojourns = self._grown(GRADIENT.first_horizon, GRADIENT.horizon, number)
+        sojourns = (1 - maturity) * GRADIENT.first_horizon + maturity * GRADIENT.horizon
         horizon = sojourns * (1 + total) / twin.inflow
         form = basis.form(system)
         following = GradientPosition(
@@ -156,13 +157,13 @@ class NaturalGradient:
         )
         return estimate, imbalance, following
 
-    def _grown(self, first: float, last: float, number: int) -> float:
-        """A setting that begins by favouring little noise, and ends by favouring little bias.
+    def _maturity(self, number: int) -> float:
+        """How far the settings have moved from favouring little noise, at 0, to little bias, at 1.
 
         The noise grows with the number of weights, and so with the square of the options.
         """
         size = min(len(self._twin.table.options) / GRADIENT.maturing_options, 1.0) ** 2
-        return first + (last - first) * min(number / (size * GRADIENT.maturing_rounds), 1.0)
+        return min(number / (size * GRADIENT.maturing_rounds), 1.0)
 
     def _policy(
         self, domain: Domain, position: GradientPosition, temperature: float

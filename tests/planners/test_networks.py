@@ -86,7 +86,7 @@ def test_the_gradient_matches_a_finite_difference(with_values):
     )
     if with_values:
         sample, basis = paths.follow(job._replace(events=8192)).states, QuadraticBasis(model.table)
-        system, _ = basis.lstd_system(sample, policy(0).efforts(sample))
+        system, _ = basis.lstd_system(sample, policy(0).efforts(sample), 1e-6)
         job = job._replace(form=basis.form(system))
     sums = paths.follow(job)
     assert sums.by_level.shape == (2, LEVELS, 2)
