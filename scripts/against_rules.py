@@ -11,6 +11,7 @@ results are kept in the folder, under the network's name, and a second run reads
 
 import argparse
 import time
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 
@@ -52,11 +53,11 @@ def measure(
     began, rules = time.process_time(), all_rules(network, planner.horizon)
     settings = {"horizon": planner.horizon, "waits": False, "precision": precision}
     compare = partial(alp_gym.compare, network, seed=FRESH_SEED, **settings)
-    screened: dict[str, Evaluation] = {}
+    screened: Mapping[str, Evaluation] = {}
     model, few = NetworkModel(network), max_steps // _SCREENING_RATIO
     if planner.horizon is None and few >= max(least_steps(model), settling_steps(model)):
-        screened |= (short := compare(rules, max_steps=few))
-        rules = {name: rules[name] for name in contenders(short)}
+        screened = compare(rules, max_steps=few)
+        rules = {name: rules[name] for name in contenders(screened)}
     results = compare({OURS: policy, **rules}, max_steps=max_steps)
     best = best_of(results, rules)
     return {

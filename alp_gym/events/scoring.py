@@ -25,6 +25,7 @@ from alp_gym.support.compiled import inner, kernel
 _EMPTY, _SPAN = 1e100, 1e9
 """The score −_EMPTY (_SPAN + s) ranks an option below all others, and in reverse order of s."""
 _BARELY = 1e-6
+"""In a rule that assigns and may not idle, a score s counts as at least _BARELY / (1 + |s|)."""
 
 
 class ScoreRule(NamedTuple):

@@ -26,22 +26,20 @@ from alp_gym.events.table import EventTable
 from alp_gym.support.arrays import Floats, Ints
 from planners.common.traits import option_traits, routes_of, speeds_and_durations
 from planners.dual.constants import GRADIENT
-from planners.dual.gradient_kernels import LEVELS
+from planners.dual.gradient_kernels import BOUNDED, LEVELS
 
-INPUTS = np.exp(-np.arange(LEVELS)[:, None] / np.array([1.0, 6.0]))
-"""`(levels, curves)`: a variable's inputs b."""
 _HOPS = 3
 """A pattern looks so many events ahead along the routes."""
 
 
 def by_level(weights: Floats) -> Floats:
     """`(variables, levels, options)`: what θ adds to the logits, apart from its constants."""
-    return np.asarray(INPUTS @ weights[1:].reshape(-1, INPUTS.shape[1], weights.shape[1]))
+    return np.asarray(BOUNDED @ weights[1:].reshape(-1, BOUNDED.shape[1], weights.shape[1]))
 
 
 def weight_gradient(sums: Floats) -> Floats:
     """∇, from the logits' gradients summed by each variable's level."""
-    return np.vstack([sums[0].sum(axis=0), *(INPUTS.T @ sums)])
+    return np.vstack([sums[0].sum(axis=0), *(BOUNDED.T @ sums)])
 
 
 def patterns(table: EventTable) -> Floats:
@@ -64,7 +62,7 @@ def patterns(table: EventTable) -> Floats:
         for by_variable in (np.ones(n), duration)
     ]
     on_curves = np.concatenate(
-        [np.kron(weighed, unit[:, None]) for unit in np.eye(INPUTS.shape[1])]
+        [np.kron(weighed, unit[:, None]) for unit in np.eye(BOUNDED.shape[1])]
     )
     found = np.zeros((len(constants) + len(on_curves), 1 + on_curves.shape[1], m))
     found[: len(constants), 0], found[len(constants) :, 1:] = constants, on_curves
@@ -86,7 +84,7 @@ def natural_step(
         entropy, weight: ε and w.
     """
     (states, efforts), shared = sample, patterns(table)
-    curves = INPUTS[np.minimum(states, LEVELS - 1)].reshape(len(states), -1)
+    curves = BOUNDED[np.minimum(states, LEVELS - 1)].reshape(len(states), -1)
     inputs = np.column_stack([np.ones(len(states)), curves])
     whole, small = np.zeros_like(gradient), np.zeros((len(shared), len(shared)))
     for _, first, last in table.decisions.tolist():

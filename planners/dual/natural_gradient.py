@@ -2,7 +2,7 @@
 
 Notation
     s_a(x)  The score of option a under a rule, which the evolution strategy has tuned.
-    b(x)    The inputs: 1, and the bounded curves of each variable (`gradient_step`).
+    b(x)    The inputs: 1, and the bounded curves of each variable (`gradient_kernels`).
     θ       The learned weights, with a column for each option.
     ∇       The gradient in θ of the average priced loss, estimated along paths (`gradient_paths`).
 
@@ -39,9 +39,9 @@ from planners.common.constraints import Limits
 from planners.common.fitting import Streams
 from planners.common.validation import Validator
 from planners.dual.constants import GRADIENT
-from planners.dual.gradient_kernels import CURVES
+from planners.dual.gradient_kernels import BOUNDED, CURVES
 from planners.dual.gradient_paths import Job, Sums, follow
-from planners.dual.gradient_step import INPUTS, by_level, natural_step, weight_gradient
+from planners.dual.gradient_step import by_level, natural_step, weight_gradient
 from planners.dual.gradient_values import QuadraticBasis
 from planners.dual.multipliers import drifting_prices
 from planners.dual.search import Candidate, LossEstimate
@@ -112,7 +112,7 @@ class NaturalGradient:
         runs = chains.run(CompiledSimulator(model, self._start), runs, GRADIENT.warm_up_steps)[0]
         return GradientPosition(
             runs,
-            weights=np.zeros((1 + n * INPUTS.shape[1], m)),
+            weights=np.zeros((1 + n * BOUNDED.shape[1], m)),
             prices=np.zeros(len(self._limits)),
             form=np.zeros((1 + n * CURVES, 1 + n * CURVES)),
             steepest=GRADIENT.steepest_logit,
