@@ -12,12 +12,13 @@ import gymnasium as gym
 import numpy as np
 
 from alp_gym.files.loading import load_network
-from alp_gym.models.base import BaseModel, CodedModel
+from alp_gym.models.base import BaseModel
 from alp_gym.models.checker import check_backwards, check_forwards
-from alp_gym.models.protocol import Model
+from alp_gym.models.coded import CodedModel, missing_members
 from alp_gym.networks.deadlock import deadlock_warning
 from alp_gym.networks.description import Network
 from alp_gym.networks.model import NetworkModel, require_network
+from alp_gym.problems import named_problem
 from alp_gym.support import checks
 from alp_gym.support.arrays import Seed
 from alp_gym.tabular.export import tabulate
@@ -36,7 +37,6 @@ _HARMLESS = {
     "RenderCollection",
     "TimeLimit",
 }
-_MEMBERS = ("bounds", "n_actions", "start", "allowed", "loss", "successors")
 
 
 def _overrides_reset(wrapper: Any) -> bool:
@@ -62,6 +62,8 @@ def as_model(env: Any) -> BaseModel:
             )
         env = env.env
     if isinstance(env, str | os.PathLike):
+        if problem := named_problem(env):
+            return problem()
         env = load_network(env)
     if isinstance(env, Network):
         model = NetworkModel(env)
@@ -69,18 +71,19 @@ def as_model(env: Any) -> BaseModel:
             warnings.warn(warning, stacklevel=3)
         return model
     if isinstance(env, gym.Env | gym.vector.VectorEnv):
-        if isinstance(own := getattr(env, "model", None), Model):
+        if not missing_members(own := getattr(env, "model", None)):
             return as_model(own)
         if isinstance(getattr(env, "P", None), Mapping):
             return from_toy_text(env)
         raise checks.InputTypeError(f"env: expected an environment with a known model, got {env}")
-    if missing := [name for name in _MEMBERS if not hasattr(env, name)]:
+    if missing := missing_members(env):
         raise checks.InputTypeError(
             f"env: expected an environment, a Network or a Model, got a {type(env).__name__}, "
             f"which lacks {', '.join(missing)}"
         )
-    check_forwards(env, 48, np.random.default_rng(0))
-    return CodedModel(env)
+    coded = CodedModel(env)
+    check_forwards(coded, 48, np.random.default_rng(0))
+    return coded
 
 
 def check_model(model: Any, *, states: int = 500, seed: Seed = 0) -> None:
@@ -88,9 +91,9 @@ def check_model(model: Any, *, states: int = 500, seed: Seed = 0) -> None:
 
     Planners run a shorter check by themselves, which leaves out the predecessors.
     """
-    model = as_model(model).given
+    model = as_model(model)
     tried = check_forwards(model, checks.whole("states", states, 1), checks.generator(seed))
-    if hasattr(model, "predecessors"):
+    if model.lists_successors and hasattr(model, "predecessors"):
         check_backwards(model, tried)
 
 

@@ -11,6 +11,7 @@ from planners.common.report import Report
 
 _POLICY_MODULES = (
     "alp_gym.policies.table",
+    "alp_gym.policies.perceptron",
     "planners.paper.policy",
     "planners.sb3.policy",
     "planners.common.starts",
@@ -26,7 +27,7 @@ def load_policy(path: storage.PathLike, model: Any = None) -> Policy:
 
     Args:
         path: The file.
-        model: Needed only for a policy that looks ahead in a `Model` that you wrote.
+        model: Needed only for a model that you wrote, if the policy asks it before it acts.
     """
     for module in _POLICY_MODULES:
         importlib.import_module(module)

@@ -122,6 +122,8 @@ class PrimalALP:
         """
         fit = Fit("PrimalALP", self.seed)
         model = as_model(env).underlying
+        protocol.require_successors(model, "PrimalALP")
+        protocol.require_origin(model, "PrimalALP")
         model.actions.require_listable()
         gamma = self.discount or _TUNING.discount
         validator = Validator(model, fit.streams, self.discount)

@@ -20,6 +20,7 @@ LAYERS = [
     "alp_gym.events",
     "alp_gym.networks",
     "alp_gym.files alp_gym.tabular",
+    "alp_gym.problems",
     "alp_gym.resolve",
     "alp_gym.envs",
     "alp_gym.policies",

@@ -47,7 +47,7 @@ class OfferedActions(gym.spaces.Discrete):
 
 
 class ModelEnv(gym.Env[Any, Any]):
-    """Steps drawn from a model's successors.
+    """Steps drawn from a model.
 
     ## Description
     Any `Model`, explicit or written by you.
@@ -60,7 +60,7 @@ class ModelEnv(gym.Env[Any, Any]):
     The state: `Discrete` for a model made from matrices, and otherwise an integer `Box`.
 
     ## Rewards
-    Minus the expected loss of the state and the action.
+    Minus the expected loss of the state and the action, or the loss that a simulator drew.
 
     ## Start
     A draw from the model's starts, or `reset(options={"state": ...})`.

@@ -6,13 +6,14 @@ import numpy as np
 from gymnasium import spaces
 
 from alp_gym.models.base import BaseModel
-from alp_gym.models.protocol import check_states, draw_starts
+from alp_gym.models.protocol import check_states, draw_starts, lows_of
 from alp_gym.support.arrays import Ints
 
 
 def observation_space(model: BaseModel) -> spaces.Space[Any]:
-    """An integer box. A coordinate that is always 0 gets room for 1, as Gymnasium wants."""
-    return spaces.Box(0, np.maximum(model.bounds, 1), dtype=np.int64)
+    """An integer box. A coordinate that never changes gets room for 1 more, as Gymnasium wants."""
+    lows = lows_of(model)
+    return spaces.Box(lows, np.maximum(model.bounds, lows + 1), dtype=np.int64)
 
 
 def action_space(model: BaseModel) -> spaces.Space[Any]:
@@ -27,6 +28,6 @@ def start_states(
     """For each copy, the state that `reset` was asked for, or else one of the model's starts."""
     if options is None or "state" not in options:
         return draw_starts(model, copies, rng)
-    state = check_states([options["state"]], model.bounds, "options['state']")
+    state = check_states([options["state"]], model.bounds, "options['state']", model.lows)
     model.require_state(state, "options['state']")
     return state.repeat(copies, axis=0)

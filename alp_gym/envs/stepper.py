@@ -14,7 +14,7 @@ from alp_gym.events.rates import committed, new_lanes
 from alp_gym.events.slots import step_lanes
 from alp_gym.events.table import split_quantities
 from alp_gym.models.base import BaseModel
-from alp_gym.models.protocol import draw_successors, start_of
+from alp_gym.models.protocol import start_of
 from alp_gym.support.arrays import Array, Floats, Ints
 from alp_gym.support.checks import TooLargeError
 from alp_gym.support.compiled import specialised
@@ -151,7 +151,7 @@ def stepper_for(model: EventModel, copies: int) -> Stepper | JobStepper:
 
 
 class ModelStepper:
-    """The same for any model, by drawing from its lists of successors."""
+    """The same for any model, by its own draws."""
 
     def __init__(self, model: BaseModel, copies: int) -> None:
         self.model = model
@@ -170,5 +170,4 @@ class ModelStepper:
     def step(self, actions: Any) -> None:
         """Step every copy by its action."""
         numbers = self.model.allowed_numbers(self.states, actions)
-        self.totals[0] = self.model.loss(self.states, numbers)
-        self.states[:] = draw_successors(self.model, self.states, numbers, self.rng)
+        self.states[:], self.totals[0] = self.model.draw(self.states, numbers, self.rng)

@@ -8,12 +8,15 @@ from alp_gym.envs.stepper import Stepper
 from alp_gym.evaluation.by_job import JobSimulator
 from alp_gym.evaluation.chains import Chains, Simulator
 from alp_gym.evaluation.compiled import MAX_CACHED_VARIABLES, CompiledSimulator
+from alp_gym.evaluation.compiled_model import CompiledModelSimulator
 from alp_gym.events.model import EventModel
 from alp_gym.models.base import BaseModel
+from alp_gym.models.compiled import CompiledModel
 from alp_gym.models.measures import STATE
-from alp_gym.models.protocol import draw_successors, restart_states
+from alp_gym.models.protocol import with_restarts
 from alp_gym.networks.model import NetworkModel
 from alp_gym.policies.base import Policy
+from alp_gym.policies.compiled import CompilablePolicy
 from alp_gym.policies.first_come import AgePolicy
 from alp_gym.policies.outside import OutsidePolicy
 from alp_gym.policies.score import ScorePolicy
@@ -25,6 +28,8 @@ def simulator_for(
     model: BaseModel, policy: Policy, discount: float | None = None, *, cache: bool = True
 ) -> Simulator:
     """The fastest simulator that can run this policy. Without `cache`, it is asked at each step."""
+    if isinstance(model, CompiledModel) and isinstance(policy, CompilablePolicy) and not discount:
+        return CompiledModelSimulator(model, policy)
     if not isinstance(model, EventModel) or discount is not None:
         return ModelSimulator(model, policy, discount)
     compiled = isinstance(policy, ScorePolicy) or (cache and _cacheable(model, policy))
@@ -81,11 +86,7 @@ class StepSimulator:
 
 
 class ModelSimulator:
-    """Any policy in any model, by drawing from its lists of successors.
-
-    With a discount, a run starts afresh with probability `1 - discount` at each step. Its long-run
-    average is then the expected discounted loss times `1 - discount`.
-    """
+    """Any policy in any model, by the model's own draws. With a discount, its runs restart."""
 
     parallel = False
     outside = True
@@ -93,21 +94,19 @@ class ModelSimulator:
 
     def __init__(self, model: BaseModel, policy: Policy, discount: float | None = None) -> None:
         self.model, self._act, self._discount = model, policy.act, discount
-        self._restarts = restart_states(model)
 
     def run(self, chains: Chains, steps: int, samples: int = 0) -> tuple[Floats, Ints]:
         """See `Simulator.run`."""
         events, decisions = _generators(chains)
-        states, runs = chains.states, np.arange(len(chains))
+        states = chains.states
         sums: Any = 0.0
         trace = np.empty((len(chains), samples, states.shape[1]), np.int32)
         for step in range(steps):
             actions = self.model.allowed_numbers(states, self._act(states, decisions))
-            sums = sums + self.model.expected_measures(states, actions)
-            states = draw_successors(self.model, states, actions, events)
+            states, measures = self.model.draw_measures(states, actions, events)
+            sums = sums + measures
             if self._discount is not None:
-                restarts = self._restarts[events.integers(len(self._restarts), size=len(runs))]
-                states = np.where(events.random((len(runs), 1)) < self._discount, states, restarts)
+                states = with_restarts(self.model, states, self._discount, events)
             if samples:
                 trace[:, step * samples // steps] = states
         chains.states[:] = states

@@ -20,7 +20,7 @@ from alp_gym.evaluation.results import Evaluation, deadlock, half_width, skewnes
 from alp_gym.evaluation.waits import WaitTally, summarise_waits
 from alp_gym.models.base import BaseModel
 from alp_gym.models.measures import STATE
-from alp_gym.models.protocol import UNBOUNDED
+from alp_gym.models.protocol import unbounded
 from alp_gym.networks.model import NetworkModel
 from alp_gym.support.arrays import Floats
 
@@ -171,6 +171,6 @@ class Estimate:
     def _runs_away(self, doublings: int, jobs: float) -> bool:
         """Whether an unbounded queue is above `jobs` and grew in step with the last doublings."""
         lengths = self._model.measures.pick(STATE, np.mean(self._means[-doublings - 1 :], axis=1))
-        unbounded = np.asarray(self._model.bounds)[: lengths.shape[1]] >= UNBOUNDED
+        lengths, endless = np.abs(lengths), unbounded(self._model)[: lengths.shape[1]]
         growing = (lengths[1:] > _GROWTH * lengths[:-1]).all(axis=0) & (lengths[-1] > jobs)
-        return len(self._means) > doublings and bool((growing & unbounded).any())
+        return len(self._means) > doublings and bool((growing & endless).any())

@@ -79,15 +79,14 @@ def _by_number(model: BaseModel, states: Ints, chances: Floats) -> Floats:
 
 
 def exact_occupancy(model: BaseModel, policy: Policy, discount: float | None = None) -> Pairs:
-    """How often each pair occurs in the long run, or with a discount from `restart_states`."""
+    """How often each pair occurs in the long run, or with a discount from the restarts."""
     matrix, numbers, actions, weights = _chain(model, policy)
     chain = Chain(matrix)
     with single_threaded_blas():
         if discount is None:
             shares = chain.long_run(_by_number(model, *protocol.start_distribution(model)))
         else:
-            starts = protocol.restart_states(model)
-            start = _by_number(model, starts, np.full(len(starts), 1 / len(starts)))
+            start = _by_number(model, *protocol.restart_distribution(model))
             shares = chain.discounted_visits(start, discount)
     weights = weights * shares[numbers]
     occurs = weights > 0

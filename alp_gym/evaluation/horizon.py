@@ -50,7 +50,7 @@ class Horizon(NamedTuple):
                 "it out for the long run"
             )
         if start is not None:
-            start = check_states([start], model.bounds, "start")
+            start = check_states([start], model.bounds, "start", model.lows)
             model.require_state(start, "start")
         return cls(time, steps, start)
 

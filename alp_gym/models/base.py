@@ -10,9 +10,9 @@ import numpy as np
 from alp_gym.models.actions import Actions
 from alp_gym.models.checker import check_pairs
 from alp_gym.models.measures import LOSS, STATE, Measures
-from alp_gym.models.protocol import Model
+from alp_gym.models.protocol import draw_successors, typical_successors
 from alp_gym.models.state_index import StateIndex
-from alp_gym.support.arrays import Bools, Floats, Ints
+from alp_gym.support.arrays import Bools, Floats, Ints, chunks
 from alp_gym.support.checks import InputTypeError
 from alp_gym.support.parallel import parallel_map
 
@@ -31,14 +31,16 @@ class BaseModel(ABC):
         not_markov: What keeps it from being a Markov process, in words for its user, or None. Such
             a model can only be simulated.
         cycle_steps, lead_in_steps: The steps after which it repeats in time, and those before that.
+        lists_successors: Whether `successors` and `loss` answer. If not, it can only `draw`.
+        has_sampler: Whether it can `draw` without listing the successors.
         listed_states: The states in row-major order, or None if every point of the grid is one.
     """
 
     bounds: Sequence[int]
     n_actions: int
     start: Sequence[int]
-    scalar = may_deadlock = False
-    idling_can_help = True
+    scalar = may_deadlock = has_sampler = False
+    idling_can_help = lists_successors = True
     n_streams = 2
     not_markov: str | None = None
     cycle_steps = lead_in_steps = 0
@@ -55,6 +57,50 @@ class BaseModel(ABC):
     @abstractmethod
     def successors(self, states: Ints, actions: Ints) -> tuple[Ints, Floats]:
         """See `Model`."""
+
+    def draw(self, states: Ints, actions: Ints, rng: np.random.Generator) -> tuple[Ints, Floats]:
+        """A next state for each pair, and the step's loss: expected, or else as it was drawn."""
+        return draw_successors(self, states, actions, rng), self.loss(states, actions)
+
+    def draw_measures(
+        self, states: Ints, actions: Ints, rng: np.random.Generator
+    ) -> tuple[Ints, Floats]:
+        """`draw`, with all the measures `(n, measures)` in place of the loss."""
+        if not self.has_sampler:
+            measures = self.expected_measures(states, actions)
+            return draw_successors(self, states, actions, rng), measures
+        after, loss = self.draw(states, actions, rng)
+        return after, np.column_stack([loss, states])
+
+    def draw_several(
+        self, states: Ints, actions: Ints, rng: np.random.Generator, most: int
+    ) -> tuple[Ints, Floats]:
+        """`draw`, with up to `most` next states `(draws, n, d)` for each pair.
+
+        A list of successors gives them all at the cost of one, by systematic sampling: at equal
+        steps of its cumulative probability. Each is a fair draw, and their mean has little noise.
+        """
+        if self.has_sampler:
+            after, loss = self.draw(states, actions, rng)
+            return after[None], loss
+        levels = (rng.random(len(states)) + np.arange(most)[:, None] / most) % 1
+        drawn = np.empty((most, *states.shape), np.int64)
+        for part in chunks(len(states), self._pairs_at_once):
+            after, chances = self.successors(states[part], actions[part])
+            cumulative = chances.cumsum(axis=1)
+            picks = (cumulative > levels[:, part, None] * cumulative[:, -1:]).argmax(axis=2)
+            drawn[:, part] = after[np.arange(len(after)), picks]
+        return drawn, self.loss(states, actions)
+
+    @cached_property
+    def _pairs_at_once(self) -> int:
+        """So many pairs' successors take two megabytes."""
+        return 2**18 // (typical_successors(self) * len(self.bounds))
+
+    @property
+    def lows(self) -> tuple[int, ...]:
+        """The least value of each coordinate, as `bounds` has the largest."""
+        return (0,) * len(self.bounds)
 
     @property
     def given(self) -> Any:
@@ -170,34 +216,3 @@ class BaseModel(ABC):
     def map_batches(self, function: Callable[[slice], Any], parts: Iterable[slice]) -> list[Any]:
         """Work on batches that call this model: on all cores, if it is built in."""
         return parallel_map(function, parts) if self.built_in else list(map(function, parts))
-
-
-class CodedModel(BaseModel):
-    """A user's `Model`. Its further members, such as `predecessors`, show through."""
-
-    def __init__(self, model: Model) -> None:
-        self._model = model
-        self.bounds, self.start = tuple(map(int, model.bounds)), model.start
-        self.n_actions = int(model.n_actions)
-
-    @property
-    def given(self) -> Model:
-        """See `BaseModel`."""
-        return self._model
-
-    def allowed(self, states: Ints) -> Bools:
-        """See `Model`."""
-        return self._model.allowed(states)
-
-    def loss(self, states: Ints, actions: Ints) -> Floats:
-        """See `Model`."""
-        return self._model.loss(states, actions)
-
-    def successors(self, states: Ints, actions: Ints) -> tuple[Ints, Floats]:
-        """See `Model`."""
-        return self._model.successors(states, actions)
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        return getattr(self._model, name)

@@ -10,17 +10,20 @@ from alp_gym.models.protocol import (
     Model,
     as_ints,
     check_states,
+    draw_starts,
     draw_successors,
+    lows_of,
+    range_in_words,
     start_of,
 )
-from alp_gym.support import checks
 from alp_gym.support.arrays import Array, Floats, Ints, draw_columns
 
 _TOLERANCE = 1e-6
-_MAX_ACTIONS = 100_000
 _PROBES = 2048
 _UNBOUNDED_REACH = 30
 """How far the states reach in a variable that has no bound."""
+_WALK = 32
+"""The steps of the runs in which a simulator is tried."""
 
 
 def _shaped(name: str, value: Any, shape: tuple[int | str, ...], kinds: str) -> Array:
@@ -58,12 +61,34 @@ def check_pairs(model: Model, states: Ints, actions: Ints) -> tuple[Floats, Ints
     _require(least >= 0, states, actions, "expected probabilities from 0 to 1, got", least)
     cause = "expected probabilities that sum to 1, got a sum of"
     _require(np.abs(total - 1) <= _TOLERANCE, states, actions, cause, total)
-    inside: Array = np.asarray(((after >= 0) & (after <= np.asarray(model.bounds))).all(axis=2))
-    cause = f"expected successors, padding too, within the bounds {tuple(model.bounds)}, got"
+    inside = _inside(model, after)
+    cause = f"expected successors, padding too, within the bounds {_bounds_in_words(model)}, got"
     _require(
         np.all(inside, axis=1), states, actions, cause, after[np.arange(n), inside.argmin(axis=1)]
     )
     return loss, after, chances
+
+
+def _inside(model: Model, states: Ints) -> Array:
+    return np.asarray(((states >= lows_of(model)) & (states <= as_ints(model.bounds))).all(axis=-1))
+
+
+def _bounds_in_words(model: Model) -> str:
+    lows = lows_of(model).tolist()
+    return range_in_words(lows, model.bounds) if any(lows) else str(tuple(model.bounds))
+
+
+def check_draw(
+    model: Model, states: Ints, actions: Ints, after: Any, loss: Any
+) -> tuple[Ints, Floats]:
+    """The next states and the losses that a simulator gave, once they have passed the checks."""
+    after = _shaped("sample, next states", after, states.shape, "iu")
+    loss = _shaped("loss", loss, (len(states),), "iuf")
+    _require(np.isfinite(loss), states, actions, "expected a finite loss, got", loss)
+    if (after < lows_of(model)).any() or (after > as_ints(model.bounds)).any():
+        cause = f"expected a next state within the bounds {_bounds_in_words(model)}, got"
+        _require(_inside(model, after), states, actions, cause, after)
+    return as_ints(after), loss
 
 
 def _allowed(model: Model, states: Ints) -> Array:
@@ -75,18 +100,56 @@ def _allowed(model: Model, states: Ints) -> Array:
 
 def _made_states(model: Any, points: Ints) -> Ints:
     """The points. One that is no state takes the start's last coordinates until it is."""
-    for k in reversed(range(points.shape[1] if hasattr(model, "are_states") else 0)):
+    for k in reversed(range(points.shape[1])):
         points[~model.are_states(points), k] = model.start[k]
     return points
 
 
-def check_forwards(model: Model, count: int, rng: np.random.Generator) -> Ints:
-    """Check all but the predecessors, in about `count` states. Returns those states."""
-    bounds = [checks.whole(f"bounds[{k}]", b, 0, UNBOUNDED) for k, b in enumerate(model.bounds)]
-    checks.whole("n_actions", model.n_actions, 1, _MAX_ACTIONS)
-    check_states([model.start], bounds, "start")
-    top, shape = np.where(np.array(bounds) < UNBOUNDED, bounds, 100), (count // 12 + 1, len(bounds))
-    corners, anywhere = top * rng.integers(2, size=shape), rng.integers(top + 1, size=shape)
+def _reach(model: Model, far: int) -> tuple[Ints, Ints]:
+    """The ends of each coordinate, where an end without a limit lies `far` out."""
+    lows, highs = lows_of(model), as_ints(model.bounds)
+    low = np.where(lows > -UNBOUNDED, lows, np.minimum(highs, 0) - far)
+    return low, np.where(highs < UNBOUNDED, highs, np.maximum(lows, 0) + far)
+
+
+def _walk(model: Any, runs: int, rng: np.random.Generator) -> Ints:
+    """The distinct states of runs that take random actions from the start.
+
+    A simulator is asked about no others, since it need not make sense in states that cannot occur.
+    """
+    seen = [draw_starts(model, runs, rng)]
+    for _ in range(_WALK):
+        seen.append(model.draw(seen[-1], draw_columns(_allowed(model, seen[-1]), rng), rng)[0])
+    return np.unique(np.vstack(seen), axis=0)
+
+
+def _check_sampler(model: Any, count: int, rng: np.random.Generator) -> Ints:
+    """Check a simulator in about `count` states, and against its successors if it has them too."""
+    states = _walk(model, count // _WALK + 8, rng)
+    states = states[np.arange(max(len(states), 64)) % len(states)]
+    before, actions = states.copy(), draw_columns(_allowed(model, states), rng)
+    first, second = (model.draw(states, actions, np.random.default_rng(0)) for _ in range(2))
+    if not np.array_equal(states, before):
+        raise ValueError("the model changed the array of states that it was given")
+    if not all(map(np.array_equal, first, second)):
+        raise ValueError(
+            "sample: it gave two answers for the same random numbers; draw only from the rng that "
+            "it is given, and keep all that changes in the state"
+        )
+    if model.lists_successors:
+        _, after, chances = check_pairs(model, states, actions)
+        possible = ((after == first[0][:, None]).all(axis=2) & (chances > 0)).any(axis=1)
+        _require(possible, states, actions, "successors does not list the sampled state", first[0])
+    return np.unique(states, axis=0)
+
+
+def check_forwards(model: Any, count: int, rng: np.random.Generator) -> Ints:
+    """Check all of a `BaseModel` but its predecessors, in about `count` states. Returns those."""
+    if not model.lists_successors:
+        return _check_sampler(model, count, rng)
+    (low, top), shape = _reach(model, 100), (count // 12 + 1, len(model.bounds))
+    corners = low + (top - low) * rng.integers(2, size=shape)
+    anywhere = low + rng.integers(top - low + 1, size=shape)
     states = np.vstack([start_of(model).repeat(shape[0], axis=0), corners, anywhere])
     states = _made_states(model, states)
     seen = []
@@ -99,6 +162,8 @@ def check_forwards(model: Model, count: int, rng: np.random.Generator) -> Ints:
         if not np.array_equal(states, seen[-1]):
             raise ValueError("the model changed the array of states that it was given")
         states = draw_successors(model, states, taken, rng)
+    if model.has_sampler:
+        _check_sampler(model, count, rng)
     return np.unique(np.vstack(seen), axis=0)
 
 
@@ -126,9 +191,9 @@ def check_backwards(model: Any, states: Ints) -> None:
             )
 
 
-def _compare_inflow(model: Model, target: Ints, pairs: Ints, claimed: Floats) -> None:
+def _compare_inflow(model: Any, target: Ints, pairs: Ints, claimed: Floats) -> None:
     name = f"predecessors of {target.tolist()}"
-    sources, actions = check_states(pairs[:, :-1], model.bounds, name), pairs[:, -1]
+    sources, actions = check_states(pairs[:, :-1], model.bounds, name, model.lows), pairs[:, -1]
     offered = (model.allowed(sources) & (actions[:, None] == np.arange(model.n_actions))).any(
         axis=1
     )
@@ -141,13 +206,15 @@ def _compare_inflow(model: Model, target: Ints, pairs: Ints, claimed: Floats) ->
     )
 
 
-def probe_states(model: Model) -> Ints:
-    """States spread over the grid, more densely near 0."""
-    top = np.where(np.array(model.bounds) < UNBOUNDED, model.bounds, _UNBOUNDED_REACH)
+def probe_states(model: Any) -> Ints:
+    """States spread over the grid, more densely near its low ends; or those of a simulator's runs."""
+    if not model.lists_successors:
+        return _walk(model, _PROBES // _WALK, np.random.default_rng(0))
+    low, top = _reach(model, _UNBOUNDED_REACH)
     # The fractional parts of the multiples of irrational numbers fill the unit cube evenly.
     strides = np.log(np.arange(len(top)) + np.pi)
     spread = np.arange(_PROBES)[:, None] * strides % 1
-    return _made_states(model, as_ints(spread**2 * (top + 1)))
+    return _made_states(model, low + as_ints(spread**2 * (top - low + 1)))
 
 
 def probe_pairs(model: Model) -> tuple[Ints, Ints]:

@@ -8,7 +8,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 
 from alp_gym.support.arrays import Bools, Floats, Ints, draw_columns
-from alp_gym.support.checks import TooLargeError, wrong
+from alp_gym.support.checks import InputTypeError, TooLargeError, wrong
 
 UNBOUNDED = 2**31 - 1
 """The bound of a coordinate that has none."""
@@ -18,9 +18,13 @@ UNBOUNDED = 2**31 - 1
 class Model(Protocol):
     """A Markov decision problem, given by what happens in a batch of states.
 
-    A state is a row of `d` whole numbers, each from 0 to its entry in `bounds`. An action is a
-    number below `n_actions`. Lists of successors are padded to a common length `k` with entries
-    of probability 0, and may name a state more than once.
+    A state is a row of `d` whole numbers within `bounds`. An action is a number below `n_actions`.
+    Lists of successors are padded to a common length `k` with entries of probability 0, and may
+    name a state more than once.
+
+    A simulator has `sample(states, actions, rng)` in place of `successors`. It returns a next state
+    `(n, d)` for each pair, and draws only from the numpy `Generator` that it is given. If it
+    returns the pair of those states and the steps' losses `(n,)`, it needs no `loss` either.
 
     `SubgradientALP` and `SampledALP` also need `predecessors(states)`, which returns the states
     `(n, k, d)`, actions `(n, k)` and probabilities `(n, k)` of the pairs that lead to each state.
@@ -28,7 +32,8 @@ class Model(Protocol):
 
     @property
     def bounds(self) -> Sequence[int]:
-        """The largest value of each coordinate."""
+        """For each coordinate, its largest value if it begins at 0, or the pair of its least and
+        its largest. None stands for no limit."""
 
     @property
     def n_actions(self) -> int:
@@ -36,7 +41,8 @@ class Model(Protocol):
 
     @property
     def start(self) -> Sequence[int]:
-        """The state in which a run begins."""
+        """The state in which a run begins; or a list of equally likely ones, or a mapping from
+        states to their probabilities."""
 
     def allowed(self, states: Ints) -> Bools:
         """`(n, n_actions)`: which actions each state offers."""
@@ -71,9 +77,19 @@ def draw_starts(model: Model, count: int, rng: np.random.Generator) -> Ints:
     return as_ints(states[rng.choice(len(states), count, p=chances)])
 
 
+def lows_of(model: Model) -> Ints:
+    """The least value of each coordinate. `bounds` has the largest, once a model is resolved."""
+    return as_ints(getattr(model, "lows", [0] * len(model.bounds)))
+
+
+def unbounded(model: Model) -> Bools:
+    """Whether each coordinate lacks a limit at either end."""
+    return (np.asarray(model.bounds) >= UNBOUNDED) | (lows_of(model) <= -UNBOUNDED)
+
+
 def grid_shape(model: Model) -> tuple[int, ...]:
     """The number of values of each coordinate."""
-    return tuple(int(bound) + 1 for bound in model.bounds)
+    return tuple((as_ints(model.bounds) - lows_of(model) + 1).tolist())
 
 
 def _listed(model: Model) -> Any:
@@ -82,16 +98,15 @@ def _listed(model: Model) -> Any:
 
 def states_at(model: Model, numbers: Ints) -> Ints:
     """The states of a finite model that have these numbers. They count in row-major order."""
-    listed = _listed(model)
-    return (
-        grid_states(grid_shape(model), numbers) if listed is None else as_ints(listed.rows[numbers])
-    )
+    if (listed := _listed(model)) is None:
+        return grid_states(grid_shape(model), numbers) + lows_of(model)
+    return as_ints(listed.rows[numbers])
 
 
 def numbers_of(model: Model, states: Ints) -> Ints:
     """The inverse of `states_at`, along the last axis. A point that is no state gets -1."""
     if (listed := _listed(model)) is None:
-        return grid_numbers(grid_shape(model), states)
+        return grid_numbers(grid_shape(model), states - lows_of(model))
     return as_ints(listed.find(states.reshape(-1, states.shape[-1]))).reshape(states.shape[:-1])
 
 
@@ -100,7 +115,7 @@ def count_states(model: Model) -> float:
 
     For a model whose states are too many to list, it is the number of points of its grid.
     """
-    if max(model.bounds) >= UNBOUNDED:
+    if unbounded(model).any():
         return math.inf
     with suppress(TooLargeError):
         if (listed := _listed(model)) is not None:
@@ -117,11 +132,38 @@ def require_markov(model: Model, job: str) -> None:
         )
 
 
+def only_samples(model: Any, job: str) -> InputTypeError:
+    """The error for a job that a simulator cannot serve."""
+    return InputTypeError(
+        f"env: {job} needs successors(states, actions), and this {type(model.given).__name__} can "
+        "only sample them; use DualALP and simulation"
+    )
+
+
+def require_successors(model: Model, job: str) -> None:
+    """Refuse a model that cannot list its successors."""
+    if not getattr(model, "lists_successors", True):
+        raise only_samples(model, job)
+
+
+def require_origin(model: Model, job: str) -> None:
+    """Refuse a model with a coordinate that does not begin at 0."""
+    if (lows := lows_of(model)).any():
+        k = int(np.flatnonzero(lows)[0])
+        raise ValueError(
+            f"bounds[{k}]: {job} needs coordinates that begin at 0; shift this one, or use DualALP "
+            "or ExactSolver"
+        )
+
+
 def require_finite(model: Model, job: str) -> float:
     """The number of states, for a job that needs to list them."""
     require_markov(model, job)
-    if max(model.bounds) >= UNBOUNDED:
-        raise TooLargeError(f"{job} needs finitely many states; give every queue a buffer")
+    require_successors(model, job)
+    if unbounded(model).any():
+        is_network = hasattr(model, "network")
+        remedy = "give every queue a buffer" if is_network else "bound every coordinate"
+        raise TooLargeError(f"{job} needs finitely many states; {remedy}")
     _listed(model)  # it refuses a list that would be too long
     return count_states(model)
 
@@ -137,10 +179,23 @@ def grid_numbers(shape: Sequence[int], states: Ints) -> Ints:
     return np.asarray(states @ strides)
 
 
-def restart_states(model: Model) -> Ints:
-    """Where a discounted problem starts, with equal chances: anywhere in a model that lists its
-    states, and otherwise in the start state."""
-    return as_ints(getattr(model, "state_rows", [model.start]))
+def restart_distribution(model: Model) -> tuple[Ints, Floats]:
+    """Where a discounted problem starts, and with what probabilities: anywhere alike in an explicit
+    model, and otherwise where its runs begin."""
+    if (rows := getattr(model, "state_rows", None)) is None:
+        return start_distribution(model)
+    return as_ints(rows), np.full(len(rows), 1 / len(rows))
+
+
+def with_restarts(model: Model, states: Ints, discount: float, rng: np.random.Generator) -> Ints:
+    """The states `(..., n, d)`, where each of the n runs starts afresh with chance 1 − discount.
+
+    The long-run average of such runs is the expected discounted loss times 1 − discount.
+    """
+    (starts, chances), n = restart_distribution(model), states.shape[-2]
+    alike = hasattr(model, "state_rows") or len(starts) == 1
+    picks = rng.integers(len(starts), size=n) if alike else rng.choice(len(starts), n, p=chances)
+    return np.where(rng.random((n, 1)) < discount, states, starts[picks])
 
 
 def draw_successors(model: Model, states: Ints, actions: Ints, rng: np.random.Generator) -> Ints:
@@ -151,7 +206,8 @@ def draw_successors(model: Model, states: Ints, actions: Ints, rng: np.random.Ge
 
 def typical_successors(model: Model) -> int:
     """The length of a list of successors, away from the boundaries."""
-    state = np.minimum(as_ints([model.bounds]), 100) // 2
+    lows = np.maximum(lows_of(model), np.minimum(model.bounds, 0) - 100)
+    state = lows + np.minimum(as_ints([model.bounds]) - lows, 100) // 2
     listable = not hasattr(model, "actions") or getattr(model.actions, "listable", True)
     action = model.allowed(state).argmax(axis=1) if listable else as_ints([0])
     return int(model.successors(state, action)[1].shape[1])
@@ -163,8 +219,19 @@ def batch_size(model: Model, most_actions: float = math.inf) -> int:
     return max(1, 2**20 // int(min(model.n_actions, most_actions) * width * len(model.bounds)))
 
 
-def check_states(states: Any, bounds: Sequence[int], name: str = "states") -> Ints:
-    """A batch `(n, d)` of states that lie within the bounds."""
+def range_in_words(lows: Sequence[int], bounds: Sequence[int], endless: str = "any") -> str:
+    """The ends of the coordinates, as "from 0 up to (3, any)"."""
+
+    def ends(values: Sequence[int]) -> str:
+        return f"({', '.join(endless if abs(v) >= UNBOUNDED else str(v) for v in values)})"
+
+    return f"from {ends(lows) if any(lows) else 0} up to {ends(bounds)}"
+
+
+def check_states(
+    states: Any, bounds: Sequence[int], name: str = "states", lows: Sequence[int] = (0,)
+) -> Ints:
+    """A batch `(n, d)` of states that lie between the lows and the bounds."""
     expected = f"rows of {len(bounds)} whole numbers"
     try:
         array = np.asarray(states)
@@ -174,11 +241,10 @@ def check_states(states: Any, bounds: Sequence[int], name: str = "states") -> In
         array = array[:, None]
     if array.ndim != 2 or array.shape[1] != len(bounds) or array.dtype.kind not in "iuf":
         raise wrong(name, array[0] if array.shape[:1] == (1,) else array, expected)
-    valid = (array >= 0) & (array <= np.asarray(bounds))
+    valid = (array >= np.asarray(lows)) & (array <= np.asarray(bounds))
     if array.dtype.kind == "f":
         valid &= array == np.floor(array)
     if not valid.all():
-        top = ", ".join("any" if bound >= UNBOUNDED else str(bound) for bound in bounds)
         worst = array[valid.all(axis=1).argmin()]
-        raise wrong(name, worst, f"whole numbers from 0 up to ({top})")
+        raise wrong(name, worst, f"whole numbers {range_in_words(lows, bounds)}")
     return as_ints(array)

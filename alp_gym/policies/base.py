@@ -7,7 +7,6 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from alp_gym.models.protocol import check_states
 from alp_gym.policies.domain import Domain
 from alp_gym.support import checks, formats, storage
 from alp_gym.support.arrays import Bools, Floats, Ints, chunks, draw_columns
@@ -46,7 +45,7 @@ class Policy(ABC):
 
     def __call__(self, observation: Any) -> Any:
         """An action, ready for `env.step`. A policy that randomises draws from its own stream."""
-        states = check_states([observation], self.domain.bounds, "observation")
+        states = self.domain.checked([observation], "observation")
         action = self.act(states, self._rng)[0]
         return action if action.ndim else int(action)
 
@@ -56,7 +55,7 @@ class Policy(ABC):
         Args:
             states: `(n, variables)`: whole numbers within the model's bounds.
         """
-        states = check_states(states, self.domain.bounds)
+        states = self.domain.checked(states, "states")
         self.domain.actions.require_listable()
         parts = chunks(len(states), 2**16 // self.domain.n_actions)
         return np.concatenate([self._probabilities(states[part]) for part in parts])
@@ -84,9 +83,7 @@ class Policy(ABC):
         batch = np.ndim(observation) == 2
         if np.ndim(observation) == 1 and len(self.domain.bounds) == 1:
             batch = len(observation) != 1 or self.domain.scalar
-        states = check_states(
-            observation if batch else [observation], self.domain.bounds, "observation"
-        )
+        states = self.domain.checked(observation if batch else [observation], "observation")
         rng = None if deterministic else self._rng
         actions = self.act(states, rng)
         if action_masks is not None:

@@ -10,9 +10,12 @@ import numpy as np
 from alp_gym.events.table import EventTable
 from alp_gym.models.actions import Actions
 from alp_gym.models.base import BaseModel
-from alp_gym.models.protocol import UNBOUNDED
+from alp_gym.models.declared import ranges_of
+from alp_gym.models.protocol import check_states, range_in_words
 from alp_gym.networks.model import NetworkModel
+from alp_gym.problems import Problem, problem_from_record
 from alp_gym.support import checks
+from alp_gym.support.arrays import Ints
 
 
 class MissingModelError(ValueError):
@@ -27,11 +30,12 @@ def _arrays(table: EventTable) -> list[Any]:
 class Domain:
     """A policy's states and actions, and the model itself where it is at hand.
 
-    A network is stored with its policies. Other models are code or bulk, and are not.
-    `scalar` says that an observation is a bare number, as in a `Discrete` space.
+    A network or a benchmark problem is stored with its policies. Other models are code or bulk, and
+    are not. `scalar` says that an observation is a bare number, as in a `Discrete` space.
     """
 
     bounds: tuple[int, ...]
+    lows: tuple[int, ...]
     n_actions: int
     model: BaseModel | None
     scalar: bool = False
@@ -40,7 +44,12 @@ class Domain:
     def of(cls, model: BaseModel) -> "Domain":
         """The domain of a model. The export of a network has the network's."""
         model = model.underlying
-        return cls(tuple(map(int, model.bounds)), int(model.n_actions), model, model.scalar)
+        bounds = tuple(map(int, model.bounds))
+        return cls(bounds, model.lows, int(model.n_actions), model, model.scalar)
+
+    def checked(self, states: Any, name: str) -> Ints:
+        """A user's batch of states, or an error under this name."""
+        return check_states(states, self.bounds, name, self.lows)
 
     @property
     def actions(self) -> Actions:
@@ -56,7 +65,7 @@ class Domain:
         """The model, for a policy that looks ahead."""
         if self.model is None:
             raise MissingModelError(
-                "this policy acts by looking ahead in its model, which is not stored with it; "
+                "this policy asks its model before it acts, and that is not stored with it; "
                 "pass it as load_policy(path, model=...)"
             )
         return self.model
@@ -64,8 +73,11 @@ class Domain:
     def check(self, model: BaseModel) -> None:
         """Refuse a model of another shape, and warn of a network with other numbers."""
         other = Domain.of(model)
-        if (self.bounds, self.n_actions) != (other.bounds, other.n_actions):
+        if (self.lows, self.bounds, self.n_actions) != (other.lows, other.bounds, other.n_actions):
             raise ValueError(f"the policy was made for {self}, but the environment has {other}")
+        ours, others = self.model, other.model
+        if isinstance(ours, Problem) and isinstance(others, Problem) and ours != others:
+            warnings.warn(f"the policy was made for {ours}, and this is {others}", stacklevel=4)
         if self.network is None or other.network is None:
             return
         mine, theirs = self.network.table, other.network.table
@@ -92,20 +104,28 @@ class Domain:
         return self if self.model else replace(self, model=model, scalar=model.scalar)
 
     def __str__(self) -> str:
-        top = ", ".join("unbounded" if b >= UNBOUNDED else str(b) for b in self.bounds)
-        return f"states up to ({top}) and {self.n_actions} actions"
+        span = range_in_words(self.lows, self.bounds, "unbounded").removeprefix("from 0 ")
+        return f"states {span} and {self.n_actions} actions"
 
     def to_record(self) -> dict[str, Any]:
         """The domain as plain values."""
-        if self.network is None:
-            return {"bounds": self.bounds, "n_actions": self.n_actions}
-        return self.network.to_record()
+        if self.network is not None:
+            return self.network.to_record()
+        if isinstance(self.model, Problem):
+            return self.model.to_record()
+        lows = {"lows": self.lows} if any(self.lows) else {}
+        return {"bounds": self.bounds, "n_actions": self.n_actions, **lows}
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Domain":
         """The inverse of `to_record`."""
         if "network" in record:
             return cls.of(NetworkModel.from_record(record))
-        bounds = tuple(checks.whole("bounds", bound, 0, UNBOUNDED) for bound in record["bounds"])
+        if "problem" in record:
+            return cls.of(problem_from_record(record))
+        highs = record["bounds"]
+        lows, bounds = ranges_of(
+            list(zip(record.get("lows", [0] * len(highs)), highs, strict=True))
+        )
         scalar = len(bounds) == 1 and bool(record.get("scalar", True))
-        return cls(bounds, checks.whole("n_actions", record["n_actions"], 1), None, scalar)
+        return cls(bounds, lows, checks.whole("n_actions", record["n_actions"], 1), None, scalar)

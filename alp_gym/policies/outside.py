@@ -7,11 +7,14 @@ from typing import Any, Self
 import numpy as np
 
 from alp_gym.models.base import BaseModel
+from alp_gym.models.compiled import CompiledModel
 from alp_gym.policies.agents import agent_odds, is_agent, observer, predictor
 from alp_gym.policies.base import Policy
+from alp_gym.policies.compiled import CompiledRule
 from alp_gym.policies.domain import Domain
 from alp_gym.support import checks
 from alp_gym.support.arrays import Floats, Ints
+from alp_gym.support.compiled import is_jitted
 
 _PROBES = 500
 _SUM_TOLERANCE = 1e-5
@@ -35,6 +38,8 @@ def as_policy(model: BaseModel, policy: Any, deterministic: bool | None = None) 
     ):
         expected = "a callable or an object with predict or probabilities"
         raise checks.InputTypeError(str(checks.wrong("policy", policy, expected)))
+    if isinstance(model, CompiledModel) and is_jitted(policy):
+        return CompiledRule(Domain.of(model), policy)
     return OutsidePolicy(model, policy, deterministic)
 
 

@@ -45,7 +45,7 @@ class TablePolicy(Policy):
             raise ValueError("a table needs both its states and a policy for the rest, or neither")
         if states is not None and states.shape[1:] != (len(domain.bounds),):
             raise ValueError("the listed states do not fit the model")
-        self._shape = tuple(bound + 1 for bound in domain.bounds)
+        self._shape = tuple((np.subtract(domain.bounds, domain.lows) + 1).tolist())
         self._index = None if states is None else StateIndex.of(states)
         listed = self._index or self._model_states
         n_states = math.prod(self._shape) if listed is None else listed.size
@@ -86,8 +86,9 @@ class TablePolicy(Policy):
         """Each state's row, or −1. In a complete table, a point that is no state gets the first."""
         if self._index is not None:
             return self._index.find(states)
-        listed = self._model_states
-        return grid_numbers(self._shape, states) if listed is None else listed.find(states).clip(0)
+        if (listed := self._model_states) is None:
+            return grid_numbers(self._shape, states - self.domain.lows)
+        return listed.find(states).clip(0)
 
     def act(self, states: Ints, rng: np.random.Generator | None) -> Ints:
         """See `Policy`."""

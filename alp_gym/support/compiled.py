@@ -89,6 +89,16 @@ def kernel(function: Function) -> Function:
     return _compile(function)
 
 
+def generic_kernel(function: Function) -> Function:
+    """A kernel that calls a model's own functions, which may allocate. It is not kept on disk."""
+    return cast(Function, numba.njit(nogil=True)(function))
+
+
+def is_jitted(function: Any) -> bool:
+    """Whether numba compiles this function."""
+    return isinstance(function, numba.core.dispatcher.Dispatcher)
+
+
 def inner(function: Function) -> Function:
     """A step of other kernels, merged into its callers."""
     return _compile(function, forceinline=True)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from alp_gym.events.model import EventModel
 from alp_gym.models import protocol
 from alp_gym.models.base import BaseModel
 from alp_gym.models.rows import sparse_rows, stack_rows
@@ -33,7 +34,7 @@ def tabulate(model: BaseModel) -> TabularModel:
     loss, pair_state, pair_action = map(np.concatenate, columns)
     if (unserved := np.bincount(pair_state, minlength=n_states) == 0).any():
         raise ValueError(f"state {states[unserved.argmax()].tolist()} has no allowed action")
-    return TabularModel(
+    table = TabularModel(
         stack_rows(matrices, n_states),
         loss,
         pair_state,
@@ -43,12 +44,26 @@ def tabulate(model: BaseModel) -> TabularModel:
         start=model.start,
         source=model if isinstance(model, NetworkModel) else None,
     )
+    if len((starts := protocol.start_distribution(model))[0]) > 1:
+        table.weighted_starts = starts
+    return table
+
+
+def _entries_of_a_state(model: BaseModel) -> float:
+    """About how many transitions a state has. A coded model's lists may be mostly padding."""
+    if isinstance(model, EventModel):
+        return protocol.typical_successors(model) * model.n_actions
+    count = min(protocol.batch_size(model), 1024)
+    shape = protocol.grid_shape(model)
+    states = np.random.default_rng(0).integers(shape, size=(count, len(shape))) + model.lows
+    rows, actions = np.nonzero(model.allowed(states))
+    return np.count_nonzero(model.successors(states[rows], actions)[1]) / count
 
 
 def _affordable_states(model: BaseModel) -> int:
     n_states = protocol.require_finite(model, "an export")
     model.actions.require_listable()
-    entries = n_states * protocol.typical_successors(model) * model.n_actions
+    entries = n_states * _entries_of_a_state(model)
     require_memory(
         f"an export of {n_states:,.0f} states and about {entries:.3g} transitions",
         24 * entries + n_states * (48 * model.n_actions + 16 * len(model.bounds)),

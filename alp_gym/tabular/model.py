@@ -63,11 +63,17 @@ class TabularModel(BaseModel):
         self.n_actions = n_actions
         self.states = np.arange(self.n_states) if states is None else states
         self.bounds = tuple(self.state_rows.max(axis=0).tolist())
+        self._lows = tuple((self.state_rows.min(axis=0) * (source is None)).tolist())
         self.start = start
         self.source = source
         self.listed_states = source.listed_states if source else None
         self.scalar = self.states.ndim == 1
         self._loss = np.asarray(loss, np.float64)
+
+    @property
+    def lows(self) -> tuple[int, ...]:
+        """The least value of each coordinate."""
+        return self._lows
 
     @property
     def start(self) -> Sequence[int]:
@@ -76,7 +82,7 @@ class TabularModel(BaseModel):
 
     @start.setter
     def start(self, state: Sequence[int]) -> None:
-        self._start = tuple(check_states([state], self.bounds, "start")[0].tolist())
+        self._start = tuple(check_states([state], self.bounds, "start", self._lows)[0].tolist())
         self.weighted_starts: tuple[Ints, Floats] | None = None
 
     @property

@@ -26,9 +26,7 @@ def state_of(text: str, model: BaseModel) -> tuple[Ints, bool]:
     """
     network = Domain.of(model).network
     if network is None:
-        return check_states(
-            [numbers("STATE", text, len(model.bounds))], model.bounds, "STATE"
-        ), False
+        return Domain.of(model).checked([numbers("STATE", text, len(model.bounds))], "STATE"), False
     given = _by_name(text, network) if "=" in text else dict(enumerate(_in_order(text, network)))
     values = [given.get(k, 0) for k in range(len(model.bounds))]
     for control, station in zip(network.layout.controls, status.stations(network), strict=True):

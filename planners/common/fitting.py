@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from alp_gym.models.protocol import Model, grid_shape, grid_states
+from alp_gym.models.protocol import Model, states_at
 from alp_gym.policies.base import Policy
 from alp_gym.policies.table import TablePolicy
 from alp_gym.resolve import as_model
@@ -132,7 +132,7 @@ def _self_contained(policy: Policy) -> Policy:
     model = policy.domain.model
     if not isinstance(model, TabularModel) or (isinstance(policy, TablePolicy) and policy.complete):
         return policy
-    states = grid_states(grid_shape(model), np.arange(model.n_states))
+    states = states_at(model, np.arange(model.n_states))
     return TablePolicy(policy.domain, policy.probabilities(states))
 
 

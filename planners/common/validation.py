@@ -96,7 +96,7 @@ class Validator:
         twin, model = copy.copy(self), self.model
         few = model.actions.listable and count_states(model) <= _EXACT_STATES
         only_simulated = model.not_markov or model.follows_jobs or self._horizon
-        twin._exact = few and not (model.may_deadlock or only_simulated)
+        twin._exact = few and model.lists_successors and not (model.may_deadlock or only_simulated)
         return twin
 
     def __call__(self, policy: Policy, steps: int = 2**21) -> Evaluation:

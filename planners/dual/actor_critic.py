@@ -72,6 +72,8 @@ class _Sample(NamedTuple):
 class ActorCritic:
     """The `Method` for large networks to which the natural gradient does not apply."""
 
+    may_settle = True
+
     def __init__(
         self,
         start: ScorePolicy,

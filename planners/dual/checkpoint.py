@@ -135,13 +135,15 @@ def _fingerprint(values: Array) -> float:
 
 
 def _model_fingerprints(model: BaseModel) -> list[float]:
-    """Those of the loss, and of the expected square root of the next state."""
+    """Those of the loss, and of the expected square root of the next state; or of a draw."""
     if isinstance(model, TabularModel):
         roots = model.transitions @ np.sqrt(np.arange(model.n_states))
         return [_fingerprint(model.loss), _fingerprint(roots)]
     pairs = probe_pairs(model)
+    if not model.lists_successors:
+        return list(map(_fingerprint, model.draw(*pairs, np.random.default_rng(0))))
     after, probabilities = model.successors(*pairs)
-    roots = np.einsum("nk,nkd->nd", probabilities, np.sqrt(after))
+    roots = np.einsum("nk,nkd->nd", probabilities, np.sqrt(np.abs(after)))
     return [_fingerprint(model.loss(*pairs)), _fingerprint(roots)]
 
 

@@ -44,6 +44,8 @@ class PolicyIterationConstants:
     least_recurrence: float = 0.96
     """A run of so many steps chooses the method: this one, if so much of its time goes to states
     that recur. With less, its rounds are slow, and its values extrapolate too much."""
+    uncompiled_probe_steps: int = 2**16
+    """The same run for a model in code, whose rounds are that short."""
     cautious_rounds: int = 5
     """For so many rounds, the start policy decides outside the visited states. Early values
     extrapolate badly, and can lead runs into a region of high loss that they never leave."""
@@ -173,6 +175,91 @@ class ActorCriticConstants:
     """The next step's length after a refusal, after a clear gain, and otherwise, as factors."""
 
 
+@dataclass(frozen=True)
+class NeuralIterationConstants:
+    """The constants of `neural_iteration`, `twin_paths` and `learner`."""
+
+    most_actions: int = 2_000
+    most_inputs: int = 1_000
+    """Every simulated step values every action, and the first layer's Gram matrix is factored."""
+    rounds: int = 24
+    listing_rounds: int = 16
+    """The default number of rounds. A list of successors takes longer than a draw, and says more."""
+    updates: int = 12
+    """The updates of a round."""
+    blocks: int = 4
+    runs: int = 256
+    """An update has so many blocks of so many runs. They are fixed, so that the result is the same
+    on any cores."""
+    path_steps: int = 16
+    """The steps of two twins. By then they have mostly met again, and say nothing new."""
+    draws: int = 4
+    """The next states that are drawn from a list of successors. Their mean has far less noise."""
+    first_life: int = 8
+    """A run begins again after about so many updates, times one more than the rounds so far. Early
+    policies may lead it far astray."""
+    guidance: float = 0.55
+    """The start policy takes this share of the steps, to the power of the rounds so far. An actor
+    that leads too early takes extreme actions only, and the critic then learns of no others."""
+    start_exploration: float = 0.3
+    """The share of those steps in which a uniform choice replaces a start that the user gave."""
+    exploration: float = 0.1
+    most_exploration: float = 0.5
+    """Drawing from the soft minimum may cost the first share of the loss's standard deviation,
+    divided by one more than the rounds so far; and the second share of a uniform choice's cost."""
+    horizon: float = 0.2
+    least_horizon: float = 2.5
+    """The returns look ahead for this share of the critic's correlation time, and at least for so
+    many steps. Longer ones have more noise, and shorter ones spread what they learn more slowly."""
+    least_common_weight: float = 0.02
+    """The weight of what two twins' errors have in common, at least. It alone sets the far slopes."""
+    tried: int = 1024
+    tried_actions: int = 4
+    """The states of a block in which to look ahead, and the actions that are tried in each."""
+    trial_heat: float = 2.0
+    uniform_trials: float = 0.05
+    """Actions are tried as by the policy at this multiple of T, and with this share uniformly."""
+    units_per_input: int = 4
+    widths: tuple[int, int] = (64, 256)
+    """The units of a hidden layer for each coordinate, and the fewest and the most."""
+    least_spread: float = 0.3
+    """This is added to each coordinate's standard deviation, so that a rare value is no outlier."""
+    adaptation: float = 0.1
+    """The weight of an update's sample in the running scales of the inputs and the outputs."""
+    actor_range: float = 3.0
+    """The actor's unit, in standard deviations of the values tried. Other actions lie further out."""
+    critic_batch: int = 1024
+    actor_batch: int = 256
+    """The states of one step of each network."""
+    rate: float = 5e-3
+    rate_rounds: int = 4
+    """The learning rate at first, and the rounds after which it has halved."""
+    least_size: float = 1 / 8
+    """Setbacks never cut the rate by more than this."""
+    first_moment: float = 0.1
+    second_moment: float = 0.02
+    """The weights of the latest gradient in Adam's two running means."""
+    rotation_steps: int = 40
+    widest_rotation: int = 256
+    """Eigenvectors are renewed after so many steps. A wider layer's outputs are not rotated."""
+    averaging: int = 8
+    """The mean of the actor's weights rests on about the last one part in so many of the updates."""
+    pricing_states: int = 256
+    """The states in which the prices and the temperature are tried."""
+    price_step: float = 0.5
+    """An update may change a price by this share, divided by one more than the rounds so far."""
+    price_factors: tuple[float, ...] = (0.9, 0.97, 1.03, 1.1, 1.3, 2.0)
+    """The last policy is also validated at these multiples of its prices."""
+    judging_runs: int = 256
+    judging_steps: int = 2**16
+    """The runs and the steps that judge a round. They need only show a setback."""
+    validation_steps: int = 2**16
+    """The steps of the validation, for each round taken."""
+    earlier_margin: float = 1e-3
+    """An earlier round's policy must beat the last one by this share."""
+
+
 CRITIC = ActorCriticConstants()
+NEURAL = NeuralIterationConstants()
 ITERATION = PolicyIterationConstants()
 GRADIENT = NaturalGradientConstants()

@@ -9,19 +9,30 @@ from alp_gym.models.base import BaseModel
 from alp_gym.models.protocol import require_markov
 from alp_gym.policies.base import Policy
 from alp_gym.policies.score import ScorePolicy
+from alp_gym.support import checks
+from alp_gym.tabular.model import TabularModel
 from planners.common.constraints import Limits
 from planners.common.fitting import Streams
 from planners.common.visits import count_visits, most
 from planners.dual.choices import can_assign, choices_for
 from planners.dual.constants import CRITIC, ITERATION
 from planners.dual.natural_gradient import obstacle_to_gradient
+from planners.dual.neural_iteration import obstacle_to_networks
 from planners.dual.visited_states import most_states, recurring_share
 
 POLICY_ITERATION = "policy-iteration"
 NATURAL_GRADIENT = "natural-gradient"
 ACTOR_CRITIC = "actor-critic"
 EVOLUTION_STRATEGY = "evolution-strategy"
-METHODS = ("auto", POLICY_ITERATION, NATURAL_GRADIENT, ACTOR_CRITIC, EVOLUTION_STRATEGY)
+NEURAL_ITERATION = "neural-iteration"
+METHODS = (
+    "auto",
+    POLICY_ITERATION,
+    NEURAL_ITERATION,
+    NATURAL_GRADIENT,
+    ACTOR_CRITIC,
+    EVOLUTION_STRATEGY,
+)
 
 
 @dataclass(frozen=True)
@@ -57,6 +68,9 @@ class Task:
         if asked != "auto" and (reason := self._obstacle(asked, start)):
             raise ValueError(f"method: {asked!r} cannot be used here, because {reason}")
         if all(self._obstacle(method, start) for method in METHODS[1:]):
+            if not isinstance(self.model, EventModel):
+                reason = self._obstacle(NEURAL_ITERATION, start)
+                raise checks.TooLargeError(f"env: DualALP cannot fit this model, because {reason}")
             key = "discount" if self.discount else "constraints" if by_function else "start"
             raise ValueError(
                 f"{key}: this network has too many joint actions for a discount, a start that is "
@@ -71,12 +85,16 @@ class Task:
         usable = [method for method in METHODS[1:] if not self._obstacle(method, start)]
         if self.model.sojourn_steps > CRITIC.longest_sojourn and EVOLUTION_STRATEGY in usable:
             usable = [method for method in usable if method != ACTOR_CRITIC]
+        if isinstance(self.model, TabularModel):  # the numbers of its states need not mean anything
+            return usable[0]
         optional = len(usable) > 1 and usable[0] == POLICY_ITERATION
         return usable[1] if optional and not self.recurs(start, streams) else usable[0]
 
     def recurs(self, rule: Policy, streams: Streams) -> bool:
         """Whether a short run spends its time in states that recur, and that a round could hold."""
         model, steps = self.model, ITERATION.probe_steps
+        if not isinstance(model, EventModel):
+            steps = ITERATION.uncompiled_probe_steps
         runs = Chains.begin(model, 64, streams("method"))
         _, visits = count_visits(
             simulator_for(model, rule), runs, steps, warm_up=steps // 256, stride=2
@@ -94,6 +112,12 @@ class Task:
             return "it needs a Markov model in the long run, with no service level"
         if self.horizon or model.has_service_level:
             return "it needs the long run, with no service level and no very long schedule"
+        if method == NEURAL_ITERATION:
+            return obstacle_to_networks(model)
+        if method == POLICY_ITERATION and not model.lists_successors:
+            return "it needs successors(states, actions), and this model can only sample them"
+        if method == POLICY_ITERATION and any(model.lows):
+            return "it needs coordinates that begin at 0"
         if method == POLICY_ITERATION:
             too_many = "it numbers the joint actions, and this network has too many"
             return None if model.actions.listable or can_assign(model, self.limits) else too_many

@@ -93,6 +93,8 @@ class GradientPosition:
 class NaturalGradient:
     """The `Method` for large tables. It never lists joint actions. See `obstacle_to_gradient`."""
 
+    may_settle = True
+
     def __init__(
         self, start: ScorePolicy, streams: Streams, limits: Limits, executor: Executor | None
     ) -> None:

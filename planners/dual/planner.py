@@ -6,11 +6,11 @@ the dual linear program
 
     minimise ℓᵀμ  such that  1ᵀμ = 1,  μ ≥ 0,  μᵀ(P − B) = 0.
 
-No method here calls a solver of linear programs. `policy_iteration`, `natural_gradient` and
-`actor_critic` descend on this program: they simulate the current policy to find μ, fit the
-multipliers of its balance of flow (`multipliers`), and take a short step. The evolution strategy
-(`planners.common.tuning`) uses only simulated losses. It is the first stage of the last two, and
-stands alone where no other method applies.
+No method here calls a solver of linear programs. `policy_iteration`, `neural_iteration`,
+`natural_gradient` and `actor_critic` descend on this program: they simulate the current policy to
+find μ, fit the multipliers of its balance of flow (`multipliers`), and take a short step. The
+evolution strategy (`planners.common.tuning`) uses only simulated losses. It is the first stage of
+the last two, and stands alone where no other method applies.
 """
 
 import logging
@@ -45,10 +45,12 @@ from planners.dual.methods import (
     EVOLUTION_STRATEGY,
     METHODS,
     NATURAL_GRADIENT,
+    NEURAL_ITERATION,
     POLICY_ITERATION,
     Task,
 )
 from planners.dual.natural_gradient import NaturalGradient
+from planners.dual.neural_iteration import NeuralIteration
 from planners.dual.policy_iteration import PolicyIteration
 from planners.dual.preparation import Preparation, Starts, first
 from planners.dual.search import LossEstimate, Method, Search
@@ -66,7 +68,7 @@ Estimates = dict[str, LossEstimate]
 
 @dataclass(frozen=True, kw_only=True)
 class DualALP(Constrained):
-    """The default planner: it improves a start policy by simulation, with one of four methods.
+    """The default planner: it improves a start policy by simulation, with one of five methods.
 
     It also takes `discount`, `max_drop`, `max_abandon` and `constraints`.
 
@@ -80,10 +82,10 @@ class DualALP(Constrained):
             choice.
         checkpoint: A file that keeps the progress. If it exists, the fit goes on from it.
         executor: Where to simulate, if not on this machine's cores.
-        method: "policy-iteration", "natural-gradient", "actor-critic" or "evolution-strategy".
-            With "auto", a fit takes the first of them that applies, but passes over policy
-            iteration if the states of a short run seldom recur. `report.details["method"]` has the
-            choice.
+        method: "policy-iteration", "neural-iteration", "natural-gradient", "actor-critic" or
+            "evolution-strategy". With "auto", a fit takes the first of them that applies, but passes
+            over policy iteration if the states of a short run seldom recur.
+            `report.details["method"]` has the choice.
         horizon: Minimise the average loss over so much time from the model's start, as `evaluate`
             finds it, and not in the long run.
     """
@@ -213,20 +215,20 @@ class DualALP(Constrained):
     ) -> list[Search[Any]]:
         """A search from the rule or from each start, as far on as the checkpoint has it."""
         searches: list[Search[Any]] = []
-        if checkpoint.method != POLICY_ITERATION:
+        settings = fit.streams, task.limits, self.discount, self.executor
+        if checkpoint.method == NEURAL_ITERATION:
+            searches.append(Search(rule, NeuralIteration(task.model, rule, *settings)))
+        elif checkpoint.method != POLICY_ITERATION:
             assert isinstance(rule, ScorePolicy)
             steps: Method[Any] = (
                 NaturalGradient(rule, fit.streams, task.limits, self.executor)
                 if checkpoint.method == NATURAL_GRADIENT
-                else ActorCritic(rule, fit.streams, task.limits, self.discount, self.executor)
+                else ActorCritic(rule, *settings)
             )
             searches.append(Search(first(starts), steps))
         else:
             for start in starts.values():
-                iteration = PolicyIteration(
-                    task.model, start, fit.streams, task.limits, self.discount, self.executor
-                )
-                searches.append(Search(start, iteration))
+                searches.append(Search(start, PolicyIteration(task.model, start, *settings)))
         fit.history = checkpoint.resume(searches)
         return searches
 

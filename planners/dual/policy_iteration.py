@@ -27,6 +27,7 @@ import numpy as np
 
 from alp_gym.evaluation.batched import simulator_for
 from alp_gym.evaluation.chains import Chains
+from alp_gym.events.model import EventModel
 from alp_gym.models.base import BaseModel
 from alp_gym.models.protocol import UNBOUNDED
 from alp_gym.policies.base import Policy
@@ -80,6 +81,8 @@ class IterationPosition:
 class PolicyIteration:
     """The `Method` for models whose states recur."""
 
+    may_settle = True
+
     def __init__(
         self,
         model: BaseModel,
@@ -93,7 +96,8 @@ class PolicyIteration:
         self._streams, self._limits = streams, limits
         self._kind = choices_for(model, limits)
         self._discount, self._executor = discount, executor
-        self._compiled = simulator_for(model, start, discount).parallel
+        is_table = isinstance(model, EventModel)  # elsewhere the policies of the rounds are slow
+        self._compiled = is_table and simulator_for(model, start, discount).parallel
         conserving = not model.idling_can_help and not limits
         self._lookahead = Lookahead(0.0, discount or 1.0, conserving)
         self.rounds = ITERATION.constrained_rounds if limits else ITERATION.rounds

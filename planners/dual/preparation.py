@@ -10,6 +10,7 @@ from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 
 from alp_gym.evaluation.horizon import Horizon
+from alp_gym.events.model import EventModel
 from alp_gym.models.base import BaseModel
 from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
@@ -64,7 +65,7 @@ class Preparation:
     def run(self) -> Policy:
         """Take every stage. Returns the start that a gradient should improve."""
         task, checkpoint, clock = self.task, self.checkpoint, self.fit.clock
-        if not self.given:
+        if not self.given and isinstance(task.model, EventModel):  # no other model has rules
             self._rank_rules()
         if checkpoint.method == "auto":
             checkpoint.method = task.choose(first(self.starts), self.fit.streams)

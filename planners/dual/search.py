@@ -74,9 +74,11 @@ class Method(Protocol[Position]):
 
     Attributes:
         rounds: The default number of rounds.
+        may_settle: Whether a round's estimate is precise enough to show that the gains have ended.
     """
 
     rounds: int
+    may_settle: bool
 
     def begin(self) -> Position:
         """The position of the start policy."""
@@ -141,6 +143,8 @@ class Search(Generic[Position]):
         """Whether the last third of the rounds has gained nothing but noise on the third before."""
         third, best = len(self._losses) // 3, self.best_estimate
         if len(self._losses) < _SETTLING_ROUNDS or best is None or best.values:
+            return False
+        if not self.method.may_settle:
             return False
         losses, widths = np.transpose(self._losses[-2 * third :])
         if not np.isfinite(losses).all():

@@ -19,7 +19,7 @@ from scipy import sparse
 
 from alp_gym.evaluation.results import half_width, summarise
 from alp_gym.models.base import BaseModel
-from alp_gym.models.protocol import restart_states, typical_successors
+from alp_gym.models.protocol import restart_distribution, typical_successors
 from alp_gym.models.state_index import StateIndex
 from alp_gym.policies.base import Policy
 from alp_gym.support.arrays import Floats, Ints
@@ -58,7 +58,7 @@ def _inner_states(
         numbers.append(index.add(states))
         weights.append(own)
     if isinstance(model, TabularModel) and model.n_states <= limit:  # there is room for all states
-        numbers.append(index.add(restart_states(model)))
+        numbers.append(index.add(model.state_rows))
         weights.append(np.full(model.n_states, one_visit))
     memory = np.bincount(np.concatenate(numbers), np.concatenate(weights))
     not_forgotten = int((memory > ITERATION.forgotten_below * one_visit).sum())
@@ -169,7 +169,8 @@ class VisitedStates:
     def _with_control_variate(self, cost: Floats, values: ValueFunction) -> Floats:
         """Each batch's mean of ℓ + P h − h. A discount acts as a restart, which adds its value."""
         corrected = self.following @ (cost + self.expected_next(values)) - values(self.inner)
-        restart = (1 - self._discount) * values(restart_states(self._model)).mean()
+        starts, chances = restart_distribution(self._model)
+        restart = (1 - self._discount) * (values(starts) @ chances)
         return self._by_batch(corrected) + restart
 
     def _by_batch(self, by_state: Floats) -> Floats:

@@ -28,7 +28,7 @@ from alp_gym.models.measures import LOSS
 from alp_gym.models.protocol import (
     count_states,
     numbers_of,
-    restart_states,
+    restart_distribution,
     start_distribution,
 )
 from alp_gym.models.rows import mixing_matrix
@@ -201,8 +201,8 @@ class ColumnGeneration:
         if discount is None:
             starts, chances = start_distribution(self._model)
             return float(lower[numbers_of(self._model, starts)] @ chances)
-        restarts = numbers_of(self._model, restart_states(self._model))
-        return float(lower[restarts].mean()) * (1 - discount)
+        starts, chances = restart_distribution(self._model)
+        return float(lower[numbers_of(self._model, starts)] @ chances) * (1 - discount)
 
     def _evaluate(self, policy: TablePolicy, limits: Limits) -> tuple[Floats, Floats]:
         """A policy's share of time in each state, and its average loss and costs."""

@@ -155,8 +155,9 @@ class Transitions:
 
     def restarts(self) -> Floats:
         """The distribution from which a discounted problem starts."""
-        places = self.index.find(protocol.restart_states(self.model))
-        return np.bincount(places[places >= 0], minlength=len(self.states)) / len(places)
+        starts, chances = protocol.restart_distribution(self.model)
+        places = self.index.find(starts)
+        return np.bincount(places[places >= 0], chances[places >= 0], len(self.states))
 
     def shares(self, chain: sparse.csr_array, discount: float | None) -> Floats:
         """ν: exact if all states are listed, and otherwise the visits, smoothed by the balance of

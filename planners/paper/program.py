@@ -71,7 +71,8 @@ class Program:
             raise checks.wrong("features", self.size, f"from 1 to {MAX_FEATURES:,} of them")
         self._columns, self._discount, self._rng = Joined([columns]), discount, rng
         self.balances_flow = isinstance(columns, Differences)
-        self._starts = StateIndex.of(protocol.restart_states(model))
+        starts, chances = protocol.restart_distribution(model)
+        self._starts, self._start_chances = StateIndex.of(starts), np.append(chances, 0.0)
         self.mass, self.loss = self.total(None), self.total(model.given.loss)
 
     def total(self, function: PairFunction | None) -> Linear:
@@ -137,7 +138,7 @@ class Program:
         rows = self._split(matrix[numbers], np.concatenate(densities)[numbers])
         if self._discount is None:
             return rows
-        restart = (1 - self._discount) * (self._starts.find(states) >= 0) / self._starts.size
+        restart = (1 - self._discount) * self._start_chances[self._starts.find(states)]
         return rows._replace(offset=rows.offset + restart)
 
     def _flow(self, states: Ints) -> tuple[sparse.csr_array, Floats]:

@@ -213,4 +213,5 @@ def _encoding(model: BaseModel, typical: Evaluation) -> Encoding:
     if model.scalar and model.bounds[0] < _TUNING.labels:
         return Encoding([1.0], model.bounds[0] + 1)
     means = np.nan_to_num(typical.queue_lengths, posinf=_TUNING.unstable_mean)
-    return Encoding(np.maximum(np.minimum(model.bounds, 2 * means.max()), 1.0).tolist())
+    reach = np.maximum(np.abs(model.bounds), np.abs(model.lows))
+    return Encoding(np.maximum(np.minimum(reach, 2 * np.abs(means).max()), 1.0).tolist())

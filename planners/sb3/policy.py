@@ -17,7 +17,8 @@ class Encoding:
     """What the neural network sees of a state.
 
     Attributes:
-        scale: Each variable x gives three inputs: x / scale, log(1 + x) / 2, and whether x > 0.
+        scale: Each variable x gives three inputs: x / scale, log(1 + |x|) / 2 with the sign of x,
+            and whether x > 0.
         labels: If above 0, the states are this many mere labels, and each has an indicator instead.
     """
 
@@ -28,7 +29,11 @@ class Encoding:
         """The inputs for a batch of states."""
         if self.labels:
             return (states == np.arange(self.labels)).astype(np.float32)
-        parts = [states / np.asarray(self.scale), np.log1p(states) / 2, states > 0]
+        parts = [
+            states / np.asarray(self.scale),
+            np.sign(states) * np.log1p(abs(states)) / 2,
+            states > 0,
+        ]
         return np.hstack(parts, dtype=np.float32)
 
 

@@ -11,7 +11,7 @@ from scipy import optimize
 
 from alp_gym import Network, Queue, Server, compare, evaluate, export_model
 from alp_gym.heuristics import LBFS, CMu, Longer
-from alp_gym.models.protocol import restart_states
+from alp_gym.models.protocol import restart_distribution
 from alp_gym.policies.domain import Domain
 from alp_gym.resolve import as_model
 from alp_gym.support.streams import new_streams
@@ -159,7 +159,7 @@ def test_each_difference_leads_to_the_occupancy_of_a_nearby_policy(make, discoun
     phi = features.differences(problem, start, discount=discount)
     columns = phi.rows(table.state_rows[table.pair_state], table.pair_action).astype(float)
     restarts = np.zeros(table.n_states)
-    restarts[table.columns(restart_states(as_model(problem)))] = 1
+    restarts[table.columns(restart_distribution(as_model(problem))[0])] = 1
     assert (np.abs(columns).sum(axis=0) > 0.05).sum() > 4
     for difference in columns.T[:-1]:
         mass = np.zeros((table.n_states, table.n_actions))

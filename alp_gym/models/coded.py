@@ -1,0 +1,96 @@
+"""A user's model in code, behind the interface that the library uses."""
+
+import inspect
+from typing import Any
+
+import numpy as np
+
+from alp_gym.models.base import BaseModel
+from alp_gym.models.checker import check_draw
+from alp_gym.models.declared import MAX_ACTIONS, ranges_of, starts_of
+from alp_gym.support import checks
+from alp_gym.support.arrays import Bools, Floats, Ints
+
+_MEMBERS = ("bounds", "n_actions", "start", "allowed")
+
+
+def _has_sampler(model: Any) -> bool:
+    """A model that lists its successors may use the name `sample` for something else."""
+    if not hasattr(model, "successors"):
+        return hasattr(model, "sample")
+    try:
+        return list(inspect.signature(model.sample).parameters)[2:] == ["rng"]
+    except (AttributeError, TypeError, ValueError):
+        return False
+
+
+def missing_members(model: Any) -> list[str]:
+    """What an object lacks to be a model. A `sample` may return the losses in place of `loss`."""
+    missing = [name for name in _MEMBERS if not hasattr(model, name)]
+    if not hasattr(model, "loss") and (hasattr(model, "successors") or not _has_sampler(model)):
+        missing.append("loss")
+    if not (hasattr(model, "successors") or _has_sampler(model)):
+        missing.append("successors or sample")
+    return missing
+
+
+class CodedModel(BaseModel):
+    """A user's `Model`. Its further members, such as `predecessors`, show through."""
+
+    def __init__(self, model: Any) -> None:
+        self._model = model
+        self._lows, self.bounds = ranges_of(model.bounds)
+        self.n_actions = checks.whole("n_actions", model.n_actions, 1, MAX_ACTIONS)
+        self.weighted_starts = starts_of(model.start, self._lows, self.bounds)
+        self.start = tuple(self.weighted_starts[0][0].tolist())
+        self.lists_successors = hasattr(model, "successors")
+        self.has_sampler = _has_sampler(model)
+
+    @property
+    def given(self) -> Any:
+        """See `BaseModel`."""
+        return self._model
+
+    @property
+    def lows(self) -> tuple[int, ...]:
+        """See `BaseModel`."""
+        return self._lows
+
+    def allowed(self, states: Ints) -> Bools:
+        """See `Model`."""
+        return self._model.allowed(states)
+
+    def loss(self, states: Ints, actions: Ints) -> Floats:
+        """See `Model`."""
+        return self._model.loss(states, actions)
+
+    def successors(self, states: Ints, actions: Ints) -> tuple[Ints, Floats]:
+        """See `Model`."""
+        return self._model.successors(states, actions)
+
+    def are_states(self, points: Ints) -> Bools:
+        """See `BaseModel`."""
+        return getattr(self._model, "are_states", super().are_states)(points)
+
+    def draw(self, states: Ints, actions: Ints, rng: np.random.Generator) -> tuple[Ints, Floats]:
+        """See `BaseModel`. A simulator gets copies, which it may change in place.
+
+        The expected loss is preferred to the one that the simulator drew, since it has less noise.
+        """
+        if not self.has_sampler:
+            return super().draw(states, actions, rng)
+        drawn = self._model.sample(states.copy(), actions.copy(), rng)
+        after, loss = drawn if isinstance(drawn, tuple) and len(drawn) == 2 else (drawn, None)
+        if hasattr(self._model, "loss"):
+            loss = self._model.loss(states, actions)
+        elif loss is None:
+            raise ValueError(
+                "sample: the model has no method loss, so expected the next states and the losses, "
+                f"got one {type(drawn).__name__}"
+            )
+        return check_draw(self, states, actions, after, loss)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self._model, name)

@@ -1,0 +1,147 @@
+"""A model whose step is a numba function of one state.
+
+The kernels here take the model's functions as arguments, so numba compiles them anew for each model
+and in each process, and cannot keep them on disk.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numba
+import numpy as np
+
+from alp_gym.models.base import BaseModel
+from alp_gym.models.checker import check_draw, check_forwards
+from alp_gym.models.declared import MAX_ACTIONS, ranges_of, starts_of
+from alp_gym.models.protocol import as_ints, only_samples, start_of
+from alp_gym.support import checks
+from alp_gym.support.arrays import Bools, Floats, Ints
+from alp_gym.support.compiled import generic_kernel, is_jitted
+
+
+@cache
+def jitted(function: Callable[..., Any]) -> Any:
+    """A user's function for numba. One that is plain Python has its indices checked."""
+    return function if is_jitted(function) else numba.njit(boundscheck=True)(function)
+
+
+@cache
+def _step_with_data(step: Any) -> Any:
+    return numba.njit(lambda state, action, rng, _: step(state, action, rng))
+
+
+@cache
+def _allowed_with_data(allowed: Any) -> Any:
+    return numba.njit(lambda state, action, _: allowed(state, action))
+
+
+@generic_kernel
+def _always(state: Ints, action: int, data: Any) -> bool:
+    return True
+
+
+@generic_kernel
+def _mark_allowed(allowed: Any, data: Any, states: Ints, marks: Bools) -> None:
+    for i in range(len(states)):
+        state = states[i]
+        for action in range(marks.shape[1]):
+            marks[i, action] = allowed(state, action, data)
+
+
+@generic_kernel
+def _step_each(step: Any, data: Any, states: Ints, actions: Ints, rng: Any, loss: Floats) -> None:
+    for i in range(len(states)):
+        loss[i] = step(states[i], actions[i], rng, data)
+
+
+class CompiledModel(BaseModel):
+    """A simulator of one state at a time, which numba compiles and runs on all cores.
+
+    Args:
+        step: A function `step(state, action, rng)` that changes the integer array `state` in place,
+            draws only from the numpy `Generator` `rng`, and returns the step's loss.
+        bounds, n_actions, start: As in a `Model`.
+        allowed: A function `allowed(state, action)` that says whether a state offers an action. By
+            default all do.
+        data: Numbers, arrays or a tuple of them, which both functions then take as a further
+            argument. Models that differ only in their data share their compiled code.
+    """
+
+    lists_successors = False
+    has_sampler = True
+
+    def __init__(
+        self,
+        step: Callable[..., float],
+        *,
+        bounds: Any,
+        n_actions: int,
+        start: Any,
+        allowed: Callable[..., bool] | None = None,
+        data: Any = None,
+    ) -> None:
+        for name, function in {"step": step, "allowed": allowed or step}.items():
+            if not (is_jitted(function) or hasattr(function, "__code__")):
+                raise checks.wrong(name, function, "a function that numba can compile")
+        self._step, self._allowed, self.data = step, allowed, data
+        self._lows, self.bounds = ranges_of(bounds)
+        self.n_actions = checks.whole("n_actions", n_actions, 1, MAX_ACTIONS)
+        self.weighted_starts = starts_of(start, self._lows, self.bounds)
+        self.start = tuple(self.weighted_starts[0][0].tolist())
+        self._check()
+
+    def _check(self) -> None:
+        """Compile the functions, and try them as any model's are tried."""
+        try:
+            self.draw(start_of(self), self.allowed(start_of(self)).argmax(axis=1), _trial_rng())
+        except numba.core.errors.NumbaError as error:
+            given = "" if self.data is None else ", data"
+            raise ValueError(
+                f"numba cannot compile step(state, action, rng{given}), which returns the loss, or "
+                f"allowed(state, action{given}):\n{error}"
+            ) from None
+        check_forwards(self, 48, _trial_rng())
+
+    @property
+    def lows(self) -> tuple[int, ...]:
+        """See `BaseModel`."""
+        return self._lows
+
+    @property
+    def built_in(self) -> bool:
+        """See `BaseModel`. Compiled functions hold no Python objects, so threads may share them."""
+        return True
+
+    @property
+    def functions(self) -> tuple[Any, Any]:
+        """`step` and `allowed` for a kernel. Both take `data` last, even where it is None."""
+        step, allowed = jitted(self._step), self._allowed and jitted(self._allowed)
+        if self.data is None:
+            step, allowed = _step_with_data(step), allowed and _allowed_with_data(allowed)
+        return step, allowed or _always
+
+    def allowed(self, states: Ints) -> Bools:
+        """See `Model`."""
+        marks = np.ones((len(states), self.n_actions), bool)
+        if self._allowed is not None:
+            _mark_allowed(self.functions[1], self.data, as_ints(states), marks)
+        return marks
+
+    def loss(self, states: Ints, actions: Ints) -> Floats:
+        """A simulator draws its losses, and does not know their mean."""
+        raise only_samples(self, "an expected loss")
+
+    def successors(self, states: Ints, actions: Ints) -> tuple[Ints, Floats]:
+        """A simulator draws its successors, and cannot list them."""
+        raise only_samples(self, "a list of transitions")
+
+    def draw(self, states: Ints, actions: Ints, rng: np.random.Generator) -> tuple[Ints, Floats]:
+        """See `BaseModel`."""
+        after, loss = np.array(states, np.int64, order="C"), np.empty(len(states))
+        _step_each(self.functions[0], self.data, after, as_ints(actions), rng, loss)
+        return check_draw(self, states, actions, after, loss)
+
+
+def _trial_rng() -> np.random.Generator:
+    return np.random.default_rng(0)

@@ -1,0 +1,57 @@
+"""Reads what a model in code declares: the range of each coordinate, and where runs begin."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from alp_gym.models.protocol import UNBOUNDED, check_states
+from alp_gym.support import checks
+from alp_gym.support.arrays import Floats, Ints
+
+MAX_ACTIONS = 100_000
+_SUM_TOLERANCE = 1e-6
+
+
+def ranges_of(bounds: Any) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The least and the largest value of each coordinate.
+
+    An entry of `bounds` is the largest value of a coordinate that begins at 0, or a pair of the
+    least and the largest. None or an infinity stands for no limit.
+    """
+    if isinstance(bounds, str | Mapping | set) or not np.iterable(bounds) or not len(bounds):
+        raise checks.wrong("bounds", bounds, "an entry for each coordinate of the state")
+    lows, highs = [], []
+    for k, entry in enumerate(bounds):
+        name, low, high = f"bounds[{k}]", 0, entry
+        if np.iterable(entry):
+            least, high = checks.several(name, entry, 2, "ends, the least value and the largest")
+            endless = least is None or least == -math.inf
+            low = -UNBOUNDED if endless else checks.whole(name, least, -UNBOUNDED, UNBOUNDED)
+        lows.append(low)
+        endless = checks.is_unlimited(high)
+        highs.append(UNBOUNDED if endless else checks.whole(name, high, low, UNBOUNDED))
+    return tuple(lows), tuple(highs)
+
+
+def starts_of(start: Any, lows: Sequence[int], highs: Sequence[int]) -> tuple[Ints, Floats]:
+    """The distinct states in which a run may begin, the likeliest first, and their probabilities.
+
+    `start` is one state, a list of equally likely states, or a mapping from states to their
+    probabilities.
+    """
+    if isinstance(start, Mapping):
+        rows = list(start)
+        chances = np.array([checks.number(f"start[{key}]", p, 0, 1) for key, p in start.items()])
+        if abs(chances.sum() - 1) > _SUM_TOLERANCE:
+            raise checks.wrong("start", chances.sum(), "probabilities whose sum is 1")
+    else:
+        several = np.iterable(start) and any(isinstance(row, Collection) for row in start)
+        rows = list(start) if several else [start]
+        chances = np.ones(len(rows))
+    listed = check_states(rows, highs, "start", lows)
+    states, places = np.unique(listed, return_inverse=True, axis=0)
+    chances = np.bincount(places.ravel(), chances) / chances.sum()
+    order = np.argsort(-chances, kind="stable")[: np.count_nonzero(chances)]
+    return states[order], chances[order]

@@ -1,0 +1,77 @@
+"""Policies that the simulator of a `CompiledModel` can call without returning to Python."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from functools import cache
+from typing import Any, Self
+
+import numba
+import numpy as np
+
+from alp_gym.models.protocol import as_ints
+from alp_gym.policies.base import Policy
+from alp_gym.policies.domain import Domain
+from alp_gym.support.arrays import Floats, Ints
+from alp_gym.support.compiled import generic_kernel
+
+
+class CompilablePolicy(Policy):
+    """A policy with a compiled form."""
+
+    @abstractmethod
+    def compiled(self) -> tuple[Any, Any]:
+        """A function `decide(state, own, allowed, data, rng)`, and the `own` for one thread.
+
+        `allowed` and `data` are those of the model. The function returns the action.
+        """
+
+
+@cache
+def _deciding(rule: Any, takes_own: bool) -> Any:
+    if takes_own:
+        return numba.njit(lambda state, own, allowed, data, rng: rule(state, own))
+    return numba.njit(lambda state, own, allowed, data, rng: rule(state))
+
+
+@generic_kernel
+def _decide_each(decide: Any, own: Any, states: Ints, actions: Ints) -> None:
+    for i in range(len(states)):
+        actions[i] = decide(states[i], own, None, None, None)
+
+
+class CompiledRule(CompilablePolicy):
+    """A numba function of one state.
+
+    Args:
+        domain: The problem, with its model.
+        rule: The function, which returns the action.
+        own: A second argument for it, if it takes one.
+    """
+
+    def __init__(self, domain: Domain, rule: Any, own: Any = None) -> None:
+        super().__init__(domain)
+        self._rule, self._own = rule, own
+
+    def compiled(self) -> tuple[Any, Any]:
+        """See `CompilablePolicy`."""
+        return _deciding(self._rule, self._own is not None), self._own
+
+    def act(self, states: Ints, rng: np.random.Generator | None) -> Ints:
+        """See `Policy`."""
+        actions = np.empty(len(states), np.int64)
+        _decide_each(*self.compiled(), as_ints(states).copy(), actions)
+        return self.domain.require_model().allowed_numbers(states, actions)
+
+    def _probabilities(self, states: Ints) -> Floats:
+        return self.domain.actions.certain(self.act(states, None))
+
+    def to_record(self) -> dict[str, Any]:
+        """Code is never stored."""
+        raise ValueError("this policy is a compiled function, which cannot be stored")
+
+    _fields = to_record
+
+    @classmethod
+    def from_record(cls, domain: Domain, record: Mapping[str, Any]) -> Self:
+        """Code is never loaded."""
+        raise ValueError("a function cannot be loaded")

@@ -1,0 +1,211 @@
+"""A small neural network as plain arrays, and the policy that reads its outputs as action values.
+
+A state x is standardised to z = (x − centre) / spread. Two hidden layers follow, whose units are
+soft hinges, (u + √(u² + 1/4)) / 2, of a linear function u of the layer before. The outputs are
+linear in the second.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from alp_gym.policies.compiled import CompilablePolicy
+from alp_gym.policies.domain import Domain
+from alp_gym.support import checks
+from alp_gym.support.arrays import Bools, Floats, Ints, chunks
+from alp_gym.support.compiled import generic_kernel, inner, kernel, vector_inner, vector_kernel
+
+SOFTNESS = 0.25
+_BATCH = 1024
+"""So many states keep their hidden units in the cache."""
+_NEGLIGIBLE = 12.0
+"""An action that is worse than the best by so many temperatures is never drawn."""
+
+
+@vector_inner
+def _hinge(u: Any) -> Any:
+    return np.float32(0.5) * (u + np.sqrt(u * u + np.float32(SOFTNESS)))
+
+
+@vector_kernel
+def _bend(sums: Floats, bias: Floats) -> None:
+    for i in range(sums.shape[0]):
+        for j in range(sums.shape[1]):
+            sums[i, j] = _hinge(sums[i, j] + bias[j])
+
+
+class Perceptron(NamedTuple):
+    """The arrays. Each layer is a matrix in single precision, whose last row is the bias."""
+
+    centre: Floats
+    spread: Floats
+    first: Floats
+    second: Floats
+    last: Floats
+
+    @property
+    def layers(self) -> tuple[Floats, Floats, Floats]:
+        """The three matrices."""
+        return self.first, self.second, self.last
+
+    def signals(self, states: Ints) -> list[Floats]:
+        """For a batch of states: z, the units of each hidden layer, and the outputs."""
+        signals = [((states - self.centre) / self.spread).astype(np.float32)]
+        for layer in (self.first, self.second):
+            signals.append(signals[-1] @ layer[:-1])
+            _bend(signals[-1], layer[-1])
+        return [*signals, signals[-1] @ self.last[:-1] + self.last[-1]]
+
+    def __call__(self, states: Ints) -> Floats:
+        """`(n, outputs)`."""
+        return np.concatenate([self.signals(states[p])[-1] for p in chunks(len(states), _BATCH)])
+
+    def standardised(self, centre: Floats, spread: Floats) -> "Perceptron":
+        """The same function of the state, with another centre and spread."""
+        weights = self.first[:-1] / self.spread[:, None]
+        first = np.vstack(
+            [weights * spread[:, None], self.first[-1] + (centre - self.centre) @ weights]
+        )
+        return Perceptron(centre, spread, first.astype(np.float32), self.second, self.last)
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> "Perceptron":
+        """The inverse of `_asdict`. Kernels check no index, so the shapes are checked here."""
+        vectors = [np.array(record[key], np.float64) for key in cls._fields[:2]]
+        layers = [np.array(record[key], np.float32, order="C") for key in cls._fields[2:]]
+        (width,) = vectors[0].shape
+        fits = vectors[1].shape == (width,) and (vectors[1] > 0).all()
+        for layer in layers:
+            fits, width = fits and layer.ndim == 2 and len(layer) == width + 1, layer.shape[-1]
+        if not (fits and all(np.isfinite(array).all() for array in (*vectors, *layers))):
+            raise ValueError("the layers of the network do not fit each other")
+        return cls(*vectors, *layers)
+
+
+@vector_inner
+def _apply(layer: Floats, inputs: Floats, outputs: Floats, bends: bool) -> None:
+    for j in range(len(outputs)):
+        outputs[j] = layer[len(inputs), j]
+    whole = len(inputs) - len(inputs) % 4
+    for i in range(0, whole, 4):  # four rows at once keep the sums in registers for longer
+        a, b, c, d = inputs[i], inputs[i + 1], inputs[i + 2], inputs[i + 3]
+        for j in range(len(outputs)):
+            pair = a * layer[i, j] + b * layer[i + 1, j]
+            outputs[j] += pair + c * layer[i + 2, j] + d * layer[i + 3, j]
+    for i in range(whole, len(inputs)):
+        for j in range(len(outputs)):
+            outputs[j] += inputs[i] * layer[i, j]
+    for j in range(len(outputs) if bends else 0):
+        outputs[j] = _hinge(outputs[j])
+
+
+@vector_kernel
+def _signals_of_one(network: Perceptron, state: Ints, signals: tuple[Floats, ...]) -> None:
+    for k in range(len(state)):
+        signals[0][k] = (state[k] - network.centre[k]) / network.spread[k]
+    _apply(network.first, signals[0], signals[1], True)
+    _apply(network.second, signals[1], signals[2], True)
+    _apply(network.last, signals[2], signals[3], False)
+
+
+@inner
+def _pick(values: Floats, allowed: Bools, temperature: float, level: float) -> int:
+    """The allowed action of least value or, by a uniform `level`, a draw from the soft minimum."""
+    best = -1
+    for a in range(len(values)):
+        if allowed[a] and (best < 0 or values[a] < values[best]):
+            best = a
+    if not temperature > 0:
+        return best
+    least, total = values[best], 0.0
+    for a in range(len(values)):
+        gap = (values[a] - least) / temperature
+        values[a] = np.exp(-gap) if allowed[a] and gap < _NEGLIGIBLE else 0.0
+        total += values[a]
+    rest = level * total
+    for a in range(len(values)):
+        rest -= values[a]
+        if rest < 0:
+            return a
+    return best
+
+
+@kernel
+def _pick_each(
+    values: Floats, allowed: Bools, temperature: float, levels: Floats, out: Ints
+) -> None:
+    for i in range(len(out)):
+        out[i] = _pick(values[i], allowed[i], temperature, levels[i])
+
+
+@generic_kernel
+def _decide(state: Ints, own: Any, allowed: Any, data: Any, rng: Any) -> int:
+    network, temperature, signals, marks = own
+    _signals_of_one(network, state, signals)
+    for action in range(len(marks)):
+        marks[action] = allowed(state, action, data)
+    return _pick(signals[3], marks, temperature, rng.random() if temperature > 0 else 0.0)
+
+
+def soft_minimum(values: Floats, allowed: Bools, temperature: float) -> Floats:
+    """Probabilities in proportion to exp(−value / temperature) over the allowed actions."""
+    values = np.where(allowed, values, np.inf)
+    gaps = (values - values.min(axis=1, keepdims=True)) / temperature
+    odds = np.exp(-np.minimum(gaps, _NEGLIGIBLE)) * (gaps < _NEGLIGIBLE)
+    return np.asarray(odds / odds.sum(axis=1, keepdims=True))
+
+
+class PerceptronPolicy(CompilablePolicy):
+    """Takes the allowed action whose output is least.
+
+    Args:
+        domain: The problem, with its model.
+        network: It has an output for each action.
+        temperature: If above 0, the policy draws from the `soft_minimum`.
+    """
+
+    kind = "perceptron"
+
+    def __init__(self, domain: Domain, network: Perceptron, temperature: float = 0.0) -> None:
+        super().__init__(domain)
+        self._model = domain.require_model()
+        if (len(network.centre), network.last.shape[1]) != (len(domain.bounds), domain.n_actions):
+            raise ValueError(f"the network is no policy for {domain}")
+        self.network, self.temperature = network, checks.number("temperature", temperature, 0)
+
+    def _allowed(self, states: Ints) -> Bools:
+        allowed = np.ascontiguousarray(self._model.allowed(states), bool)
+        if allowed.shape != (len(states), self.domain.n_actions):
+            raise checks.wrong("allowed", allowed.shape, "a row for each state")
+        return allowed
+
+    def act(self, states: Ints, rng: np.random.Generator | None) -> Ints:
+        """See `Policy`."""
+        temperature = self.temperature if rng else 0.0
+        levels = rng.random(len(states)) if rng and temperature else np.zeros(len(states))
+        actions = np.empty(len(states), np.int64)
+        _pick_each(self.network(states), self._allowed(states), temperature, levels, actions)
+        if actions.min(initial=0) < 0:
+            raise ValueError(f"state {states[actions.argmin()].tolist()} has no allowed action")
+        return actions
+
+    def _probabilities(self, states: Ints) -> Floats:
+        if not self.temperature:
+            return self.domain.actions.certain(self.act(states, None))
+        values = self.network(states).astype(np.float64)
+        return soft_minimum(values, self._allowed(states), self.temperature)
+
+    def compiled(self) -> tuple[Any, Any]:
+        """See `CompilablePolicy`."""
+        widths = [len(self.network.centre), *(layer.shape[1] for layer in self.network.layers)]
+        signals = tuple(np.empty(width, np.float32) for width in widths)
+        return _decide, (self.network, self.temperature, signals, np.empty(widths[-1], bool))
+
+    def _fields(self) -> dict[str, Any]:
+        return {"network": self.network._asdict(), "temperature": self.temperature}
+
+    @classmethod
+    def from_record(cls, domain: Domain, record: Mapping[str, Any]) -> Self:
+        """The inverse of `to_record`."""
+        return cls(domain, Perceptron.from_record(record["network"]), record["temperature"])

@@ -1,0 +1,34 @@
+"""Benchmark problems that are not queueing networks, each with the rules that people use for it."""
+
+import inspect
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from alp_gym.files.templates import catalogue_name
+from alp_gym.problems.base import Problem
+from alp_gym.problems.lost_sales import LostSales
+from alp_gym.problems.perishable import PerishableInventory
+from alp_gym.problems.sysadmin import SysAdmin
+from alp_gym.support import checks
+
+__all__ = ["LostSales", "PerishableInventory", "SysAdmin"]
+
+PROBLEMS: Mapping[str, Any] = {
+    kind.name: kind for kind in (LostSales, PerishableInventory, SysAdmin)
+}
+
+
+def named_problem(source: str | os.PathLike[str]) -> Any:
+    """The class of the problem with this name, or None. As in the catalogue, a file comes first."""
+    name = catalogue_name(str(source)).replace("sys-admin", SysAdmin.name)
+    return None if Path(source).is_file() else PROBLEMS.get(name)
+
+
+def problem_from_record(record: Mapping[str, Any]) -> Problem:
+    """The inverse of `Problem.to_record`."""
+    kind = PROBLEMS[checks.one_of("problem", record["problem"], PROBLEMS)]
+    for key in record["parameters"]:
+        checks.one_of("parameter", key, inspect.signature(kind).parameters)
+    return kind(**record["parameters"])

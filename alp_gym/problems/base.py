@@ -1,0 +1,57 @@
+"""What the benchmark problems share."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple
+
+from alp_gym.models.compiled import CompiledModel
+
+MOST_COST = 1e15
+
+
+class RuleFamily(NamedTuple):
+    """A kind of rule, whose settings are whole numbers from 0.
+
+    Attributes:
+        decide: A compiled function of a state and of the pair (the model's data, the settings).
+        highest: The largest value of each setting.
+        words: What the rule does, with a place for each setting.
+    """
+
+    decide: Any
+    highest: tuple[int, ...]
+    words: str
+
+
+class Problem(CompiledModel):
+    """A compiled model that its name and its parameters determine, so that it can be stored.
+
+    Attributes:
+        name: What the command line calls it.
+        parameters: The checked arguments of its class.
+    """
+
+    name: ClassVar[str]
+    parameters: Mapping[str, Any]
+
+    def _check(self) -> None:
+        """The tests check these models, so making one compiles nothing."""
+
+    @property
+    @abstractmethod
+    def rule_families(self) -> Mapping[str, RuleFamily]:
+        """The usual rules, by name."""
+
+    def to_record(self) -> dict[str, Any]:
+        """The problem as plain values."""
+        return {"problem": self.name, "parameters": dict(self.parameters)}
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Problem) and self.to_record() == other.to_record()
+
+    def __hash__(self) -> int:
+        return hash(repr(self))
+
+    def __repr__(self) -> str:
+        arguments = ", ".join(f"{key}={value!r}" for key, value in self.parameters.items())
+        return f"{type(self).__name__}({arguments})"

@@ -1,0 +1,178 @@
+"""The data of one update of `neural_iteration`, from one block of runs. A worker can collect it.
+
+Each run is split in two *twins*. One takes the policy's action and the other a different one, and
+from then on both follow the policy on the same random numbers. The difference between their returns
+thus shows what the action was worth, with little noise, and the critic also meets the states that
+the policy alone would never visit.
+
+Notation
+    c     The loss of a step, and then its cost for each constraint.
+    h     The critic, with an output for each of those.
+    δ_t   c_t + h(x_{t+1}) − h(x_t), less its mean, which estimates the average of c.
+    λ     The return of x_t is h(x_t) + Σ_k λ^k δ_{t+k}.
+    Q     c(x, a) + γ h(y), with y drawn after (x, a), and γ = 1 without a discount.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from alp_gym.models.base import BaseModel
+from alp_gym.models.protocol import with_restarts
+from alp_gym.policies.base import Policy
+from alp_gym.policies.perceptron import Perceptron, PerceptronPolicy, soft_minimum
+from alp_gym.support.arrays import Floats, Ints
+from planners.common.constraints import Limits
+from planners.dual.constants import NEURAL
+
+
+class Sample(NamedTuple):
+    """What a block saw. The samples of several blocks are joined along their first axes.
+
+    Attributes:
+        runs: Where the runs now stand.
+        states, returns: `(pairs, 2, ...)`: the states of both twins, and their returns.
+        errors: The same shape: each return less the critic's value.
+        costs, drifts: `(pairs, costs)`: c_t, and c_t + h(x_{t+1}) − h(x_t), of the first twin.
+        tried: Some of the states.
+        actions, weights, values: `(tried, k, ...)`: a few actions in each of those, their weights
+            in the actor's regression, and their Q less its weighted mean.
+    """
+
+    runs: Ints
+    states: Ints
+    returns: Floats
+    errors: Floats
+    costs: Floats
+    drifts: Floats
+    tried: Ints
+    actions: Ints
+    weights: Floats
+    values: Floats
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """The problem and the present networks.
+
+    Attributes:
+        model, limits, discount: The problem.
+        actor, critic: The policy, and h.
+        guide, guidance: Another policy, and the share of the steps in which it acts.
+    """
+
+    model: BaseModel
+    limits: Limits
+    discount: float | None
+    actor: PerceptronPolicy
+    critic: Perceptron
+    guide: Policy
+    guidance: float
+
+    def __call__(self, job: tuple[Ints, int]) -> Sample:
+        """The sample from these runs, with the random numbers of this seed."""
+        runs, rng = job[0], np.random.default_rng(job[1])
+        paths, costs, drawn = self._paths(runs, rng)
+        values = self._values(paths)
+        following = values[1:] if len(drawn) == 1 else self._values(drawn).mean(axis=0)
+        drifts = costs + following - values[:-1]
+        errors = _summed(drifts - drifts.mean(axis=(0, 1, 2)), _trace_decay(values[..., 0]))
+        states, returns, errors, costs, drifts = (
+            by_step.reshape(-1, *by_step.shape[2:])
+            for by_step in (paths[:-1], values[:-1] + errors, errors, costs, drifts)
+        )
+        everywhere = states.reshape(-1, states.shape[2])
+        tried = everywhere[rng.integers(len(everywhere), size=NEURAL.tried)]
+        measured = returns.astype(np.float32), errors, costs[:, 0], drifts[:, 0]
+        return Sample(paths[-1, :, 0], states, *measured, tried, *self._look_ahead(tried, rng))
+
+    def _values(self, states: Ints) -> Floats:
+        return self.critic(states.reshape(-1, states.shape[-1])).reshape(*states.shape[:-1], -1)
+
+    def _draw(self, states: Ints, actions: Ints, seed: int, restarts: bool) -> tuple[Ints, Floats]:
+        """Next states `(draws, n, d)` and c. Calls with one seed share their random numbers."""
+        rng = np.random.default_rng(seed)
+        after, loss = self.model.draw_several(states, actions, rng, NEURAL.draws)
+        if restarts and self.discount:
+            after = with_restarts(self.model, after, self.discount, np.random.default_rng(seed + 1))
+        return after, np.column_stack([loss, self.limits.costs(states, actions)])
+
+    def _act(self, states: Ints, guided: Ints, seed: int) -> Ints:
+        rng = np.random.default_rng(seed)
+        actions = self.actor.act(states, rng)
+        if len(guided):
+            actions[guided] = self.guide.act(states[guided], rng)
+        return actions
+
+    def _paths(self, runs: Ints, rng: np.random.Generator) -> tuple[Ints, Floats, Ints]:
+        """The states `(steps + 1, runs, 2, d)` after the split, c, and every next state drawn."""
+        paths, costs, drawn = [], [], []
+        twins = [runs, runs]
+        for step in range(NEURAL.path_steps + 1):
+            guided = np.flatnonzero(rng.random(len(runs)) < self.guidance)
+            decisions, events = rng.integers(2**62, size=2).tolist()
+            actions = [self._act(runs if step == 0 else twins[0], guided, decisions)]
+            if step == 0:
+                actions.append(self._other_actions(runs, actions[0], rng))
+            else:
+                actions.append(self._act(twins[1], guided, decisions))
+            outcomes = [
+                self._draw(*pair, events, True) for pair in zip(twins, actions, strict=True)
+            ]
+            twins = [after[0] for after, _ in outcomes]
+            drawn.append(np.stack([after for after, _ in outcomes], axis=2))
+            costs.append(np.stack([cost for _, cost in outcomes], axis=1))
+            paths.append(drawn[-1][0])
+        return np.stack(paths), np.stack(costs[1:]), np.stack(drawn[1:], axis=1)
+
+    def _interest(self, states: Ints) -> Floats:
+        """How much each action deserves a trial: most if it is nearly the best, and never not."""
+        allowed = self.model.allowed(states)
+        heat = NEURAL.trial_heat * self.actor.temperature
+        nearly_best = soft_minimum(self.actor.network(states), allowed, heat)
+        uniform = allowed / allowed.sum(axis=1, keepdims=True)
+        return np.asarray(nearly_best + NEURAL.uniform_trials * (uniform - nearly_best))
+
+    def _other_actions(self, states: Ints, taken: Ints, rng: np.random.Generator) -> Ints:
+        """An action other than the one taken, where the state has one."""
+        keys = self._interest(states) / rng.exponential(size=(len(states), self.model.n_actions))
+        keys[np.arange(len(states)), taken] = np.finfo(float).tiny
+        return np.asarray(keys.argmax(axis=1))
+
+    def _look_ahead(self, states: Ints, rng: np.random.Generator) -> tuple[Ints, Floats, Floats]:
+        """The last three fields of a `Sample`.
+
+        The actions are drawn by their interest, without replacement. Each weight is the interest
+        over the chance of being drawn, as in priority sampling. All meet the same random numbers.
+        """
+        interest = np.pad(self._interest(states), ((0, 0), (0, 1)))
+        keys = interest / rng.exponential(size=interest.shape)
+        count = min(NEURAL.tried_actions, self.model.n_actions)
+        order = np.argpartition(-keys, range(count + 1), axis=1)[:, : count + 1]
+        threshold = np.take_along_axis(keys, order[:, -1:], axis=1) + 1e-30
+        weights = np.take_along_axis(interest, order[:, :-1], axis=1)
+        weights /= np.maximum(-np.expm1(-weights / threshold), 1e-30)
+        weights /= weights.sum(axis=1, keepdims=True)
+        actions, seed = np.where(weights > 0, order[:, :-1], order[:, :1]), int(rng.integers(2**62))
+        by_action = []
+        for column in actions.T:
+            after, costs = self._draw(states, np.ascontiguousarray(column), seed, False)
+            by_action.append(costs + (self.discount or 1.0) * self._values(after).mean(axis=0))
+        values = np.stack(by_action, axis=1)
+        values -= (weights[..., None] * values).sum(axis=1, keepdims=True)
+        return actions, weights.astype(np.float32), values.astype(np.float32)
+
+
+def _trace_decay(values: Floats) -> float:
+    """λ. Returns look ahead for a share of the time in which the critic's values lose correlation."""
+    steps = float(np.mean(np.diff(values, axis=0).astype(float) ** 2))
+    memory = 2 * float(values.var(dtype=float)) / steps if steps else 0.0
+    return 1 - 1 / max(NEURAL.horizon * memory, NEURAL.least_horizon)
+
+
+def _summed(errors: Floats, decay: float) -> Floats:
+    """Σ_k λ^k δ_{t+k} for each step t, in place."""
+    for step in reversed(range(len(errors) - 1)):
+        errors[step] += decay * errors[step + 1]
+    return errors

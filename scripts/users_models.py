@@ -1,0 +1,179 @@
+"""Models as users write them, in numpy, on which `unseen_models.py` tries the default planner.
+
+All but `SixItems` are simulators. Where a model is small enough to solve, a subclass lists its
+successors, for the exact solver alone.
+"""
+
+import itertools
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+import alp_gym
+from alp_gym.resolve import as_model
+
+Array = np.ndarray
+
+
+class SixItems:
+    """The machine that makes six items to stock, from the manual."""
+
+    bounds, start, n_actions = (21,) * 6, (0,) * 6, 7
+    demand = np.array([0.16, 0.10, 0.08, 0.05, 0.04, 0.02])
+    holding = np.array([1.0, 0.5, 2.0, 0.5, 3.0, 1.0])
+    penalty = np.array([60, 200, 80, 400, 60, 300])
+
+    def allowed(self, states: Array) -> Array:
+        """Make an item that has room, or rest."""
+        return np.column_stack([states < 21, np.ones(len(states), bool)])
+
+    def loss(self, states: Array, actions: Array) -> Array:
+        """Holding, and the expected lost sales."""
+        return states @ self.holding + (states == 0) @ (self.demand * self.penalty)
+
+    def successors(self, states: Array, actions: Array) -> tuple[Array, Array]:
+        """A demand for an item, or else the machine finishes a unit."""
+        sold = np.maximum(states[:, None] - np.eye(6, dtype=int), 0)
+        made = states + np.eye(7, 6, dtype=int)[actions]
+        chances = np.append(self.demand, 1 - self.demand.sum())
+        return np.concatenate([sold, made[:, None]], axis=1), np.tile(chances, (len(states), 1))
+
+
+class Outcomes:
+    """A model whose chance is one draw from a fixed list of `outcomes`, with these `chances`."""
+
+    outcomes: Array
+    chances: Array
+    n_actions: int
+
+    def allowed(self, states: Array) -> Array:
+        """Every action."""
+        return np.ones((len(states), self.n_actions), bool)
+
+    def move(self, states: Array, actions: Array, outcomes: Array) -> tuple[Array, Array]:
+        """The next states and the losses."""
+        raise NotImplementedError
+
+    def sample(self, states: Array, actions: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """A step, with the loss as it fell."""
+        return self.move(states, actions, rng.choice(self.outcomes, len(states), p=self.chances))
+
+
+class Listed:
+    """The same model with its successors and expected losses, and no simulator."""
+
+    def __init__(self, model: Outcomes) -> None:
+        self._model = model
+        for name in ("bounds", "start", "n_actions", "allowed"):
+            setattr(self, name, getattr(model, name))
+
+    def _every(self, states: Array, actions: Array) -> tuple[Array, Array]:
+        outcomes = self._model.outcomes
+        n, k = len(states), len(outcomes)
+        repeated = states.repeat(k, axis=0), actions.repeat(k), np.concatenate([outcomes] * n)
+        after, losses = self._model.move(*repeated)
+        return after.reshape(n, k, -1), losses.reshape(n, k)
+
+    def loss(self, states: Array, actions: Array) -> Array:
+        """The mean over the outcomes."""
+        return self._every(states, actions)[1] @ self._model.chances
+
+    def successors(self, states: Array, actions: Array) -> tuple[Array, Array]:
+        """The state after each outcome."""
+        return self._every(states, actions)[0], np.tile(self._model.chances, (len(states), 1))
+
+
+def _truncated(distribution: Any, most: int) -> tuple[Array, Array]:
+    units = np.arange(most + 1)
+    return units, np.diff(np.append(distribution.cdf(units[:-1]), 1.0), prepend=0.0)
+
+
+class LostSales(Outcomes):
+    """The lost-sales problem with a lead time of 8, a penalty of 9 and Poisson demand."""
+
+    bounds, start, n_actions = (54, *[8] * 7), (0,) * 8, 9
+    outcomes, chances = _truncated(stats.poisson(5), 25)
+
+    def allowed(self, states: Array) -> Array:
+        """The orders that keep the stock and the open orders within their cap."""
+        return np.arange(self.n_actions) <= np.maximum(54 - states.sum(axis=1, keepdims=True), 0)
+
+    def move(self, states: Array, actions: Array, outcomes: Array) -> tuple[Array, Array]:
+        """See `Outcomes`."""
+        left = np.maximum(states[:, 0] - outcomes, 0)
+        after = np.column_stack([np.minimum(left + states[:, 1], 54), states[:, 2:], actions])
+        return after, left + 9.0 * np.maximum(outcomes - states[:, 0], 0)
+
+
+class Backlog(Outcomes):
+    """Stock with a backlog, a lead time of 2, and a fixed cost for each order."""
+
+    bounds, start, n_actions = ((-40, 80), 40), (0, 0), 41
+    outcomes, chances = _truncated(stats.poisson(5), 18)
+
+    def move(self, states: Array, actions: Array, outcomes: Array) -> tuple[Array, Array]:
+        """See `Outcomes`."""
+        level = states[:, 0] - outcomes
+        after = np.column_stack([np.clip(level + states[:, 1], -40, 80), actions])
+        return after, 40.0 * (actions > 0) + np.maximum(level, -9 * level)
+
+
+class DualSourcing(Outcomes):
+    """Stock with a backlog and two suppliers: a cheap one after 4 periods, and a dear one at once."""
+
+    bounds, start, n_actions = ((-15, 30), 5, 5, 5), (0, 0, 0, 0), 36
+    outcomes, chances = np.arange(5), np.full(5, 0.2)
+
+    def move(self, states: Array, actions: Array, outcomes: Array) -> tuple[Array, Array]:
+        """See `Outcomes`."""
+        regular, express = np.divmod(actions, 6)
+        level = states[:, 0] + express - outcomes
+        after = np.column_stack([np.clip(level + states[:, 1], -15, 30), states[:, 2:], regular])
+        return after, 10.0 * express + np.maximum(5 * level, -495 * level)
+
+
+class Maintenance(Outcomes):
+    """Five parts wear out. Any set of them may be replaced, and a visit has a cost of its own."""
+
+    bounds, start, n_actions = (5,) * 5, (0,) * 5, 32
+    outcomes = np.array(list(itertools.product((0, 1), repeat=5)))
+    wear = np.array([0.1, 0.15, 0.2, 0.25, 0.3])
+    chances = np.where(outcomes, wear, 1 - wear).prod(axis=1)
+
+    def move(self, states: Array, actions: Array, outcomes: Array) -> tuple[Array, Array]:
+        """See `Outcomes`."""
+        replaced = self.outcomes[actions]
+        failures = 200.0 * (states == 5).sum(axis=1)
+        loss = failures + 60 * (actions > 0) + replaced @ [30, 10, 20, 15, 25]
+        return np.minimum(states * (1 - replaced) + outcomes, 5), loss
+
+
+class Seats(Outcomes):
+    """Twenty rooms are let to three kinds of guest, who leave at random. Income is a negative loss."""
+
+    bounds, start, n_actions = (20, 20, 20), (0, 0, 0), 8
+    outcomes, chances = np.arange(63), np.array([0.2, 0.15, 0.05, *[0.6 / 60] * 60])
+
+    def move(self, states: Array, actions: Array, outcomes: Array) -> tuple[Array, Array]:
+        """See `Outcomes`. Guests of the three kinds stay for 100, 200 and 300 steps on average."""
+        kinds, rows = np.arange(3), np.arange(len(states))
+        welcome = (actions[:, None] >> kinds & 1) * (states.sum(axis=1, keepdims=True) < 20)
+        comes = welcome * (outcomes[:, None] == kinds)
+        kind, room = np.divmod(np.maximum(outcomes - 3, 0), 20)
+        leaves = (outcomes >= 3) & (room * (kind + 1) < states[rows, kind])
+        after = states + comes - leaves[:, None] * (kind[:, None] == kinds)
+        return after, -(comes @ [10.0, 45.0, 90.0])
+
+
+class Queues:
+    """A queueing network of which the planner sees only a simulator."""
+
+    def __init__(self, buffers: tuple[int, ...]) -> None:
+        self.network = as_model(alp_gym.networks.catalogue.rybko_stolyar(buffers=buffers))
+        self.bounds, self.start = self.network.bounds, self.network.start
+        self.n_actions, self.allowed = self.network.n_actions, self.network.allowed
+
+    def sample(self, states: Array, actions: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """A step of the network."""
+        return self.network.draw(states, actions, rng)
