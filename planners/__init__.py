@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from planners.common.constraints import Constraint
     from planners.common.fitting import sweep
+    from planners.common.problem_rules import tuned_rules
     from planners.common.report import Report
     from planners.dual.planner import DualALP
     from planners.exact.planner import ExactSolver
@@ -34,6 +35,7 @@ __all__ = [
     "load_policy",
     "short_rule",
     "sweep",
+    "tuned_rules",
 ]
 
 _MODULES = {
@@ -49,6 +51,7 @@ _MODULES = {
     "load_policy": "loading",
     "short_rule": "reporting.rules.search",
     "sweep": "common.fitting",
+    "tuned_rules": "common.problem_rules",
 }
 
 

@@ -12,6 +12,7 @@ from planners.common.report import Report
 _POLICY_MODULES = (
     "alp_gym.policies.table",
     "alp_gym.policies.perceptron",
+    "alp_gym.policies.staged",
     "planners.paper.policy",
     "planners.sb3.policy",
     "planners.common.starts",

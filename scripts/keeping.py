@@ -14,7 +14,6 @@ from typing import Any
 
 from benchmarks import peak_megabytes
 
-from alp_gym import Network
 from alp_gym.evaluation.results import Evaluation
 from alp_gym.policies.base import Policy
 from alp_gym.support.storage import write_text
@@ -54,7 +53,7 @@ def kept(path: Path, measure: Callable[[], Record]) -> Record | None:
     return read(path)
 
 
-def kept_fit(stem: Path, planner: DualALP, network: Network) -> tuple[Policy, Record]:
+def kept_fit(stem: Path, planner: DualALP, problem: Any) -> tuple[Policy, Record]:
     """A policy and the figures of its fit, which are kept in `STEM.policy` and `STEM.fit`.
 
     Call it from a measurement that is `kept`, whose lock then covers these files too. The peak
@@ -64,7 +63,7 @@ def kept_fit(stem: Path, planner: DualALP, network: Network) -> tuple[Policy, Re
     if policy_file.exists() and (fit := read(fit_file)):
         return load_policy(policy_file), fit
     began = time.process_time()
-    policy = planner.fit(network)
+    policy = planner.fit(problem)
     report = policy.report
     if report.interrupted:  # a fit answers Ctrl-C with its best policy so far, which is no result
         raise KeyboardInterrupt

@@ -6,7 +6,7 @@ from alp_gym.evaluation.horizon import Horizon, for_horizon
 from alp_gym.models.base import BaseModel
 from alp_gym.networks.model import NetworkModel
 from alp_gym.policies.base import Policy
-from planners.common.baselines import tuned_rules
+from planners.common.baselines import tuned_thresholds
 from planners.common.constraints import Constrained, Limits
 from planners.common.fitting import Clock, Streams
 from planners.common.starts import rules_for
@@ -23,7 +23,7 @@ def all_rules(network: Network, horizon: float | str | None = None) -> dict[str,
     if horizon is not None:
         model, span = for_horizon(model), Horizon.of(model, horizon)
     validator = Validator(model, Streams(0), None, None, span)
-    tuned = tuned_rules(model, validator, Limits(model, Constrained()), Clock())
+    tuned = tuned_thresholds(model, validator, Limits(model, Constrained()), Clock())
     return rules | {name: one.rule for name, one in tuned.items()}
 
 

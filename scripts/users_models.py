@@ -55,7 +55,9 @@ class Outcomes:
         """The next states and the losses."""
         raise NotImplementedError
 
-    def sample(self, states: Array, actions: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    def sample(
+        self, states: Array, actions: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
         """A step, with the loss as it fell."""
         return self.move(states, actions, rng.choice(self.outcomes, len(states), p=self.chances))
 
@@ -120,7 +122,7 @@ class Backlog(Outcomes):
 
 
 class DualSourcing(Outcomes):
-    """Stock with a backlog and two suppliers: a cheap one after 4 periods, and a dear one at once."""
+    """Stock with a backlog and two suppliers: a cheap, slow one, and a dear one at once."""
 
     bounds, start, n_actions = ((-15, 30), 5, 5, 5), (0, 0, 0, 0), 36
     outcomes, chances = np.arange(5), np.full(5, 0.2)
@@ -149,8 +151,8 @@ class Maintenance(Outcomes):
         return np.minimum(states * (1 - replaced) + outcomes, 5), loss
 
 
-class Seats(Outcomes):
-    """Twenty rooms are let to three kinds of guest, who leave at random. Income is a negative loss."""
+class Hotel(Outcomes):
+    """Twenty rooms are let to three kinds of guest. Income is a negative loss."""
 
     bounds, start, n_actions = (20, 20, 20), (0, 0, 0), 8
     outcomes, chances = np.arange(63), np.array([0.2, 0.15, 0.05, *[0.6 / 60] * 60])
@@ -174,6 +176,8 @@ class Queues:
         self.bounds, self.start = self.network.bounds, self.network.start
         self.n_actions, self.allowed = self.network.n_actions, self.network.allowed
 
-    def sample(self, states: Array, actions: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    def sample(
+        self, states: Array, actions: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
         """A step of the network."""
         return self.network.draw(states, actions, rng)

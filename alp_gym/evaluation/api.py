@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from alp_gym.evaluation.batched import simulator_for
+from alp_gym.evaluation.batched import StagedSimulator, simulator_for
 from alp_gym.evaluation.by_job import JobSimulator
 from alp_gym.evaluation.chains import Simulator
 from alp_gym.evaluation.comparison import Comparison
@@ -29,6 +29,7 @@ from alp_gym.networks.model import NetworkModel
 from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
 from alp_gym.policies.outside import OutsidePolicy, as_policy
+from alp_gym.policies.staged import StagedPolicy
 from alp_gym.resolve import as_model
 from alp_gym.support import checks
 from alp_gym.support.arrays import Seed
@@ -61,8 +62,8 @@ def evaluate(
         method: "simulation", or "exact" to solve for the stationary distribution.
         precision: Simulate until the 95% half-width is this share of the loss.
         max_steps: Stop before exceeding this many steps: by default 2**29 for the compiled
-            simulator (2**27 with pools, shared queues or waits), and 2**20 for outside
-            policies and models.
+            simulator (2**27 with pools, shared queues or waits), 2**26 for a `CompiledModel` with a
+            compiled policy, and 2**20 for outside policies and models.
         executor: Where to run the compiled simulator, if not on this machine's cores.
         deterministic: True takes the most probable action, and False draws one, in both methods.
             By default an agent, or an object that has only `predict`, is greedy, and a policy with
@@ -144,7 +145,7 @@ def _compare(
         require_steps(model, span, budget)
         estimates: dict[str, AnyEstimate] = {}
         for name, policy in policies.items():
-            simulator = _simulator(model, policy)
+            simulator = _simulator(model, policy, span)
             estimates[name] = begin_estimate(model, simulator, common, budget, executor, span)
         _extend_together(list(estimates.values()), precision)
         batches = {name: tuple(one.losses.tolist()) for name, one in estimates.items()}
@@ -167,7 +168,9 @@ def _compare(
     )
 
 
-def _simulator(model: BaseModel, policy: Policy) -> Simulator:
+def _simulator(model: BaseModel, policy: Policy, horizon: Horizon | None = None) -> Simulator:
+    if horizon and isinstance(policy, StagedPolicy):
+        return StagedSimulator(model, policy, horizon.steps)
     return simulator_for(model, policy, cache=not isinstance(policy, OutsidePolicy))
 
 

@@ -20,6 +20,7 @@ from alp_gym.policies.compiled import CompilablePolicy
 from alp_gym.policies.first_come import AgePolicy
 from alp_gym.policies.outside import OutsidePolicy
 from alp_gym.policies.score import ScorePolicy
+from alp_gym.policies.staged import StagedPolicy
 from alp_gym.policies.table import TablePolicy
 from alp_gym.support.arrays import Floats, Ints
 
@@ -111,3 +112,19 @@ class ModelSimulator:
                 trace[:, step * samples // steps] = states
         chains.states[:] = states
         return sums, trace
+
+
+class StagedSimulator:
+    """A policy that depends on the step, over one horizon. Each call of `run` begins at step 0."""
+
+    parallel = False
+    outside = True
+    budget = ModelSimulator.budget
+
+    def __init__(self, model: BaseModel, policy: StagedPolicy, steps: Any) -> None:
+        self._stretches = [(ModelSimulator(model, one), n) for one, n in policy.stretches(steps)]
+
+    def run(self, chains: Chains, steps: int, samples: int = 0) -> tuple[Floats, Ints]:
+        """See `Simulator.run`. It takes no samples."""
+        sums, traces = zip(*(one.run(chains, n) for one, n in self._stretches), strict=True)
+        return np.sum(sums, axis=0), traces[0]

@@ -59,7 +59,7 @@ def _run(
 
 
 class CompiledModelSimulator:
-    """Each block of runs shares its generators, so the result is the same however blocks are spread."""
+    """Each block of runs has its own generators, so the number of threads changes no result."""
 
     parallel = True
     outside = False

@@ -17,6 +17,7 @@ from alp_gym.models.base import BaseModel
 from alp_gym.models.rows import mixing_matrix, sparse_rows, stack_rows
 from alp_gym.policies.base import Policy
 from alp_gym.policies.outside import OutsidePolicy
+from alp_gym.policies.staged import StagedPolicy
 from alp_gym.support.arrays import Floats, Ints, chunks
 from alp_gym.support.checks import TooLargeError, require_memory
 from alp_gym.support.parallel import single_threaded_blas
@@ -153,21 +154,26 @@ def exact_over_horizon(model: BaseModel, policy: Policy, horizon: Horizon) -> Ev
     In continuous time, step k lasts into the horizon for an expected P(N > k) steps, where N is the
     Poisson number of ticks within it (Jensen 1953).
     """
-    matrix, *choices = _chain(model, policy)
     own = protocol.start_distribution(model)
     starts, chances = own if horizon.start is None else (horizon.start, np.ones(1))
-    if _can_deadlock(model, matrix, starts[:1]):
-        return deadlock(model.measures, method="exact", horizon=horizon.time)
-    if horizon.steps * matrix.nnz > _MOST_PRODUCTS:
-        raise TooLargeError("horizon: it is too long to evaluate exactly here; simulate it")
-    weights = np.ones(int(horizon.steps))
-    if isinstance(horizon.steps, float):
-        steps = np.arange(int(horizon.steps + 10 * horizon.steps**0.5 + 35))
-        weights = special.pdtrc(steps, horizon.steps)
-    shares, backwards = _by_number(model, starts, chances), matrix.T
-    visits = np.zeros(len(shares))
-    for weight in weights:
-        visits += weight * shares
-        shares = backwards @ shares
-    averages = visits @ _state_measures(model, *choices) / horizon.steps
-    return summarise(model.measures, averages[None], method="exact", horizon=horizon.time)
+    stretches: Any = [(policy, horizon.steps)]
+    if isinstance(policy, StagedPolicy):
+        stretches = policy.stretches(horizon.steps)
+    require_exact(model)
+    shares, totals = _by_number(model, starts, chances), np.zeros(model.measures.size)
+    for acting, steps in stretches:
+        matrix, *choices = _chain(model, acting)
+        if _can_deadlock(model, matrix, starts[:1]):
+            return deadlock(model.measures, method="exact", horizon=horizon.time)
+        if horizon.steps * matrix.nnz > _MOST_PRODUCTS:
+            raise TooLargeError("horizon: it is too long to evaluate exactly here; simulate it")
+        weights = np.ones(int(steps))
+        if isinstance(steps, float):
+            weights = special.pdtrc(np.arange(int(steps + 10 * steps**0.5 + 35)), steps)
+        visits, backwards = np.zeros(len(shares)), matrix.T
+        for weight in weights:
+            visits += weight * shares
+            shares = backwards @ shares
+        totals += visits @ _state_measures(model, *choices)
+    averages = totals[None] / horizon.steps
+    return summarise(model.measures, averages, method="exact", horizon=horizon.time)

@@ -207,7 +207,7 @@ def _compare_inflow(model: Any, target: Ints, pairs: Ints, claimed: Floats) -> N
 
 
 def probe_states(model: Any) -> Ints:
-    """States spread over the grid, more densely near its low ends; or those of a simulator's runs."""
+    """States spread over the grid, more densely near its low ends; or a simulator's own states."""
     if not model.lists_successors:
         return _walk(model, _PROBES // _WALK, np.random.default_rng(0))
     low, top = _reach(model, _UNBOUNDED_REACH)

@@ -12,6 +12,7 @@ from alp_gym.policies.agents import agent_odds, is_agent, observer, predictor
 from alp_gym.policies.base import Policy
 from alp_gym.policies.compiled import CompiledRule
 from alp_gym.policies.domain import Domain
+from alp_gym.policies.staged import StagedPolicy
 from alp_gym.support import checks
 from alp_gym.support.arrays import Floats, Ints
 from alp_gym.support.compiled import is_jitted
@@ -31,7 +32,7 @@ def as_policy(model: BaseModel, policy: Any, deterministic: bool | None = None) 
     """
     if isinstance(policy, Policy):
         policy.domain.check(model)
-        if not deterministic:
+        if not deterministic or isinstance(policy, StagedPolicy):  # that one never randomises
             return policy
     elif isinstance(policy, type) or not (
         callable(policy) or hasattr(policy, "predict") or hasattr(policy, "probabilities")

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from alp_gym.files.templates import catalogue_name
+from alp_gym.files.templates import NAMES, catalogue_name
 from alp_gym.problems.base import Problem
 from alp_gym.problems.lost_sales import LostSales
 from alp_gym.problems.perishable import PerishableInventory
@@ -23,7 +23,12 @@ PROBLEMS: Mapping[str, Any] = {
 def named_problem(source: str | os.PathLike[str]) -> Any:
     """The class of the problem with this name, or None. As in the catalogue, a file comes first."""
     name = catalogue_name(str(source)).replace("sys-admin", SysAdmin.name)
-    return None if Path(source).is_file() else PROBLEMS.get(name)
+    if (path := Path(source).expanduser()).is_file():
+        return None
+    misspelt = name not in PROBLEMS and not (path.suffix or checks.suggestion(name, NAMES))
+    if misspelt and (hint := checks.suggestion(name, PROBLEMS)):
+        raise FileNotFoundError(f"{source}: no such file, and no such problem{hint}")
+    return PROBLEMS.get(name)
 
 
 def problem_from_record(record: Mapping[str, Any]) -> Problem:

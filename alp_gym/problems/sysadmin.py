@@ -76,7 +76,8 @@ def _best_supported(state: Ints, given: tuple[_Data, Ints]) -> int:
     data, settings = given
     best, most = len(state), settings[0] - 1
     for machine in range(len(state)):
-        if not state[machine] and (running := _running_neighbours(state, machine, data)) > most:
+        running = _running_neighbours(state, machine, data)
+        if not state[machine] and running > most:
             best, most = machine, running
     return best
 

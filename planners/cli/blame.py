@@ -6,8 +6,11 @@ traceback.
 
 import dis
 import sys
+import traceback
 from typing import Any
 
+USERS_MODULE = "alp_gym_users_model"
+"""The name under which the file of --model runs."""
 _NUMERICAL_LIBRARIES = {"matplotlib", "numba", "numpy", "scipy", "torch"}
 
 
@@ -21,6 +24,16 @@ def say(label: str, message: object) -> None:
 def show_warning(message: object, *_: Any, **__: Any) -> None:
     """A stand-in for `warnings.showwarning` that leaves out the place in the code."""
     say("warning", message)
+
+
+def place_in_users_code(error: Exception) -> str:
+    """The last line of the file of --model that the error came through, or nothing."""
+    places = [
+        f"{frame.f_code.co_filename}, line {line}"
+        for frame, line in traceback.walk_tb(error.__traceback__)
+        if frame.f_globals.get("__name__") == USERS_MODULE
+    ]
+    return places[-1] if places else ""
 
 
 def is_refusal(error: Exception) -> bool:

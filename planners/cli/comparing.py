@@ -16,17 +16,23 @@ from alp_gym.evaluation.estimate import BATCHES, least_steps
 from alp_gym.evaluation.horizon import Horizon, for_horizon
 from alp_gym.heuristics import FCFS
 from alp_gym.models.base import BaseModel
-from alp_gym.models.protocol import count_states, require_markov
+from alp_gym.models.protocol import (
+    count_states,
+    require_markov,
+    require_successors,
+    typical_successors,
+)
 from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
 from alp_gym.support import checks
 from planners.bound import NoBoundError, lower_bound
-from planners.cli import blame, shortening, terminal
+from planners.cli import blame, coded, shortening, terminal
 from planners.cli.fairness import like_for_like_caps
 from planners.cli.shortening import Shortened
-from planners.common.baselines import tuned_rules
+from planners.common.baselines import tuned_thresholds
 from planners.common.constraints import Constrained, Limits, UnmetBoundsError
 from planners.common.fitting import Clock, Streams
+from planners.common.problem_rules import problem_rules
 from planners.common.starts import rules_for, rules_without_ages
 from planners.common.validation import Validator
 from planners.dual.methods import POLICY_ITERATION
@@ -44,6 +50,8 @@ AFFORDABLE_CONSTRAINED_STATES = 100_000
 """The same under a cap, which takes a solution at each of many prices."""
 CHEAP_STATES = 100_000
 """Up to this size, a comparison evaluates exactly unless it is asked to simulate."""
+_CHEAP_TRANSITIONS = 10**7
+"""For a model that is no network, the same limit on the states times their successors."""
 _OPTIMUM_SECONDS = 60
 _OPTIMUM_TOLERANCE = 2e-5
 """As a share of the loss. The optimum is shown to five digits."""
@@ -122,9 +130,14 @@ class Findings:
 
 
 def require_fit_for(model: BaseModel, planners: Mapping[str, Any]) -> None:
-    """Refuse the exact solver for a model that is not Markov, before any other planner's fit."""
-    if any(isinstance(planner, ExactSolver) for planner in planners.values()):
-        require_markov(model, "the exact solver")
+    """Refuse the exact solver for a problem that it cannot take, before any other planner's fit."""
+    network = Domain.of(model).network
+    for label, planner in planners.items():
+        if isinstance(planner, ExactSolver):
+            require_markov(model, "the exact solver")
+            require_successors(model, "the exact solver")
+            if planner.horizon is not None and network and not network.table.discrete:
+                raise ValueError(f"{label} cannot honour --horizon in continuous time")
 
 
 def compare(
@@ -151,7 +164,7 @@ def compare(
             raise
         fitted, unmet = {}, f"The fit {error}."
     interrupted = any(policy.report.interrupted for policy in fitted.values())
-    rules = rules_for(model)
+    rules = coded.own_rules(model) or rules_for(model)
     notes: list[str] = []
     if not interrupted:
         notes += _add_tuned_rules(plan, rules, Clock()).values()
@@ -255,14 +268,17 @@ def _follows_jobs(model: BaseModel, settings: Mapping[str, Any]) -> bool:
 
 def _cheap_to_solve(model: BaseModel) -> bool:
     """Whether exact evaluation takes about as long as simulation, or less."""
-    network = Domain.of(model).network
+    network, count = Domain.of(model).network, count_states(model)
+    if network is None:
+        lists = model.lists_successors and count <= CHEAP_STATES and model.n_actions <= 256
+        return lists and count * typical_successors(model) <= _CHEAP_TRANSITIONS
     # With one server to a queue, a rule may randomise, and then all joint actions are weighed.
-    few_choices = model.n_actions <= (256 if network is None or network.table.simple else 2**62)
-    return few_choices and count_states(model) <= CHEAP_STATES
+    few_choices = model.n_actions <= (256 if network.table.simple else 2**62)
+    return few_choices and count <= CHEAP_STATES
 
 
 def _add_tuned_rules(plan: Plan, rules: dict[str, Policy], clock: Clock) -> dict[str, str]:
-    """Add the rules with thresholds, and return a sentence on each.
+    """Add the rules with settings, and return a sentence on each.
 
     They are tuned under the bounds, on numbers that no evaluation uses.
     """
@@ -271,9 +287,13 @@ def _add_tuned_rules(plan: Plan, rules: dict[str, Policy], clock: Clock) -> dict
         model, horizon = for_horizon(model), Horizon.of(model, settings["horizon"])
     validator = Validator(model, Streams(settings["seed"]), None, settings["executor"], horizon)
     with terminal.progress():
-        tuned = tuned_rules(model, validator, Limits(model, plan.bounds), clock)
-    rules |= {name: one.rule for name, one in tuned.items()}
-    return {name: f"The tuned {name} {one.words}." for name, one in tuned.items()}
+        tuned = tuned_thresholds(model, validator, Limits(model, plan.bounds), clock)
+        usual = problem_rules(model, validator)
+    if usual:
+        rules.clear()  # a uniform choice only stands in where there is no rule
+    found = {name: one[:2] for name, one in {**tuned, **usual}.items()}
+    rules |= {name: rule for name, (rule, _) in found.items()}
+    return {name: f"The tuned {name} {words}." for name, (_, words) in found.items() if words}
 
 
 def _can_cap(model: BaseModel, planner: Any) -> bool:
@@ -363,6 +383,8 @@ def _add_optimum_or_bound(plan: Plan, results: Comparison, best: str) -> tuple[C
             "There is no optimum or lower bound to show, because this key makes the network other "
             f"than Markov: {model.not_markov}."
         )
+    if not model.lists_successors:
+        return results, "There is no optimum to show, because the model can only be simulated."
     caps: dict[str, Any] = plan.bounds.caps
     affordable = AFFORDABLE_CONSTRAINED_STATES if caps else AFFORDABLE_STATES
     if count_states(model) <= affordable:
@@ -390,6 +412,8 @@ def _add_optimum_or_bound(plan: Plan, results: Comparison, best: str) -> tuple[C
                 note += " A true loss below it comes from losing more jobs than that."
             return dataclasses.replace(results, optimum=report.average_loss), note
         bound = float(np.min(report.lower_bound))
+    elif Domain.of(model).network is None:
+        return results, "The optimum is out of reach, and only a network has a lower bound."
     else:
         try:
             bound = lower_bound(model.underlying)

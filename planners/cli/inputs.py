@@ -11,19 +11,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from alp_gym import Network, Policy, TabularModel, load_network
+from alp_gym import Network, TabularModel, load_network
 from alp_gym.evaluation.comparison import RESULT_FILES
 from alp_gym.evaluation.estimate import MIN_STEPS
 from alp_gym.files.native import NO_LIMIT
-from alp_gym.heuristics import FCFS
 from alp_gym.models.base import BaseModel
 from alp_gym.networks.catalogue import rybko_stolyar
 from alp_gym.networks.model import NetworkModel, require_network
 from alp_gym.networks.units import has_unit, parse_amount
 from alp_gym.support import checks, numerals, storage
 from planners.cli.options import Evaluating, Problem
-from planners.common.starts import simple_policies
-from planners.loading import load_policy
 
 _DEFAULT = "rybko-stolyar"
 _WHOLE_NUMBERS = ("--buffers", "--max-steps", "--seed", "--top", "STATE")
@@ -146,27 +143,6 @@ def model_of(problem: Problem) -> BaseModel:
     if replace(problem, source=None, network=None) != Problem():
         raise ValueError(f"{source} is an explicit model, which options cannot change")
     return TabularModel.load(source)
-
-
-def policy_and_model(name: str, problem: Problem) -> tuple[Policy, BaseModel]:
-    """A saved policy, by default with the network that it was made for, or a standard rule."""
-    if Path(name).exists():
-        if problem != Problem():
-            model = model_of(problem)
-            return load_policy(name, model), model
-        policy = load_policy(name)
-        if policy.domain.network is None:
-            raise ValueError(f"{name} was not made for a network, so name its model file too")
-        return policy, policy.domain.network
-    model = model_of(problem)
-    rules = simple_policies(model)
-    if isinstance(model, NetworkModel) and not model.table.discrete:
-        rules["FCFS"] = FCFS(model)
-    for known, rule in rules.items():
-        if name.casefold().replace("-", "") == known.casefold().replace("-", ""):
-            return rule, model
-    expected = f"a policy file or a rule ({', '.join(rules)})"
-    raise ValueError(f"{checks.wrong('POLICY', name, expected)}{checks.suggestion(name, rules)}")
 
 
 @contextmanager

@@ -20,6 +20,7 @@ from alp_gym.networks.load import require_stable
 from alp_gym.networks.model import NetworkModel
 from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
+from alp_gym.problems import Problem, named_problem
 from alp_gym.support import checks, formats, storage
 from alp_gym.support.arrays import Ints
 from planners.cli import inputs, states, terminal
@@ -50,6 +51,8 @@ def init(name: str | None, output: str | None, force: bool) -> None:
         width = max(map(len, entries))
         terminal.print_lines(*(f"{names:{width}}  {words}" for names, words in entries.items()))
         return
+    if named_problem(name):
+        raise ValueError(f"{name} is not a network, and has no file; try: alp-gym describe {name}")
     if (name := templates.catalogue_name(name)) not in templates.NAMES:
         error = checks.wrong("NAME", name, "a name that `alp-gym init` lists")
         raise ValueError(f"{error}{checks.suggestion(name, templates.NAMES)}")
@@ -76,6 +79,17 @@ def describe(network: alp_gym.Network, as_json: bool) -> None:
             terminal.print_lines("After the queue lengths, a state has these variables:")
             terminal.print_lines(*(f"  {name}" for name in further))
     require_stable(network)
+
+
+def describe_model(model: BaseModel, as_json: bool) -> None:
+    """Print the size of a model in code, and the parameters of a benchmark problem."""
+    if as_json:
+        sizes = {"lows": model.lows, "bounds": model.bounds, "n_actions": model.n_actions}
+        parameters = model.to_record() if isinstance(model, Problem) else {}
+        _print_json({**parameters, **sizes, "lists_successors": model.lists_successors})
+        return
+    kind = "It lists its successors." if model.lists_successors else "It can only be simulated."
+    terminal.print_lines(summary.title(model), f"It has {Domain.of(model)}. {kind}")
 
 
 def act(

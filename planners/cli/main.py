@@ -109,7 +109,7 @@ def compare(
     )
 
     files = {"--output": output, "--report": report, "--plot": plot, "--save-rule": save_rule}
-    inputs.require_distinct_files(files | {"--checkpoint": fitting.checkpoint}, problem.file)
+    inputs.require_distinct_files(files | {"--checkpoint": fitting.checkpoint}, *problem.inputs)
     command = shlex.join(["alp-gym", *context.obj])
     with inputs.executor_at(scheduler) as executor:
 
@@ -132,8 +132,9 @@ def compare(
                 raise ValueError("--checkpoint keeps one fit, and --set has several values")
             if save_rule is not None:
                 raise ValueError("--save-rule keeps one rule, and --set has several values")
-            networks = variants.networks_of(problem, fitting)
-            what_if.run(networks, plan_for, json, output, plot, report, command)
+            what_if.run(
+                variants.each_of(problem, fitting), plan_for, json, output, plot, report, command
+            )
             return
         if plot:
             raise ValueError("--plot needs several values of --set; for one network, use --report")
@@ -161,7 +162,7 @@ def fit(
     from planners.cli import comparing, entrants, inputs, saving, settings, variants
 
     files = {"--output": output, "--checkpoint": fitting.checkpoint, "--save-rule": save_rule}
-    inputs.require_distinct_files(files, problem.file)
+    inputs.require_distinct_files(files, *problem.inputs)
     model = variants.model_of(problem, fitting)
     with inputs.executor_at(scheduler) as executor:
         fits = settings.for_fits(fitting, horizon, seed, executor)
@@ -196,7 +197,7 @@ def evaluate(
 
     found, model = variants.policy_and_model(policy, problem)
     inputs.check_outputs(output, None, model)
-    inputs.require_distinct_files({"--output": output}, problem.file, policy)
+    inputs.require_distinct_files({"--output": output}, *problem.inputs, policy)
     with inputs.executor_at(scheduler) as executor:
         how = settings.for_evaluation(model, evaluating, period, seed, executor)
         results = comparing.evaluate(model, {policy: found}, how)
@@ -207,9 +208,12 @@ def evaluate(
 @flattened
 def describe(problem: Problem, json: Json = False) -> None:
     """Show a network's routes, loads, bottleneck and number of states."""
-    from planners.cli import jobs, variants
+    from planners.cli import coded, jobs, variants
 
-    jobs.describe(variants.network_of(problem), json)
+    if coded.is_coded(problem):
+        jobs.describe_model(variants.model_of(problem), json)
+    else:
+        jobs.describe(variants.network_of(problem), json)
 
 
 @app.command()
@@ -271,7 +275,7 @@ def decisions(
     from planners import export_decisions
     from planners.cli import inputs, terminal, variants
 
-    inputs.require_distinct_files({"--output": output}, problem.file, policy)
+    inputs.require_distinct_files({"--output": output}, *problem.inputs, policy)
     found, model = variants.policy_and_model(policy, problem)
     export_decisions(
         model, found, output, top=inputs.number("--top", top), seed=inputs.seed_of(seed)
@@ -291,7 +295,9 @@ def export(
     from planners.cli import inputs, jobs, variants
 
     layout = layout.strip().lower()
-    inputs.require_distinct_files({"--output": output if layout == "npz" else None}, problem.file)
+    inputs.require_distinct_files(
+        {"--output": output if layout == "npz" else None}, *problem.inputs
+    )
     jobs.export(variants.model_of(problem), output, layout, json)
 
 
@@ -319,7 +325,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except _UsageError as error:
             blame.say("error", error.format_message())
         except Exception as error:
-            if not blame.is_refusal(error):
+            if place := blame.place_in_users_code(error):
+                blame.say("error", f"{place}: {type(error).__name__}: {error}")
+            elif blame.is_refusal(error):
+                blame.say("error", str(error) or type(error).__name__)
+            else:
                 raise
-            blame.say("error", str(error) or type(error).__name__)
     return 2

@@ -36,7 +36,10 @@ Scheduler = Annotated[str | None, value("ADDRESS", "Simulate on this Dask cluste
 Horizon = Annotated[
     str | None, value("TIME", 'Average over so much time, such as "8 h", and not the long run.')
 ]
-_NETWORK = "A network file, a model file, or a name in the catalogue. By default rybko-stolyar."
+_NETWORK = (
+    "A network file, a model file, a name in the catalogue, or lost-sales, perishable or sysadmin. "
+    "By default rybko-stolyar."
+)
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,20 @@ class Problem:
             "--set",
         ),
     ] = None
+    model: Annotated[
+        str | None, value("FILE.py:NAME", "Run this file, and take the model that it calls NAME.")
+    ] = None
+
+    @property
+    def code(self) -> tuple[str, str]:
+        """The file and the name of --model. Both are empty without it."""
+        file, _, name = (self.model or "").strip().rpartition(":")
+        return file, name
+
+    @property
+    def inputs(self) -> tuple[str | None, ...]:
+        """What the options name that may be a file."""
+        return self.file, self.code[0]
 
     @property
     def file(self) -> str | None:

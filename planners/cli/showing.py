@@ -7,10 +7,8 @@ from pathlib import Path
 
 from alp_gym.evaluation.comparison import Comparison, table
 from alp_gym.models.base import BaseModel
-from alp_gym.models.protocol import count_states
 from alp_gym.networks.model import require_network
 from alp_gym.policies.base import Policy
-from alp_gym.policies.domain import Domain
 from alp_gym.support import formats, storage, text
 from planners.cli import shortening, terminal
 from planners.cli.comparing import Findings, Plan
@@ -114,9 +112,7 @@ def show_results(
 
 def _print_tables(model: BaseModel, results: Comparison, leader: str) -> None:
     """The policies, for a single policy its mean queue lengths, and the leader's waits."""
-    network = Domain.of(model).network
-    title = summary.headline(network.network) if network else f"{count_states(model):,.0f} states"
-    terminal.print_lines(title)
+    terminal.print_lines(summary.title(model))
     terminal.print_table(table(results))
     best = results[leader]
     if len(results) == 1 and results.queues and best.stable:

@@ -33,7 +33,7 @@ def run(
     """Compare on each network, and show all the results together. Ctrl-C in a fit ends the list.
 
     Args:
-        variants: The values, and their networks.
+        variants: The values, and their networks or models.
         plan_for: What to compare on a model. Every plan is made, and so checked, before any fit.
         as_json: Whether to print JSON in place of the table.
         output, plot, page: The files for the results, the picture and the report, if any.
@@ -42,22 +42,23 @@ def run(
     if plot:
         checks.one_of("--plot's ending", Path(plot).suffix.lower(), (".png", ".svg", ".pdf"))
         storage.require_writable(plot)
-    faults = [_instability(network) for _, network in variants]
+    faults = [_instability(one) if isinstance(one, Network) else "" for _, one in variants]
     if all(faults):
         raise ValueError(f"--set: at every value, {faults[-1]}")
     plans = [
-        None if fault else plan_for(NetworkModel(network))
-        for (_, network), fault in zip(variants, faults, strict=True)
+        None if fault else plan_for(NetworkModel(one) if isinstance(one, Network) else one)
+        for (_, one), fault in zip(variants, faults, strict=True)
     ]
     cases = []
-    for (values, network), fault, plan in zip(variants, faults, plans, strict=True):
+    for (values, one), fault, plan in zip(variants, faults, plans, strict=True):
+        network = one if isinstance(one, Network) else None
         if plan is None:
             cases.append(Case(values, network, remark=f"{fault}."))
             continue
         with terminal.progress():
             logger.info("With %s", ", ".join(map("=".join, values.items())))
         found = comparing.compare(plan, find_optimum=False, allow_unmet=True)
-        levels = plan.levels or _usual_levels(network)
+        levels = plan.levels or (_usual_levels(network) if network else {})
         caps, results = plan.bounds.caps, found.results
         rule = best_rule(results, found.rules, levels)
         cases.append(

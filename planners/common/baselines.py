@@ -60,7 +60,7 @@ class _Family(NamedTuple):
     words: str
 
 
-def tuned_rules(
+def tuned_thresholds(
     model: BaseModel, validator: Validator, limits: Limits, clock: Clock
 ) -> dict[str, Tuned]:
     """Those of "minimum batch" and "threshold" that apply. The second may build on the first.

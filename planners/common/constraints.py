@@ -119,10 +119,13 @@ class Constrained:
         for name, cap in self.caps.items():
             checks.number(name, cap, 0, 1)
         if self.discount is not None:
-            checks.fraction("discount", self.discount)
+            self._check_discount()
         given: Any = self.constraints
         if not isinstance(given, Sequence) or not all(isinstance(c, Constraint) for c in given):
             raise checks.wrong("constraints", given, "a list of Constraint objects")
+
+    def _check_discount(self) -> None:
+        checks.fraction("discount", self.discount)
 
     def simulated_model(self, model: BaseModel) -> BaseModel:
         """The model, with the measures of waits if some constraint is a service level."""

@@ -42,10 +42,10 @@ class Report:
         history: The fit, round by round.
         interrupted: Whether Ctrl-C ended the fit.
         converged, lower_bound, upper_bound: From the exact solver. The bounds hold for the optimum
-            whether or not it converged. With a discount they bound `values`. Where the least
-            average loss depends on the start, it and its bounds have an entry for each state.
-        values: From the exact solver, for each state: the expected discounted loss, or without a
-            discount the differential value.
+            whether or not it converged. With a discount or a horizon they bound `values`. Where the
+            least average loss depends on the start, it and its bounds have an entry for each state.
+        values: From the exact solver, for each state: the expected discounted or total loss, with a
+            horizon at step 0; or for the average loss the differential value.
         occupancy: From the exact dual program: how often each row of the explicit model occurs.
         constraints: By name, each constraint's "bound", achieved "value" and "shadow_price": how
             fast the loss would fall as the bound rose.

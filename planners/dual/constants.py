@@ -177,14 +177,14 @@ class ActorCriticConstants:
 
 @dataclass(frozen=True)
 class NeuralIterationConstants:
-    """The constants of `neural_iteration`, `twin_paths` and `learner`."""
+    """The constants of `neural_iteration`, `twin_paths`, `neural_fits` and `learner`."""
 
     most_actions: int = 2_000
     most_inputs: int = 1_000
     """Every simulated step values every action, and the first layer's Gram matrix is factored."""
     rounds: int = 24
     listing_rounds: int = 16
-    """The default number of rounds. A list of successors takes longer than a draw, and says more."""
+    """The default number of rounds. Listing successors takes longer than a draw, and says more."""
     updates: int = 12
     """The updates of a round."""
     blocks: int = 4
@@ -195,10 +195,10 @@ class NeuralIterationConstants:
     """The steps of two twins. By then they have mostly met again, and say nothing new."""
     draws: int = 4
     """The next states that are drawn from a list of successors. Their mean has far less noise."""
-    first_life: int = 8
+    first_life: int = 16
     """A run begins again after about so many updates, times one more than the rounds so far. Early
     policies may lead it far astray."""
-    guidance: float = 0.55
+    guidance: float = 0.4
     """The start policy takes this share of the steps, to the power of the rounds so far. An actor
     that leads too early takes extreme actions only, and the critic then learns of no others."""
     start_exploration: float = 0.3
@@ -212,14 +212,14 @@ class NeuralIterationConstants:
     """The returns look ahead for this share of the critic's correlation time, and at least for so
     many steps. Longer ones have more noise, and shorter ones spread what they learn more slowly."""
     least_common_weight: float = 0.02
-    """The weight of what two twins' errors have in common, at least. It alone sets the far slopes."""
+    """The least weight of what two twins' errors share, which alone relates distant states."""
     tried: int = 1024
     tried_actions: int = 4
     """The states of a block in which to look ahead, and the actions that are tried in each."""
     trial_heat: float = 2.0
     uniform_trials: float = 0.05
     """Actions are tried as by the policy at this multiple of T, and with this share uniformly."""
-    units_per_input: int = 4
+    units_per_input: int = 2
     widths: tuple[int, int] = (64, 256)
     """The units of a hidden layer for each coordinate, and the fewest and the most."""
     least_spread: float = 0.3
@@ -227,7 +227,7 @@ class NeuralIterationConstants:
     adaptation: float = 0.1
     """The weight of an update's sample in the running scales of the inputs and the outputs."""
     actor_range: float = 3.0
-    """The actor's unit, in standard deviations of the values tried. Other actions lie further out."""
+    """The actor's unit, in standard deviations of the values tried. Others lie further out."""
     critic_batch: int = 1024
     actor_batch: int = 256
     """The states of one step of each network."""
@@ -243,18 +243,21 @@ class NeuralIterationConstants:
     widest_rotation: int = 256
     """Eigenvectors are renewed after so many steps. A wider layer's outputs are not rotated."""
     averaging: int = 8
-    """The mean of the actor's weights rests on about the last one part in so many of the updates."""
+    """The mean of the actor's weights rests on about the last eighth of the updates."""
     pricing_states: int = 256
     """The states in which the prices and the temperature are tried."""
+    pricing_rounds: int = 12
+    """Before this round, prices are set for a temperature that is as low as it will be then."""
     price_step: float = 0.5
     """An update may change a price by this share, divided by one more than the rounds so far."""
     price_factors: tuple[float, ...] = (0.9, 0.97, 1.03, 1.1, 1.3, 2.0)
-    """The last policy is also validated at these multiples of its prices."""
-    judging_runs: int = 256
-    judging_steps: int = 2**16
+    """The last policy is also validated at these multiples of each price, and of all."""
+    judging_runs: int = 64
+    judging_steps: int = 2**17
     """The runs and the steps that judge a round. They need only show a setback."""
+    validation_runs: int = 128
     validation_steps: int = 2**16
-    """The steps of the validation, for each round taken."""
+    """The runs of the validation, and its steps for each round taken."""
     earlier_margin: float = 1e-3
     """An earlier round's policy must beat the last one by this share."""
 

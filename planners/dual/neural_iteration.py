@@ -19,15 +19,13 @@ The policy that a round offers has the running mean of the actor's weights, whic
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from alp_gym.evaluation.results import half_width
 from alp_gym.events.model import EventModel
 from alp_gym.models.base import BaseModel
-from alp_gym.models.protocol import draw_starts, restart_distribution, with_restarts
+from alp_gym.models.protocol import draw_starts, restart_distribution
 from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
 from alp_gym.policies.perceptron import Perceptron, PerceptronPolicy, soft_minimum
@@ -39,10 +37,10 @@ from planners.common.starts import Exploring
 from planners.dual.constants import NEURAL
 from planners.dual.learner import Learner, blended
 from planners.dual.multipliers import next_prices
+from planners.dual.neural_fits import fit_actor, fit_critic
+from planners.dual.plain_runs import PlainRuns
 from planners.dual.search import Candidate, LossEstimate
 from planners.dual.twin_paths import Sample, Sampler
-
-_BATCHES = 16
 
 
 def obstacle_to_networks(model: BaseModel) -> str | None:
@@ -63,7 +61,7 @@ class NeuralPosition:
     Attributes:
         runs: The state of each simulated run.
         critic, actor, mean: h, A, and the running mean of A's weights.
-        prices, temperature: p and T.
+        prices, mean_prices, temperature: p, its running mean, and T.
         updates: How many it has taken. Before the first, the policy is the start.
     """
 
@@ -72,6 +70,7 @@ class NeuralPosition:
     actor: Learner
     mean: Perceptron
     prices: Floats
+    mean_prices: Floats
     temperature: float = 1.0
     updates: int = 0
 
@@ -109,7 +108,7 @@ class NeuralIteration:
         critic = Learner.begin(len(model.bounds), costs, rng)
         actor = Learner.begin(len(model.bounds), costs * model.n_actions, rng)
         runs = self._fresh_runs(NEURAL.blocks * NEURAL.runs, rng)
-        return NeuralPosition(runs, critic, actor, actor.copy().network, np.zeros(costs - 1))
+        return NeuralPosition(runs, critic, actor, actor.copy().network, *np.zeros((2, costs - 1)))
 
     def _fresh_runs(self, count: int, rng: np.random.Generator) -> Ints:
         if self._discount is None:
@@ -136,22 +135,23 @@ class NeuralIteration:
         age = position.updates / NEURAL.updates  # in rounds
         sample = self._sample(position, age, rng)
         rate = size * NEURAL.rate / (1 + age / NEURAL.rate_rounds)
-        _fit_critic(position.critic, sample, rate, rng)
-        _fit_actor(position.actor, sample, rate, rng)
+        fit_critic(position.critic, sample, rate, rng)
+        fit_actor(position.actor, sample, rate, rng)
 
         states = sample.tried[: NEURAL.pricing_states]
         allowed = self._model.allowed(states)
         values = position.actor.network(states).reshape(len(states), -1, allowed.shape[1])
         prices = self._prices(position, sample, values, allowed, age)
-        weights = np.append(1, prices)
-        budget = NEURAL.exploration / (1 + age) * (sample.costs @ weights).std()
+        budget = NEURAL.exploration / (1 + age) * sample.costs[:, 0].std()
+        temperature = _temperature(np.append(1, prices) @ values, allowed, budget)
         weight = NEURAL.averaging / (NEURAL.averaging + position.updates)
         following = replace(
             position,
             runs=sample.runs,
             mean=blended(position.mean, position.actor.network, weight),
             prices=prices,
-            temperature=_temperature(weights @ values, allowed, budget) or position.temperature,
+            mean_prices=position.mean_prices + weight * (prices - position.mean_prices),
+            temperature=temperature or position.temperature,
             updates=position.updates + 1,
         )
         return following, sample
@@ -171,37 +171,53 @@ class NeuralIteration:
     def _prices(
         self, position: NeuralPosition, sample: Sample, values: Floats, allowed: Bools, age: float
     ) -> Floats:
-        """The least prices that are predicted to meet the bounds, to first order in the policy."""
-        if not self._limits:
+        """The least prices that are predicted to meet the bounds, to first order in the policy.
+
+        The prediction is for a policy that has all but ceased to explore. Prices that made up for
+        the early rounds' random actions would rise far too high.
+        """
+        if not self._limits or age < 1:
             return position.prices
 
-        def advantages(prices: Floats) -> Floats:
-            chances = soft_minimum(np.append(1, prices) @ values, allowed, position.temperature)
-            return np.einsum("na,nja->j", chances, values[:, 1:]) / len(values)
+        def chances(prices: Floats, temperature: float) -> Floats:
+            return soft_minimum(np.append(1, prices) @ values, allowed, temperature)
 
-        level = sample.drifts[:, 1:].mean(axis=0) - advantages(position.prices)
+        sampled = chances(position.prices, position.temperature)
+        guide = self._guide.probabilities(sample.tried[: len(values)])
+        sampled += NEURAL.guidance**age * (guide - sampled)
+        cooled = position.temperature * min((1 + age) / NEURAL.pricing_rounds, 1)
+
+        def predict(prices: Floats) -> Floats:
+            change = np.einsum("na,nja->j", chances(prices, cooled) - sampled, values[:, 1:])
+            return np.asarray(sample.drifts[:, 1:].mean(axis=0) + change / len(values))
+
         scale = float(np.sqrt(np.mean(sample.costs[:, 0] ** 2)))
         reach = 1 + NEURAL.price_step / (1 + age)
-        return next_prices(
-            self._limits, position.prices, scale, reach, lambda p: level + advantages(p)
-        )
+        return next_prices(self._limits, position.prices, scale, reach, predict)
 
     def _policy(self, actor: Perceptron, prices: Floats, temperature: float) -> PerceptronPolicy:
         heads = actor.last.reshape(len(actor.last), -1, self._model.n_actions)
         last = (np.append(1, prices) @ heads).astype(np.float32)
         return PerceptronPolicy(self._domain, actor._replace(last=last), temperature)
 
-    def _offer(self, position: NeuralPosition, factor: float = 1.0) -> Candidate:
+    def _offer(self, position: NeuralPosition, factors: Floats | float = 1.0) -> Candidate:
         """The position's policy. It is greedy, unless there are bounds: those need to randomise."""
-        prices, temperature = factor * position.prices, position.temperature * bool(self._limits)
+        prices, temperature = (
+            factors * position.mean_prices,
+            position.temperature * bool(self._limits),
+        )
         return self._policy(position.mean, prices, temperature), 0.0, prices
 
     def candidates(self, *positions: NeuralPosition) -> list[Candidate]:
         """See `Method`. The last is also offered at other prices, of which one should just fit."""
         fitted = [position for position in reversed(positions) if position.updates]
         offers = list(map(self._offer, fitted))
-        if len(positions) > 1 and fitted and fitted[0].prices.any():
-            offers += [self._offer(fitted[0], factor) for factor in NEURAL.price_factors]
+        if len(positions) > 1 and fitted and fitted[0].mean_prices.any():
+            count = len(self._limits)
+            which = np.unique(np.vstack([np.eye(count), np.ones(count)]), axis=0)
+            offers += [
+                self._offer(fitted[0], f**row) for f in NEURAL.price_factors for row in which
+            ]
         elif len(offers) > 1:  # the best round may owe its place to luck
             offers[1] = offers[1][0], NEURAL.earlier_margin, offers[1][2]
         return offers
@@ -213,22 +229,21 @@ class NeuralIteration:
     def validate(
         self, candidates: Sequence[Candidate], position: NeuralPosition, steps: int
     ) -> list[LossEstimate]:
-        """See `Method`. The runs begin at the start, from which a policy might never get away."""
-        rng = self._streams("validation")
-        judge = self._judge(self._fresh_runs(NEURAL.judging_runs, rng), steps, rng)
+        """See `Method`."""
+        judge = self._judge(NEURAL.validation_runs, steps, self._streams("validation"))
         return self._map(judge, candidates)
 
     def _judge_round(self, position: NeuralPosition) -> LossEstimate:
         """Every round meets the same random numbers."""
-        runs = position.runs[: NEURAL.judging_runs]
-        candidate = (
+        judge = self._judge(NEURAL.judging_runs, NEURAL.judging_steps, self._streams("rounds"))
+        return judge(
             self._offer(position) if position.updates else (self._start, 0.0, position.prices)
         )
-        return self._judge(runs, NEURAL.judging_steps, self._streams("rounds"))(candidate)
 
-    def _judge(self, runs: Ints, steps: int, rng: np.random.Generator) -> Any:
-        problem = self._model, self._limits, self._discount
-        return partial(_estimate, *problem, runs, steps // len(runs), int(rng.integers(2**62)))
+    def _judge(self, count: int, steps: int, rng: np.random.Generator) -> PlainRuns:
+        """The runs begin at the start, from which a policy might never get away."""
+        problem, runs = (self._model, self._limits, self._discount), self._fresh_runs(count, rng)
+        return PlainRuns(*problem, runs, steps // count, int(rng.integers(2**62)))
 
     def to_record(self, position: NeuralPosition) -> dict[str, Any]:
         """See `Method`."""
@@ -240,53 +255,6 @@ class NeuralIteration:
         learners = {key: Learner.from_record(record[key]) for key in ("critic", "actor")}
         objects = {**learners, "mean": Perceptron.from_record(record["mean"])}
         return NeuralPosition(**{**record, **objects})
-
-
-def _fit_critic(critic: Learner, sample: Sample, rate: float, rng: np.random.Generator) -> None:
-    """One pass of generalised least squares over the returns.
-
-    The errors of two twins have a correlation ρ, so their common part has the weight
-    (1 − ρ) / (1 + ρ) beside their difference.
-    """
-    level = sample.returns.mean(axis=(0, 1), dtype=float).astype(np.float32)
-    returns = sample.returns - level
-    critic.network.last[-1] -= level
-    critic.adapt(sample.tried, returns.std(axis=(0, 1), dtype=float))
-    common, apart = (
-        np.mean((sample.errors[:, 0] + s * sample.errors[:, 1]) ** 2, 0) for s in (1, -1)
-    )
-    weight = np.clip(apart / np.where(common > 0, common, 1), NEURAL.least_common_weight, 1)
-    removed = (1 - weight).astype(np.float32) / 2
-
-    def errors_of(outputs: Floats, targets: Floats) -> Floats:
-        errors = outputs.reshape(targets.shape) - targets
-        return (errors - removed * (errors[:, :1] + errors[:, 1:])).reshape(outputs.shape)
-
-    for batch in rng.permutation(len(returns)).reshape(-1, NEURAL.critic_batch // 2):
-        states = sample.states[batch].reshape(NEURAL.critic_batch, -1)
-        critic.descend(states, partial(errors_of, targets=returns[batch]), rate)
-
-
-def _fit_actor(actor: Learner, sample: Sample, rate: float, rng: np.random.Generator) -> None:
-    """One pass of weighted least squares over the differences between the actions tried."""
-    count, _, costs = sample.values.shape
-    squares = np.einsum("nk,nkj->j", sample.weights, sample.values.astype(float) ** 2) / count
-    sizes = NEURAL.actor_range * np.sqrt(squares)
-    actor.adapt(sample.tried, sizes.repeat(len(actor.units) // costs))
-
-    def errors_of(outputs: Floats, batch: Ints) -> Floats:
-        by_action = outputs.reshape(len(batch), costs, -1)
-        rows, actions = np.arange(len(batch)), sample.actions[batch]
-        weights = sample.weights[batch, :, None]
-        errors = by_action[rows[:, None], :, actions] - sample.values[batch]
-        errors = weights * (errors - (weights * errors).sum(axis=1, keepdims=True))
-        every = np.zeros_like(by_action)
-        for k in range(actions.shape[1]):
-            every[rows, :, actions[:, k]] += errors[:, k]
-        return every.reshape(outputs.shape)
-
-    for batch in rng.permutation(count).reshape(-1, NEURAL.actor_batch):
-        actor.descend(sample.tried[batch], partial(errors_of, batch=batch), rate)
 
 
 def _temperature(values: Floats, allowed: Bools, budget: float) -> float:
@@ -305,27 +273,3 @@ def _temperature(values: Floats, allowed: Bools, budget: float) -> float:
         cost = np.mean(np.sum(soft_minimum(gaps, allowed, np.exp(middle)) * gaps, axis=1))
         low, high = (middle, high) if cost < budget else (low, middle)
     return float(np.exp(low))
-
-
-def _estimate(
-    model: BaseModel,
-    limits: Limits,
-    discount: float | None,
-    runs: Ints,
-    steps: int,
-    seed: int,
-    candidate: Candidate,
-) -> LossEstimate:
-    """A policy's averages over these runs. The first eighth of the steps is warm-up."""
-    (policy, _, prices), sums = candidate, np.zeros((len(runs), 1 + len(limits)))
-    events, decisions = np.random.default_rng(seed), np.random.default_rng(seed + 1)
-    for step in range(steps):
-        actions = policy.act(runs, decisions)
-        after, loss = model.draw(runs, actions, events)
-        if step >= steps // 8:
-            sums += np.column_stack([loss, limits.costs(runs, actions)])
-        runs = with_restarts(model, after, discount, events) if discount else after
-    batches = sums.reshape(_BATCHES, -1, sums.shape[1]).mean(axis=1) / (steps - steps // 8)
-    average, *values = batches.mean(axis=0).tolist()
-    width, excess = half_width(batches[:, 0]), limits.excess(values)
-    return LossEstimate(average, width, 0.0, values, np.asarray(prices).tolist(), excess)

@@ -83,8 +83,8 @@ class DualALP(Constrained):
         checkpoint: A file that keeps the progress. If it exists, the fit goes on from it.
         executor: Where to simulate, if not on this machine's cores.
         method: "policy-iteration", "neural-iteration", "natural-gradient", "actor-critic" or
-            "evolution-strategy". With "auto", a fit takes the first of them that applies, but passes
-            over policy iteration if the states of a short run seldom recur.
+            "evolution-strategy". With "auto", a fit takes the first of them that applies, but
+            passes over policy iteration if the states of a short run seldom recur.
             `report.details["method"]` has the choice.
         horizon: Minimise the average loss over so much time from the model's start, as `evaluate`
             finds it, and not in the long run.

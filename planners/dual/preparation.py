@@ -15,7 +15,7 @@ from alp_gym.models.base import BaseModel
 from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
 from alp_gym.policies.score import ScorePolicy
-from planners.common.baselines import tuned_rules
+from planners.common.baselines import tuned_thresholds
 from planners.common.fitting import Fit
 from planners.common.starts import best_assigned, promising_rules
 from planners.common.tuning import EVOLUTION, tune
@@ -83,7 +83,7 @@ class Preparation:
         """The promising rules. Where thresholds apply, the best tuned rule comes before them."""
         arguments = self.task.model, self.validator, self.task.limits, self.fit.clock
         self.starts = promising_rules(*arguments)
-        if tuned := tuned_rules(*arguments):
+        if tuned := tuned_thresholds(*arguments):
             name = min(tuned, key=lambda name: tuned[name].rank)
             self.starts = {name: tuned[name].rule, **self.starts}
 

@@ -112,7 +112,7 @@ class Sampler:
         for step in range(NEURAL.path_steps + 1):
             guided = np.flatnonzero(rng.random(len(runs)) < self.guidance)
             decisions, events = rng.integers(2**62, size=2).tolist()
-            actions = [self._act(runs if step == 0 else twins[0], guided, decisions)]
+            actions = [self._act(twins[0], guided, decisions)]
             if step == 0:
                 actions.append(self._other_actions(runs, actions[0], rng))
             else:
@@ -165,7 +165,7 @@ class Sampler:
 
 
 def _trace_decay(values: Floats) -> float:
-    """λ. Returns look ahead for a share of the time in which the critic's values lose correlation."""
+    """λ. The returns look ahead for a share of the correlation time of the critic's values."""
     steps = float(np.mean(np.diff(values, axis=0).astype(float) ** 2))
     memory = 2 * float(values.var(dtype=float)) / steps if steps else 0.0
     return 1 - 1 / max(NEURAL.horizon * memory, NEURAL.least_horizon)

@@ -56,6 +56,8 @@ class Tuning:
         stencil_options, states_per_option: A stencil's options are listed in Python. Where the
             decisions could be assigned, it may have the first of these, or on a large model one
             for every so many states.
+        krylov_steps, krylov_restarts: For a policy's total loss, the most steps of BiCGSTAB in a
+            row, and how often it begins again from the true residual, before an LU takes over.
         max_columns: The most policies that column generation collects, so that it surely ends.
         thorough_states, thorough_tolerance: Shadow prices settle later than the loss. So on a model
             this small, at this tolerance or less, column generation runs until a policy repeats.
@@ -85,6 +87,8 @@ class Tuning:
     listed_ways: int = 16
     stencil_options: int = 20_000
     states_per_option: int = 5
+    krylov_steps: int = 2_000
+    krylov_restarts: int = 6
     max_columns: int = 200
     thorough_states: int = 20_000
     thorough_tolerance: float = 1e-6

@@ -1,21 +1,27 @@
 """`ExactSolver`: its settings, and the way from a model to a policy with its report."""
 
+import math
 import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from alp_gym.models.protocol import numbers_of, start_distribution
+from alp_gym.models.base import BaseModel
+from alp_gym.models.protocol import numbers_of, require_finite, start_distribution
 from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
 from alp_gym.policies.table import TablePolicy
 from alp_gym.resolve import as_model
 from alp_gym.support import checks
 from alp_gym.support.parallel import single_threaded_blas
+from alp_gym.tabular.export import tabulate
 from planners.common.constraints import Constrained, Limits
-from planners.common.fitting import Fit
+from planners.common.fitting import Clock, Fit
+from planners.common.units import typical
 from planners.exact.dual_program import ColumnGeneration, optimal_occupancy, require_few_pairs
+from planners.exact.finite_horizon import backward_induction
+from planners.exact.total_loss import least_total_loss
 from planners.exact.unconstrained import UnconstrainedSolver
 
 
@@ -23,19 +29,23 @@ from planners.exact.unconstrained import UnconstrainedSolver
 class ExactSolver(Constrained):
     """The optimal policy of a finite model, with bounds that hold whenever it stops.
 
-    It also takes `discount`, `max_drop`, `max_abandon` and `constraints`.
+    It also takes `discount`, `max_drop`, `max_abandon` and `constraints`. With `discount=1` it
+    minimises the expected total loss until a run is absorbed, and takes no constraints.
 
     Attributes:
         tolerance: Stop when the bounds are this close. Where a typical cost is below 1, it is a
             share of that cost, so that a small unit does not end the search early.
         max_iterations, time_budget: Stop earlier, with a warning and `report.converged` false.
         method: "auto", or "lp" to solve the dual linear program too, for `report.occupancy`.
+        horizon: Minimise the expected total loss of so many steps, with the discount if there is
+            one. The policy then depends on the step: call it as `policy(observation, step)`.
     """
 
     tolerance: float = 1e-6
     max_iterations: int | None = None
     time_budget: float | None = None
     method: str = "auto"
+    horizon: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -47,6 +57,20 @@ class ExactSolver(Constrained):
             checks.whole("max_iterations", self.max_iterations, 1)
         if self.time_budget is not None:
             checks.positive("time_budget", self.time_budget)
+        if self.horizon is not None:
+            checks.whole("horizon", self.horizon, 1)
+        if self._totals and (self.caps or self.constraints or self.method == "lp"):
+            key = "discount=1" if self.horizon is None else "horizon"
+            raise ValueError(f"{key}: it cannot go with constraints, caps or method='lp'")
+
+    def _check_discount(self) -> None:
+        if not checks.number("discount", self.discount, 0, 1):
+            raise checks.wrong("discount", self.discount, "a number above 0 and at most 1")
+
+    @property
+    def _totals(self) -> bool:
+        """Whether the aim is a total that ends, and not a rate that goes on."""
+        return self.horizon is not None or self.discount == 1
 
     def fit(self, env: Any) -> Policy:
         """Find the optimal policy.
@@ -56,25 +80,45 @@ class ExactSolver(Constrained):
         """
         fit = Fit("ExactSolver", time_budget=self.time_budget)
         model = as_model(env)
-        if self.method == "lp":
-            require_few_pairs(model)
-        solver = UnconstrainedSolver(
-            model, self.discount, self.tolerance, self.max_iterations, fit.clock
-        )
         with single_threaded_blas():
-            if limits := Limits(model, self):
-                policy, found = ColumnGeneration(solver).solve(limits)
-            else:
-                policy, found = self._unconstrained(solver)
+            solve = self._least_total if self._totals else self._least_rate
+            policy, iterations, found = solve(model, fit.clock)
         if not found["converged"]:
-            gap = np.max(found["upper_bound"] - found["lower_bound"])
+            finite = np.isfinite(upper := np.atleast_1d(found["upper_bound"]))
+            gap = np.max(upper[finite] - np.atleast_1d(found["lower_bound"])[finite], initial=0.0)
             warnings.warn(
-                f"the exact solver did not converge in {solver.iterations:,} iterations; its "
+                f"the exact solver did not converge in {iterations:,} iterations; its "
                 f"bounds hold, and are {gap:.3g} apart",
                 stacklevel=2,
             )
-        details = {"iterations": solver.iterations, "discount": self.discount}
+        details = {"iterations": iterations, "discount": self.discount}
+        details |= {} if self.horizon is None else {"horizon": int(self.horizon)}
         return fit.finish(policy, details=details, **found)
+
+    def _least_rate(self, model: BaseModel, clock: Clock) -> tuple[Policy, int, dict[str, Any]]:
+        """For the average or the discounted loss: the policy, its iterations and its report."""
+        if self.method == "lp":
+            require_few_pairs(model)
+        solver = UnconstrainedSolver(
+            model, self.discount, self.tolerance, self.max_iterations, clock
+        )
+        if limits := Limits(model, self):
+            policy, found = ColumnGeneration(solver).solve(limits)
+        else:
+            policy, found = self._unconstrained(solver)
+        return policy, solver.iterations, found
+
+    def _least_total(self, model: BaseModel, clock: Clock) -> tuple[Policy, int, dict[str, Any]]:
+        """The same for the total over a horizon, or until absorption."""
+        if self.horizon is not None:
+            staged, found = backward_induction(model, int(self.horizon), self.discount or 1.0)
+            return staged, int(self.horizon), found
+        require_finite(model, "the exact solver")
+        table = tabulate(model)
+        gap = self.tolerance * min(typical(np.asarray(table.loss)), 1.0)
+        most = self.max_iterations or math.inf
+        actions, iterations, found = least_total_loss(table, gap, most, clock.allows)
+        return TablePolicy.deterministic(Domain.of(model), actions), iterations, found
 
     def _unconstrained(self, solver: UnconstrainedSolver) -> tuple[TablePolicy, dict[str, Any]]:
         estimate = solver.solve()

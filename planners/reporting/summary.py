@@ -5,6 +5,8 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from alp_gym.models import protocol
+from alp_gym.models.base import BaseModel
 from alp_gym.networks import parts
 from alp_gym.networks.compiler import compile_network
 from alp_gym.networks.deadlock import deadlock_cycle, deadlock_warning
@@ -16,7 +18,9 @@ from alp_gym.networks.model import NetworkModel
 from alp_gym.networks.parts import Queue, Server, Source
 from alp_gym.networks.schedules import long_run
 from alp_gym.networks.units import time_in_words
+from alp_gym.problems import Problem
 from alp_gym.support.checks import TooLargeError
+from alp_gym.tabular.model import TabularModel
 from planners.reporting import times
 
 Table = list[list[str]]
@@ -79,6 +83,24 @@ def headline(network: Network) -> str:
     literal = ", literal dynamics" if network.dynamics == "literal" else ""
     unit = f" in {network.unit}" if network.unit else ""
     return f"{network.name}: {sizes}, {network.time} time{unit}{literal}, {states} states"
+
+
+def title(model: BaseModel) -> str:
+    """A line on any model: a network's headline, or else its name and its size."""
+    if isinstance(source := model.underlying, NetworkModel):
+        return headline(source.network)
+    count = protocol.count_states(model)
+    states = (
+        "infinitely many"
+        if math.isinf(count)
+        else f"{count:,.0f}"
+        if count < 1e15
+        else f"{count:.1e}"
+    )
+    if isinstance(model, TabularModel):
+        return f"{states} states"
+    name = repr(model) if isinstance(model, Problem) else type(model.given).__name__
+    return f"{name}: at most {states} states" if count < math.inf else f"{name}: {states} states"
 
 
 def _population(network: Network) -> int:

@@ -26,7 +26,7 @@ class Case:
 
     Attributes:
         values: By the key's path, its value as it was written.
-        network: The network that has those values.
+        network: The network that has those values, or None for a model in code.
         results: The evaluations; or None if the network is unstable.
         fitted, rule: The names of the best fitted policy, if any met the bounds, and the best rule.
         levels, caps: The service levels, and the caps on lost jobs, that a policy should meet.
@@ -34,7 +34,7 @@ class Case:
     """
 
     values: Mapping[str, str]
-    network: Network
+    network: Network | None
     results: Comparison | None = None
     fitted: str | None = None
     rule: str | None = None
@@ -195,8 +195,9 @@ class WhatIf:
         return comparison.csv_of(rows)
 
 
-def _utilisations(network: Network, result: Evaluation) -> dict[str, tuple[float, float]]:
-    figures = zip(network.servers, result.utilisation, result.utilisation_half_widths, strict=True)
+def _utilisations(network: Network | None, result: Evaluation) -> dict[str, tuple[float, float]]:
+    servers = network.servers if network else ()
+    figures = zip(servers, result.utilisation, result.utilisation_half_widths, strict=True)
     return {
         s.name: (share, error) for s, share, error in figures if s.count and not math.isnan(share)
     }

@@ -71,7 +71,9 @@ def draw(study: WhatIf) -> Figure:
 
 def render(study: WhatIf, command: str) -> str:
     """The HTML of the page. `command` is the command line that repeats the comparisons."""
-    name = study.cases[0].network.name
+    network = study.cases[0].network
+    assert network is not None
+    name = network.name
     heading = " ".join(study.answer()) or f"What if {' and '.join(study.varied)} changed?"
     note = "For each value, the best fitted policy and the best standard rule. Intervals are 95%."
     table = f'<div class="table">{html_table(study.table())}</div>'

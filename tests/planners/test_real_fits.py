@@ -9,7 +9,7 @@ from alp_gym import Network, Queue, Server, Source, evaluate
 from alp_gym.heuristics import CMu, MinimumBatch, Threshold, standard_rules
 from alp_gym.networks.model import NetworkModel
 from planners import Constraint, DualALP, ExactSolver, load_policy
-from planners.common.baselines import COMPASS, tuned_rules
+from planners.common.baselines import COMPASS, tuned_thresholds
 from planners.common.constraints import Constrained, Limits
 from planners.common.fitting import Clock, Streams
 from planners.common.tuning import EVOLUTION, tune
@@ -46,7 +46,7 @@ def shop(buffer=30, **keys):
 def tuned(network, **caps):
     model = NetworkModel(network)
     limits = Limits(model, Constrained(**caps))
-    return tuned_rules(model, Validator(model, Streams(0)), limits, Clock())
+    return tuned_thresholds(model, Validator(model, Streams(0)), limits, Clock())
 
 
 def test_the_tuned_threshold_is_the_best_one():

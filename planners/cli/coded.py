@@ -1,0 +1,133 @@
+"""Models in code on the command line: the benchmark problems by name, and the user's by --model.
+
+`--model` is the only way in which a command runs a user's code. In both cases, `--set` gives the
+arguments of the class.
+"""
+
+import inspect
+import runpy
+import sys
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from alp_gym.files.reader import keyword
+from alp_gym.models.base import BaseModel
+from alp_gym.policies.base import Policy
+from alp_gym.policies.outside import as_policy
+from alp_gym.problems import named_problem
+from alp_gym.resolve import as_model
+from alp_gym.support import checks, numerals
+from planners.cli import blame
+from planners.cli.options import Problem
+
+_WORDS = {"true": True, "false": False, "none": None}
+
+
+def is_coded(problem: Problem) -> bool:
+    """Whether the options name a model in code."""
+    return problem.model is not None or bool(problem.file and named_problem(problem.file))
+
+
+def maker_of(problem: Problem) -> Callable[[Mapping[str, str]], BaseModel]:
+    """A function from one value for each key of --set to the model. A file is run once."""
+    if problem.model is not None and problem.file is not None:
+        raise ValueError(f"two problems were given: {problem.file} and --model {problem.model}")
+    name = problem.model or problem.file or ""
+    if problem.source is not None and problem.network is not None:
+        raise ValueError(f"two problems were given: {problem.source} and {problem.network}")
+    if replace(problem, source=None, network=None, model=None, changes=None) != Problem():
+        raise ValueError(f"{name} is not a network, so only --set can change it")
+    return made_by(named_problem(name) if problem.model is None else _users_object(problem))
+
+
+def made_by(source: Any) -> Callable[[Mapping[str, str]], BaseModel]:
+    """The same function, for a class, for a function that returns a model, or for a model."""
+
+    def make(values: Mapping[str, str]) -> BaseModel:
+        if not isinstance(source, type) and (hasattr(source, "bounds") or not callable(source)):
+            if values:
+                raise ValueError("--set: it needs --model to name a class or a function")
+            return as_model(source)
+        return as_model(source(**_arguments(source, values)))
+
+    return make
+
+
+def own_rules(model: BaseModel) -> dict[str, Policy]:
+    """The policies that a user's model names in its mapping `rules`, if it has one."""
+    rules = getattr(model.given, "rules", {})
+    if not isinstance(rules, Mapping):
+        raise checks.wrong("rules", rules, "a mapping from names to policies")
+    return {str(name): as_policy(model, rule) for name, rule in rules.items()}
+
+
+def _users_object(problem: Problem) -> Any:
+    """What FILE.py:NAME names. The file is run as a script is, but not as `__main__`."""
+    file, name = problem.code
+    if not (file.lower().endswith(".py") and name.isidentifier()):
+        raise checks.wrong("--model", problem.model, "FILE.py:NAME, such as stock.py:Stock")
+    if not (path := Path(file).expanduser()).is_file():
+        raise FileNotFoundError(f"--model: there is no file {file}")
+    sys.path.append(str(path.resolve().parent))  # for the modules beside it
+    try:
+        names = runpy.run_path(str(path), run_name=blame.USERS_MODULE)
+    except SyntaxError as error:
+        raise ValueError(f"{error.filename or file}, line {error.lineno}: {error.msg}") from None
+    if name not in names:
+        raise ValueError(f"--model: {file} defines no {name}{checks.suggestion(name, names)}")
+    return names[name]
+
+
+def _arguments(source: Any, values: Mapping[str, str]) -> dict[str, Any]:
+    """The keyword arguments that the values stand for, checked against the signature."""
+    signature = inspect.signature(source)
+    takes_any = any(p.kind == p.VAR_KEYWORD for p in signature.parameters.values())
+    known = {keyword(key): key for key in signature.parameters}
+    arguments = {}
+    for written, text in values.items():
+        key = written if written in signature.parameters else known.get(keyword(written), written)
+        if not (known or takes_any):
+            raise ValueError(f"--set {written}: the model takes no arguments")
+        if not takes_any:
+            checks.one_of("--set", key, signature.parameters)
+        if key in arguments:
+            raise ValueError(f"--set: {key} is given twice")
+        default = signature.parameters[key].default if key in signature.parameters else None
+        try:
+            arguments[key] = _value(text, default)
+        except ValueError as error:
+            raise ValueError(f"--set {written}={text}: {error}") from None
+    try:
+        signature.bind(**arguments)
+    except TypeError as error:
+        raise ValueError(f"--model: {error}; give it with --set") from None
+    return arguments
+
+
+def _value(text: str, default: Any) -> Any:
+    """Text, a number, a truth value, or a list of numbers in brackets, as the default suggests.
+
+    As for a network, a number with a sign is an offset from the default. So that a negative value
+    can be given, that holds for a minus only with a percentage.
+    """
+    if isinstance(default, str):
+        return text
+    if text.casefold() in _WORDS:
+        return _WORDS[text.casefold()]
+    if isinstance(default, bool):
+        raise ValueError("expected true or false")
+    if text.startswith("["):
+        return [numerals.tidy(value) for value in numerals.parse_numbers(text)]
+    if not isinstance(default, int | float):
+        with suppress(ValueError):
+            return numerals.tidy(numerals.parse_number(text))
+        return text
+    value = numerals.parse_number(text, whole=isinstance(default, int))
+    if text[0] in "+-" and text.endswith("%"):
+        value = default * (1 + value)
+    elif text[0] == "+":
+        value += default
+    return numerals.tidy(value) if isinstance(default, int) else value
