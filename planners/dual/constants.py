@@ -46,6 +46,8 @@ class PolicyIterationConstants:
     that recur. With less, its rounds are slow, and its values extrapolate too much."""
     uncompiled_probe_steps: int = 2**16
     """The same run for a model in code, whose rounds are that short."""
+    blind_states: int = 50_000
+    """A model in code that has no start takes this method only with at most so many states."""
     cautious_rounds: int = 5
     """For so many rounds, the start policy decides outside the visited states. Early values
     extrapolate badly, and can lead runs into a region of high loss that they never leave."""

@@ -6,13 +6,14 @@ from alp_gym.evaluation.batched import simulator_for
 from alp_gym.evaluation.chains import Chains
 from alp_gym.events.model import EventModel
 from alp_gym.models.base import BaseModel
-from alp_gym.models.protocol import require_markov
+from alp_gym.models.protocol import count_states, require_markov
 from alp_gym.policies.base import Policy
 from alp_gym.policies.score import ScorePolicy
 from alp_gym.support import checks
 from alp_gym.tabular.model import TabularModel
 from planners.common.constraints import Limits
 from planners.common.fitting import Streams
+from planners.common.starts import Exploring
 from planners.common.visits import count_visits, most
 from planners.dual.choices import can_assign, choices_for
 from planners.dual.constants import CRITIC, ITERATION
@@ -80,13 +81,17 @@ class Task:
     def choose(self, start: Policy, streams: Streams) -> str:
         """The method that "auto" stands for: policy iteration if a short run's states recur.
 
-        A critic can learn nothing from a round that ends before most of its jobs have left.
+        A critic can learn nothing from a round that ends before most of its jobs have left. A
+        uniform start may keep to a corner of a large model, and so shows nothing by recurring.
         """
         usable = [method for method in METHODS[1:] if not self._obstacle(method, start)]
         if self.model.sojourn_steps > CRITIC.longest_sojourn and EVOLUTION_STRATEGY in usable:
             usable = [method for method in usable if method != ACTOR_CRITIC]
         if isinstance(self.model, TabularModel):  # the numbers of its states need not mean anything
             return usable[0]
+        blind = isinstance(start, Exploring) and count_states(self.model) > ITERATION.blind_states
+        if blind and NEURAL_ITERATION in usable:
+            return NEURAL_ITERATION
         optional = len(usable) > 1 and usable[0] == POLICY_ITERATION
         return usable[1] if optional and not self.recurs(start, streams) else usable[0]
 
