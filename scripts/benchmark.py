@@ -2,10 +2,12 @@
 
 Every side runs in a process of its own, after a warm-up, so its peak memory is its own and
 compiling is timed apart. `--quick` uses small sizes, and only checks that the answers agree.
-The peers come from `pip install --group benchmark`, and PPO from the sb3 extra.
+The peers come from `pip install --group benchmark`, and PPO from the sb3 extra. mdpax is timed if
+it is installed; the group leaves it out, because on Linux it requires CUDA's libraries.
 """
 
 import argparse
+import importlib.util
 import math
 import os
 import subprocess
@@ -70,6 +72,7 @@ def races(buffers: tuple[int, ...]) -> dict[str, tuple[list[Side], float | None]
         return [Side(f"{n} threads", prepare, full, small, n) for n in (2, 1)]
 
     sim, many = simulators, "vector_entry_point"
+    stock = ["perishable", *["mdpax"] * bool(importlib.util.find_spec("mdpax"))]
     return {
         "average": (
             exact(buffers, None, "grid", "matrix", "mdpsolver", "mdptoolbox", "storm"),
@@ -77,6 +80,7 @@ def races(buffers: tuple[int, ...]) -> dict[str, tuple[list[Side], float | None]
         ),
         "largest": (exact(PAPER, None, "grid", "storm", "mdptoolbox"), 2e-3),
         "discounted": (exact(buffers, 0.99, "matrix", "mdpsolver", "quantecon"), 2e-3),
+        "perishable": ([Side(n, getattr(solvers, n), (4, 2), (2, 2)) for n in stock], 2e-3),
         "sweep": (
             [
                 Side(n, solvers.sweep, (PAPER, n == "copy"), (TINY, n == "copy"))

@@ -1,4 +1,4 @@
-"""Models as users write them, in numpy, on which `unseen_models.py` tries the default planner.
+"""Models as users write them, in numpy, on which `other_models.py` tries the default planner.
 
 All but `SixItems` are simulators. Where a model is small enough to solve, a subclass lists its
 successors, for the exact solver alone.

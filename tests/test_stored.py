@@ -14,6 +14,7 @@ from alp_gym.networks.description import to_record
 from alp_gym.support import formats, storage
 from planners import DualALP, load_policy
 from tests.obvious import four_queues
+from tests.simulators import Backlog
 
 DATA = Path(__file__).parent / "data"
 RESULTS = Comparison.load(DATA / "results-v1.json")
@@ -39,6 +40,21 @@ def test_policies_for_networks_with_further_keys_act_as_they_did(kind):
     assert [policy(np.array(state)).tolist() for state in stored["states"]] == stored["actions"]
     network = json.loads(json.dumps(to_record(policy.domain.network.network)))
     assert network == stored["network"]
+
+
+@pytest.mark.parametrize("kind", ["perceptron", "backlog", "staged"])
+def test_policies_for_models_in_code_act_as_they_did(kind):
+    """The first is stored with its benchmark problem, and the others have states below zero."""
+    policy = load_policy(DATA / f"policy-v1-{kind}.npz", Backlog() if kind == "backlog" else None)
+    stored = json.loads((DATA / "policy-v1-coded.json").read_text())[kind]
+    assert [policy(*arguments) for arguments in stored["arguments"]] == stored["actions"]
+
+
+def test_a_stored_checkpoint_of_neural_iteration_resumes(tmp_path):
+    path = shutil.copy(DATA / "checkpoint-v1-neural.npz", tmp_path)
+    history = DualALP(rounds=4, checkpoint=path).fit(Backlog()).report.history
+    assert history[:3] == load_policy(DATA / "policy-v1-backlog.npz", Backlog()).report.history
+    assert history[3].average_loss < 4.6 < history[0].average_loss / 2
 
 
 def test_first_version_results_with_and_without_waits():

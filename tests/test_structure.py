@@ -99,8 +99,11 @@ def public_surface():
         "from_record",
         "rows",
         "columns",
+        "draw",
+        "on_hand",
+        "period",
     }
-    for module in (alp_gym, alp_gym.heuristics, planners, features, plots):
+    for module in (alp_gym, alp_gym.heuristics, alp_gym.problems, planners, features, plots):
         for name in module.__all__:
             if not callable(value := getattr(module, name)):
                 continue

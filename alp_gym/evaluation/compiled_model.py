@@ -29,7 +29,7 @@ def _run(
     sums: Floats,
     trace: Ints,
     before: Ints,
-) -> tuple[int, int, float]:
+) -> tuple[int, Any, float]:
     """Continue each run in turn.
 
     It stops at a step that breaks the model's rules, and then returns the run, the action and the
@@ -76,9 +76,9 @@ class CompiledModelSimulator:
         sums, trace = np.zeros((count, 1 + width)), np.empty((count, samples, width), np.int32)
         before = np.empty((1, width), np.int64)
         for block in chunks(count, LANES):
-            generators = map(np.random.default_rng, chains.streams[block.start, :2])
+            events, decisions = map(np.random.default_rng, chains.streams[block.start, :2])
             outputs = chains.states[block], sums[block], trace[block], before[0]
-            run, action, loss = _run(*given, *generators, int(steps), *outputs)
+            run, action, loss = _run(*given, events, decisions, int(steps), *outputs)
             if run >= 0:
                 actions = model.allowed_numbers(before, [action])
                 check_draw(model, before, actions, outputs[0][run][None], np.array([loss]))

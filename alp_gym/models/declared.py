@@ -20,7 +20,7 @@ def ranges_of(bounds: Any) -> tuple[tuple[int, ...], tuple[int, ...]]:
     An entry of `bounds` is the largest value of a coordinate that begins at 0, or a pair of the
     least and the largest. None or an infinity stands for no limit.
     """
-    if isinstance(bounds, str | Mapping | set) or not np.iterable(bounds) or not len(bounds):
+    if isinstance(bounds, str | Mapping | set) or not np.iterable(bounds) or not list(bounds):
         raise checks.wrong("bounds", bounds, "an entry for each coordinate of the state")
     lows, highs = [], []
     for k, entry in enumerate(bounds):

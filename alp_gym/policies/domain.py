@@ -13,7 +13,8 @@ from alp_gym.models.base import BaseModel
 from alp_gym.models.declared import ranges_of
 from alp_gym.models.protocol import check_states, range_in_words
 from alp_gym.networks.model import NetworkModel
-from alp_gym.problems import Problem, problem_from_record
+from alp_gym.problems import problem_from_record
+from alp_gym.problems.base import Problem
 from alp_gym.support import checks
 from alp_gym.support.arrays import Ints
 

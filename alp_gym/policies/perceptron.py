@@ -72,8 +72,10 @@ class Perceptron(NamedTuple):
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Perceptron":
         """The inverse of `_asdict`. Kernels check no index, so the shapes are checked here."""
-        vectors = [np.array(record[key], np.float64) for key in cls._fields[:2]]
-        layers = [np.array(record[key], np.float32, order="C") for key in cls._fields[2:]]
+        vectors: list[Floats] = [np.array(record[key], np.float64) for key in cls._fields[:2]]
+        layers: list[Floats] = [
+            np.array(record[key], np.float32, order="C") for key in cls._fields[2:]
+        ]
         (width,) = vectors[0].shape
         fits = vectors[1].shape == (width,) and (vectors[1] > 0).all()
         for layer in layers:

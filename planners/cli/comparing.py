@@ -291,7 +291,7 @@ def _add_tuned_rules(plan: Plan, rules: dict[str, Policy], clock: Clock) -> dict
         usual = problem_rules(model, validator)
     if usual:
         rules.clear()  # a uniform choice only stands in where there is no rule
-    found = {name: one[:2] for name, one in {**tuned, **usual}.items()}
+    found = {**{name: (one.rule, one.words) for name, one in tuned.items()}, **usual}
     rules |= {name: rule for name, (rule, _) in found.items()}
     return {name: f"The tuned {name} {words}." for name, (_, words) in found.items() if words}
 

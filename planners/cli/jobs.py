@@ -20,7 +20,8 @@ from alp_gym.networks.load import require_stable
 from alp_gym.networks.model import NetworkModel
 from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
-from alp_gym.problems import Problem, named_problem
+from alp_gym.problems import named_problem
+from alp_gym.problems.base import Problem
 from alp_gym.support import checks, formats, storage
 from alp_gym.support.arrays import Ints
 from planners.cli import inputs, states, terminal

@@ -14,7 +14,7 @@ from alp_gym.models.base import BaseModel
 from alp_gym.networks.model import NetworkModel
 from alp_gym.networks.units import to_time
 from alp_gym.policies.domain import MissingModelError
-from alp_gym.problems import Problem as Benchmark
+from alp_gym.problems.base import Problem as Benchmark
 from alp_gym.support import checks
 from planners.cli import coded, inputs, settings
 from planners.cli.options import Fitting, Problem

@@ -45,14 +45,15 @@ def tuned_rules(env: Any, *, seed: Seed = 0) -> dict[str, Policy]:
     model = as_model(env).underlying
     validator = Validator(model, Streams(seed))
     tuned = tuned_thresholds(model, validator, Limits(model, Constrained()), Clock())
-    return {name: one[0] for name, one in {**tuned, **problem_rules(model, validator)}.items()}
+    rules: dict[str, Policy] = {name: one.rule for name, one in tuned.items()}
+    return rules | {name: rule for name, (rule, _) in problem_rules(model, validator).items()}
 
 
-def problem_rules(model: BaseModel, validator: Validator) -> dict[str, tuple[CompiledRule, str]]:
+def problem_rules(model: BaseModel, validator: Validator) -> dict[str, tuple[Policy, str]]:
     """By name, each tuned rule and what it does. Other models have none."""
     if not isinstance(model, Problem):
         return {}
-    found = {}
+    found: dict[str, tuple[Policy, str]] = {}
     for name, family in model.rule_families.items():
         logger.info("Tuning the rule %s", name)
         make = partial(_rule, model, family)

@@ -18,7 +18,7 @@ from alp_gym.networks.model import NetworkModel
 from alp_gym.networks.parts import Queue, Server, Source
 from alp_gym.networks.schedules import long_run
 from alp_gym.networks.units import time_in_words
-from alp_gym.problems import Problem
+from alp_gym.problems.base import Problem
 from alp_gym.support.checks import TooLargeError
 from alp_gym.tabular.model import TabularModel
 from planners.reporting import times

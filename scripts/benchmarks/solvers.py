@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 import alp_gym
+from alp_gym.problems import PerishableInventory
 from benchmarks import Buffers, Timed, network
 from planners import ExactSolver
 
@@ -104,6 +105,25 @@ def storm(buffers: Buffers, discount: float | None) -> Timed:
     query = stormpy.parse_properties("Rmin=? [LRA]")[0]
     settings = _storm_settings(developer)
     return lambda: (float(stormpy.model_checking(model, query, environment=settings)[0]), 1)
+
+
+def perishable(lifetime: int, lead_time: int) -> Timed:
+    """ExactSolver on perishable stock. Listing the transitions is part of its time."""
+    return _ours(PerishableInventory(lifetime=lifetime, lead_time=lead_time, issue="fifo"), None)
+
+
+def mdpax(lifetime: int, lead_time: int) -> Timed:
+    """Relative value iteration in JAX, which never lists the transitions."""
+    from mdpax.problems.perishable_inventory.de_moor_single_product import (
+        DeMoorSingleProductPerishable,
+    )
+    from mdpax.solvers.relative_value_iteration import RelativeValueIteration
+
+    problem = DeMoorSingleProductPerishable(
+        max_useful_life=lifetime, lead_time=lead_time, issue_policy="fifo"
+    )
+    solver = RelativeValueIteration(problem, epsilon=TOLERANCE, verbose=0)
+    return lambda: (-float(solver.solve().info.gain), 1)
 
 
 def sweep(buffers: Buffers, copy: bool) -> Timed:

@@ -52,12 +52,14 @@ def test_the_chances_of_a_machine_follow_its_neighbours():
     "model",
     [
         LostSales(lead_time=2),
-        PerishableInventory(lead_time=2),
+        PerishableInventory(lead_time=2, max_order=6),
         SysAdmin(machines=6, topology="tree"),
     ],
     ids=repr,
 )
-def test_tuned_rules_simulate_as_they_solve_and_lie_near_the_optimum(model):
+def test_tuned_rules_simulate_as_they_solve_and_lie_near_the_optimum(model, monkeypatch):
+    monkeypatch.setattr("planners.common.problem_rules._FINAL_STEPS", 2**19)
+    monkeypatch.setattr("planners.common.problem_rules._MOST_VALUES", 4)
     check_model(model)
     rules, optimum = tuned_rules(model), ExactSolver().fit(model).report.average_loss
     exact, simulated = compare(model, rules, method="exact"), compare(model, rules, precision=2e-3)

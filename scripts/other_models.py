@@ -1,0 +1,92 @@
+"""`DualALP`, with no start and no settings, on models in code other than the lost-sales test bed.
+
+    python scripts/other_models.py [NAME ...] [--output FOLDER]
+
+Where a model can be solved, the policy's exact loss stands beside the optimum. Elsewhere it is
+simulated beside the best tuned rule. Results are kept as they come, and several copies of the
+script may share the work.
+"""
+
+import argparse
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import users_models as own
+from benchmarks import apart, peak_megabytes
+from keeping import FRESH_SEED, Record, figures, kept, loss_in_words, markdown
+
+import alp_gym
+from alp_gym.problems import PerishableInventory, SysAdmin
+from planners import DualALP, ExactSolver, tuned_rules
+
+MODELS: dict[str, Callable[[], Any]] = {
+    "six-items": own.SixItems,
+    "lost-sales": own.LostSales,
+    "backlog": own.Backlog,
+    "dual-sourcing": own.DualSourcing,
+    "maintenance": own.Maintenance,
+    "hotel": own.Hotel,
+    "four-queues": partial(own.Queues, (15, 10, 10, 15)),
+    "perishable-3-2": partial(PerishableInventory, lifetime=3, lead_time=2, issue="fifo"),
+    "perishable-8-4": partial(PerishableInventory, lifetime=8, lead_time=4, mean=2, cv=1),
+    "sysadmin-10": partial(SysAdmin, machines=10, topology="tree"),
+    "sysadmin-40": partial(SysAdmin, machines=40, topology="tree"),
+}
+_TOO_LARGE = ("six-items", "lost-sales", "perishable-8-4", "sysadmin-40")
+
+
+def _measure(name: str) -> Record:
+    model = MODELS[name]()
+    policy = DualALP().fit(model)
+    report = policy.report
+    fit = {"seconds": report.seconds, "megabytes": peak_megabytes(), **report.details}
+    if name in _TOO_LARGE:
+        policies = {"": policy, **tuned_rules(model)}
+        results = alp_gym.compare(model, policies, seed=FRESH_SEED, precision=0, max_steps=2**23)
+        rules = {rule: figures(results[rule]) for rule in policies if rule}
+        return {"fit": fit, "policy": figures(results[""]), "rules": rules}
+    listed = own.Listed(model) if isinstance(model, own.Outcomes) else model
+    listed = getattr(model, "network", listed)
+    decisions = SimpleNamespace(probabilities=policy.probabilities)
+    result = alp_gym.evaluate(listed, decisions, method="exact")
+    optimum = ExactSolver().fit(listed)
+    best = alp_gym.evaluate(listed, optimum, method="exact")
+    return {"fit": fit, "policy": figures(result), "optimum": figures(best)}
+
+
+def _row(name: str, record: Record) -> list[str]:
+    fit, ours, rivals = record["fit"], record["policy"], record.get("rules", {})
+    rivals = {"optimum": record["optimum"]} if "optimum" in record else rivals
+    beside = gap = ""
+    if rivals:
+        label = min(rivals, key=lambda rival: rivals[rival]["average_loss"])
+        level = rivals[label]["average_loss"]
+        beside = f"{label} {_in_words(rivals[label])}"
+        gap = f"{100 * (ours['average_loss'] - level) / abs(level):+.2f}%"
+    cost = f"{fit['seconds']:.0f} s", f"{fit['megabytes']:.0f} MB"
+    return [name, fit["method"], _in_words(ours), beside, gap, *cost]
+
+
+def _in_words(result: Record) -> str:
+    drops = f" (drops {result['drop_share']:.1%})" if result["drop_share"] else ""
+    return loss_in_words(result) + drops
+
+
+def main() -> None:
+    """Fit the models that were named, or all, and print the table."""
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("names", nargs="*", choices=[*MODELS, []], metavar="NAME")
+    parser.add_argument("--output", type=Path, default=Path("results/other-models"))
+    arguments, rows = parser.parse_args(), []
+    for name in arguments.names or MODELS:
+        path = arguments.output / f"{name}.json"
+        if record := kept(path, lambda name=name: apart(_measure, name)[0]):
+            rows.append(_row(name, record))
+    print(markdown(["model", "method", "`DualALP`", "beside", "gap", "fit", "memory"], rows))
+
+
+if __name__ == "__main__":
+    main()
