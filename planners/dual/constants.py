@@ -32,6 +32,11 @@ class PolicyIterationConstants:
     """α, the weight of the newest values. Averaging over rounds damps their noise."""
     temperature: float = 0.05
     """T, as a share of the loss's standard deviation. Actions that nearly tie are all tried."""
+    cooling: float = 0.8
+    coolest: float = 0.05
+    """In a model that is no network, T falls by the first factor in each round after the cautious
+    ones, down to the second. Its actions may differ by little, and the values of a blurred policy
+    then favour wrong ones."""
     noise_levels: tuple[float, ...] = (0.0, 0.5, 1.0, 2.0)
     noise_chances: tuple[float, ...] = (0.6, 0.25, 0.1, 0.05)
     """Where actions are not listed, the policy takes with these chances the actions that are best

@@ -177,6 +177,9 @@ class PolicyIteration:
         """The next actor, its table, and the least prices that are predicted to meet the bounds."""
         graph = visited.graph
         temperature = ITERATION.temperature * visited.standard_deviation(graph.loss)
+        if not (self._limits or isinstance(self._model, EventModel)):
+            late = max(number - ITERATION.cautious_rounds, 0)
+            temperature *= max(ITERATION.cooling**late, ITERATION.coolest)
         lookahead = replace(self._lookahead, temperature=temperature)
         action_values = visited.costs + np.transpose([visited.expected_next(h) for h in means])
         if self._kind is Assignments:
