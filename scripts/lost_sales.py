@@ -120,7 +120,7 @@ def short(folder: Path) -> None:
     rows = []
     for case, record in _records(folder, SHORT).items():
         gap = 100 * (record["policy"]["average_loss"] / record["optimum"] - 1)
-        outcome = f"{record['optimum']:.4f}", f"{gap:.3f}%", record["fit"]["method"]
+        outcome = f"{record['optimum']:.4f}", f"{max(gap, 0):.3f}%", record["fit"]["method"]
         rows.append([*case, *outcome, *_cost(record["fit"])])
     header = "demand", "penalty", "lead time", "optimum", "gap", "method", "fit", "memory"
     print(markdown(header, rows))

@@ -34,7 +34,7 @@ def fit(plan: comparing.Plan, output: str, rule_file: str | None, as_json: bool)
         ending = "was interrupted after" if report.interrupted else "took"
         terminal.print_lines(
             f"Saved {output}. The fit {ending} {report.seconds:.1f} s.",
-            *_figures_of_fit(report),
+            *_figures_of_fit(report, policy.domain.network is not None),
             "These are the fit's own figures; `alp-gym evaluate` uses fresh runs.",
         )
     checked: dict[str, Any] = {}
@@ -63,7 +63,7 @@ def fit(plan: comparing.Plan, output: str, rule_file: str | None, as_json: bool)
         sys.stdout.write(formats.strict_json(content))
 
 
-def _figures_of_fit(report: Report) -> list[str]:
+def _figures_of_fit(report: Report, has_jobs: bool) -> list[str]:
     """A line for each policy that the fit began from, the returned one, and each constraint."""
     lines = []
     policies = {**report.details.get("starts", {}), "Returned": vars(report)}
@@ -71,7 +71,7 @@ def _figures_of_fit(report: Report) -> list[str]:
         if isinstance(figures["average_loss"], float):
             loss = text.with_error(figures["average_loss"], figures["half_width"] or 0)
             share = figures["drop_share"]
-            drops = "" if share is None else f", drop share {share:.2%}"
+            drops = "" if share is None or not has_jobs else f", drop share {share:.2%}"
             lines.append(f"{name}: loss {loss}{drops}")
     for name, constraint in report.constraints.items():
         price = f"shadow price {constraint['shadow_price']:.4g}"

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 from alp_gym.evaluation.estimate import settling_steps
+from alp_gym.events.model import EventModel
 from alp_gym.policies.base import Policy
 from planners.common.constraints import Limits
 from planners.common.fitting import Clock
@@ -13,8 +14,9 @@ from planners.common.tuning import EVOLUTION
 from planners.common.validation import Validator, choose_best
 from planners.dual.search import Candidate, LossEstimate, Search
 
-_FEWEST_STEPS = 2**20
-"""No time budget makes the runs shorter, since they would then show mostly their start."""
+_FEWEST_STEPS, _FEWEST_UNCOMPILED_STEPS = 2**20, 2**17
+"""No time budget makes the runs shorter, since they would then show mostly their start. The second
+is for a model that is no network, whose steps are slower."""
 
 
 def best_validated(
@@ -34,7 +36,10 @@ def best_validated(
         validate = partial(search.validate, candidates)
         usual = search.method.rounds if clock.budget else 0  # few rounds may leave time to spare
         steps = search.method.validation_steps(max(search.rounds, usual))
-    estimates = clock.longest(validate, steps, _FEWEST_STEPS)
+    is_table = isinstance(validator.model, EventModel)
+    estimates = clock.longest(
+        validate, steps, _FEWEST_STEPS if is_table else _FEWEST_UNCOMPILED_STEPS
+    )
     policies, margins, _ = zip(*candidates, strict=True)
     losses = [estimate.average_loss for estimate in estimates]
     excesses, deadlocks = [e.excess for e in estimates], [e.deadlocked for e in estimates]
