@@ -21,7 +21,7 @@ from alp_gym.support.compiled import generic_kernel, is_jitted
 
 
 @cache
-def jitted(function: Callable[..., Any]) -> Any:
+def _jitted(function: Callable[..., Any]) -> Any:
     """A user's function for numba. One that is plain Python has its indices checked."""
     return function if is_jitted(function) else numba.njit(boundscheck=True)(function)
 
@@ -84,7 +84,9 @@ class CompiledModel(BaseModel):
         for name, function in {"step": step, "allowed": allowed or step}.items():
             if not (is_jitted(function) or hasattr(function, "__code__")):
                 raise checks.wrong(name, function, "a function that numba can compile")
-        self._step, self._allowed, self.data = step, allowed, data
+        # A worker knows a jitted function again, and would compile a plain one at every job.
+        self._step, self._allowed = _jitted(step), allowed and _jitted(allowed)
+        self.data = data
         self._lows, self.bounds = ranges_of(bounds)
         self.n_actions = checks.whole("n_actions", n_actions, 1, MAX_ACTIONS)
         self.weighted_starts = starts_of(start, self._lows, self.bounds)
@@ -116,7 +118,7 @@ class CompiledModel(BaseModel):
     @property
     def functions(self) -> tuple[Any, Any]:
         """`step` and `allowed` for a kernel. Both take `data` last, even where it is None."""
-        step, allowed = jitted(self._step), self._allowed and jitted(self._allowed)
+        step, allowed = self._step, self._allowed
         if self.data is None:
             step, allowed = _step_with_data(step), allowed and _allowed_with_data(allowed)
         return step, allowed or _always

@@ -237,7 +237,7 @@ class DualALP(Constrained):
     ) -> None:
         """Improve the searches' policies until the rounds, the time or the gains are used up."""
         rounds = self.rounds or (math.inf if self.time_budget else searches[0].method.rounds)
-        may_settle = self.rounds is None and self.time_budget is None
+        may_settle = searches[0].method.may_settle and not (self.rounds or self.time_budget)
         for search in _turns(searches, rounds, fit.clock, may_settle):
             estimate, imbalance = search.take_round()
             line = fit.record(estimate, flow_imbalance=imbalance)

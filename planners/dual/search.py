@@ -144,8 +144,6 @@ class Search(Generic[Position]):
         third, best = len(self._losses) // 3, self.best_estimate
         if len(self._losses) < _SETTLING_ROUNDS or best is None or best.values:
             return False
-        if not self.method.may_settle:
-            return False
         losses, widths = np.transpose(self._losses[-2 * third :])
         if not np.isfinite(losses).all():
             return False

@@ -14,6 +14,13 @@ from alp_gym.tabular.model import TabularModel
 from planners.exact.menu import Menu
 
 
+def _graph(table: TabularModel, rows: Bools) -> sparse.csr_array:
+    """The moves of these rows, with the 32-bit indices that older releases of scipy need."""
+    graph = Menu(table).graph(rows)
+    arrays = graph.data, graph.indices.astype(np.int32), graph.indptr.astype(np.int32)
+    return sparse.csr_array(arrays, graph.shape)
+
+
 def lasting_rows(table: TabularModel, rows: Bools) -> Bools:
     """Those of these rows that lie in an end component made of them.
 
@@ -22,7 +29,7 @@ def lasting_rows(table: TabularModel, rows: Bools) -> Bools:
     matrix = table.transitions
     origins = np.repeat(table.pair_state, np.diff(matrix.indptr))
     while rows.any():
-        parts = csgraph.connected_components(Menu(table).graph(rows), connection="strong")[1]
+        parts = csgraph.connected_components(_graph(table, rows), connection="strong")[1]
         leaves = (parts[matrix.indices] != parts[origins]) & (matrix.data > 0)
         kept = rows & ~np.logical_or.reduceat(leaves, matrix.indptr[:-1])
         if np.array_equal(kept, rows):
@@ -35,7 +42,7 @@ def distances_to(table: TabularModel, rows: Bools, targets: Bools) -> Floats:
     """The fewest steps in which these rows may lead from each state to a target."""
     if not targets.any():
         return np.full(table.n_states, np.inf)
-    backwards = sparse.csr_array(Menu(table).graph(rows).T)
+    backwards = sparse.csr_array(_graph(table, rows).T)
     sources = np.flatnonzero(targets)
     return np.asarray(csgraph.dijkstra(backwards, indices=sources, min_only=True, unweighted=True))
 
