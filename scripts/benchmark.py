@@ -110,6 +110,13 @@ def races(buffers: tuple[int, ...]) -> dict[str, tuple[list[Side], float | None]
             ],
             None,
         ),
+        "compiled": (
+            [
+                *both(sim.stock, (2**26, True), (2**18, True)),
+                Side("numpy", sim.stock, (2**20, False), (2**18, False)),
+            ],
+            0.15,
+        ),
         "step": (
             [Side(n, sim.steps, (n, 200_000), (n, 10)) for n in ("RybkoStolyar-v0", "CartPole-v1")],
             None,

@@ -1,4 +1,4 @@
-"""Models as users write them, in numpy, on which `other_models.py` tries the default planner.
+"""Models as users write them, in numpy, for `other_models.py` and the benchmark.
 
 All but `SixItems` are simulators. Where a model is small enough to solve, a subclass lists its
 successors, for the exact solver alone.
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-import alp_gym
+from alp_gym.networks.catalogue import rybko_stolyar
 from alp_gym.resolve import as_model
 
 Array = np.ndarray
@@ -168,11 +168,66 @@ class Hotel(Outcomes):
         return after, -(comes @ [10.0, 45.0, 90.0])
 
 
+class Bulk(Outcomes):
+    """Stock with a backlog in large quantities, a cost for each order, and a large fixed cost."""
+
+    bounds, start, n_actions = ((-300, 500),), (0,), 151
+    outcomes, chances = np.arange(20, 81, 4), np.full(16, 1 / 16)
+
+    def move(self, states: Array, actions: Array, outcomes: Array) -> tuple[Array, Array]:
+        """See `Outcomes`."""
+        level = np.clip(states[:, 0] + actions - outcomes, -300, 500)
+        return level[:, None], 1000 + 100.0 * (actions > 0) + np.maximum(level, -9 * level)
+
+
+class Weekdays(Outcomes):
+    """Lost sales with a lead time of 2, in which the day of the week scales the demand."""
+
+    bounds, start, n_actions = (40, 15, 6), (0, 0, 0), 16
+    outcomes, chances = _truncated(stats.binom(10, 0.5), 10)
+    factors = np.array([0.4, 1.6, 0.6, 2.0, 0.2, 1.8, 1.0])
+
+    def move(self, states: Array, actions: Array, outcomes: Array) -> tuple[Array, Array]:
+        """See `Outcomes`."""
+        stock, due, day = states.T
+        level = stock - (outcomes * self.factors[day]).astype(int)
+        after = np.column_stack([np.clip(level, 0, 40 - due) + due, actions, (day + 1) % 7])
+        return after, np.maximum(level, -9.0 * level)
+
+
+class RareFailure(Outcomes):
+    """A machine that ages and may be replaced. Past an age it can fail, at great cost."""
+
+    bounds, start, n_actions = (100,), (0,), 2
+    outcomes, chances = np.arange(3), np.array([0.598, 0.4, 0.002])
+
+    def move(self, states: Array, actions: Array, outcomes: Array) -> tuple[Array, Array]:
+        """See `Outcomes`."""
+        age = states[:, 0] * (1 - actions)
+        fails = (outcomes == 2) & (age > 20)
+        after = np.where(fails, 0, np.minimum(age + (outcomes == 1), 100))
+        return after[:, None], 0.02 * age + 60.0 * actions + 2000.0 * fails
+
+
+class ServiceRate(Outcomes):
+    """One queue whose server has three speeds. The slowest cannot keep up."""
+
+    bounds, start, n_actions = (300,), (0,), 3
+    outcomes, chances = np.arange(20), np.full(20, 0.05)
+    speeds, prices = np.array([6, 9, 12]), np.array([0.0, 2.0, 8.0])
+
+    def move(self, states: Array, actions: Array, outcomes: Array) -> tuple[Array, Array]:
+        """See `Outcomes`."""
+        arrives, leaves = outcomes < 8, (outcomes >= 8) & (outcomes < 8 + self.speeds[actions])
+        after = np.clip(states[:, 0] + arrives - leaves, 0, 300)
+        return after[:, None], 0.1 * states[:, 0] + self.prices[actions]
+
+
 class Queues:
     """A queueing network of which the planner sees only a simulator."""
 
     def __init__(self, buffers: tuple[int, ...]) -> None:
-        self.network = as_model(alp_gym.networks.catalogue.rybko_stolyar(buffers=buffers))
+        self.network = as_model(rybko_stolyar(buffers=buffers))
         self.bounds, self.start = self.network.bounds, self.network.start
         self.n_actions, self.allowed = self.network.n_actions, self.network.allowed
 

@@ -96,9 +96,12 @@ class NeuralIteration:
         self.rounds = NEURAL.rounds if model.has_sampler else NEURAL.listing_rounds
 
     def _map(self, function: Any, jobs: Sequence[Any]) -> list[Any]:
-        """A user's Python code leaves this thread only for the user's own executor."""
-        shared = self._model.built_in and not self._start.outside and not self._limits
-        if self._executor is None and not shared:
+        """The jobs stay on this thread, unless the user gave an executor.
+
+        A user's code may not expect threads. Nor would they gain: a job is many small calls, and
+        threads that take turns at the interpreter's lock are slower than one.
+        """
+        if self._executor is None:
             return list(map(function, jobs))
         return parallel_map(function, jobs, self._executor)
 

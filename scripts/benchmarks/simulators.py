@@ -1,14 +1,18 @@
 """Simulators and environments."""
 
 import math
+from types import SimpleNamespace
 from typing import Any
 
 import gymnasium as gym
+import numba
 import numpy as np
+import users_models
 
 import alp_gym
 from alp_gym import Network, Queue, Server
 from alp_gym.heuristics import LBFS, Priority
+from alp_gym.problems import LostSales
 from benchmarks import Buffers, Timed, network
 from planners import DualALP
 
@@ -111,3 +115,24 @@ def vector(mode: str, copies: int, count: int) -> Timed:
         return -float(np.mean(rewards[:20])), count * copies
 
     return play
+
+
+def stock(steps: int, compiled: bool) -> Timed:
+    """Lost sales under a capped base stock: as compiled functions of one state, or in numpy."""
+
+    def predict(states: Any, **_: Any) -> tuple[Any, None]:
+        return np.clip(48 - states.sum(axis=1), 0, 5), None
+
+    model: Any = LostSales(lead_time=8) if compiled else users_models.LostSales()
+    rule = _capped_base_stock if compiled else SimpleNamespace(predict=predict)
+
+    def simulate() -> tuple[float, float]:
+        result = alp_gym.evaluate(model, rule, precision=0, max_steps=steps)
+        return result.average_loss, result.steps
+
+    return simulate
+
+
+@numba.njit
+def _capped_base_stock(state: Any) -> int:
+    return min(max(48 - state.sum(), 0), 5)
