@@ -5,10 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from alp_gym.models.base import BaseModel
 from alp_gym.models.checker import check_draw
-from alp_gym.models.declared import MAX_ACTIONS, ranges_of, starts_of
-from alp_gym.support import checks
+from alp_gym.models.declared import DeclaredModel
 from alp_gym.support.arrays import Bools, Floats, Ints
 
 _MEMBERS = ("bounds", "n_actions", "start", "allowed")
@@ -34,15 +32,12 @@ def missing_members(model: Any) -> list[str]:
     return missing
 
 
-class CodedModel(BaseModel):
+class CodedModel(DeclaredModel):
     """A user's `Model`. Its further members, such as `predecessors`, show through."""
 
     def __init__(self, model: Any) -> None:
         self._model = model
-        self._lows, self.bounds = ranges_of(model.bounds)
-        self.n_actions = checks.whole("n_actions", model.n_actions, 1, MAX_ACTIONS)
-        self.weighted_starts = starts_of(model.start, self._lows, self.bounds)
-        self.start = tuple(self.weighted_starts[0][0].tolist())
+        super().__init__(model.bounds, model.n_actions, model.start)
         self.lists_successors = hasattr(model, "successors")
         self.has_sampler = _has_sampler(model)
 
@@ -50,11 +45,6 @@ class CodedModel(BaseModel):
     def given(self) -> Any:
         """See `BaseModel`."""
         return self._model
-
-    @property
-    def lows(self) -> tuple[int, ...]:
-        """See `BaseModel`."""
-        return self._lows
 
     def allowed(self, states: Ints) -> Bools:
         """See `Model`."""

@@ -11,9 +11,8 @@ from typing import Any
 import numba
 import numpy as np
 
-from alp_gym.models.base import BaseModel
 from alp_gym.models.checker import check_draw, check_forwards
-from alp_gym.models.declared import MAX_ACTIONS, ranges_of, starts_of
+from alp_gym.models.declared import DeclaredModel
 from alp_gym.models.protocol import as_ints, only_samples, start_of
 from alp_gym.support import checks
 from alp_gym.support.arrays import Bools, Floats, Ints
@@ -55,7 +54,7 @@ def _step_each(step: Any, data: Any, states: Ints, actions: Ints, rng: Any, loss
         loss[i] = step(states[i], actions[i], rng, data)
 
 
-class CompiledModel(BaseModel):
+class CompiledModel(DeclaredModel):
     """A simulator of one state at a time, which numba compiles and runs on all cores.
 
     Args:
@@ -87,10 +86,7 @@ class CompiledModel(BaseModel):
         # A worker knows a jitted function again, and would compile a plain one at every job.
         self._step, self._allowed = _jitted(step), allowed and _jitted(allowed)
         self.data = data
-        self._lows, self.bounds = ranges_of(bounds)
-        self.n_actions = checks.whole("n_actions", n_actions, 1, MAX_ACTIONS)
-        self.weighted_starts = starts_of(start, self._lows, self.bounds)
-        self.start = tuple(self.weighted_starts[0][0].tolist())
+        super().__init__(bounds, n_actions, start)
         self._check()
 
     def _check(self) -> None:
@@ -104,11 +100,6 @@ class CompiledModel(BaseModel):
                 f"allowed(state, action{given}):\n{error}"
             ) from None
         check_forwards(self, 48, _trial_rng())
-
-    @property
-    def lows(self) -> tuple[int, ...]:
-        """See `BaseModel`."""
-        return self._lows
 
     @property
     def built_in(self) -> bool:

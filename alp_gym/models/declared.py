@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from alp_gym.models.base import BaseModel
 from alp_gym.models.protocol import UNBOUNDED, check_states
 from alp_gym.support import checks
 from alp_gym.support.arrays import Floats, Ints
 
-MAX_ACTIONS = 100_000
+_MAX_ACTIONS = 100_000
 _SUM_TOLERANCE = 1e-6
 
 
@@ -35,7 +36,7 @@ def ranges_of(bounds: Any) -> tuple[tuple[int, ...], tuple[int, ...]]:
     return tuple(lows), tuple(highs)
 
 
-def starts_of(start: Any, lows: Sequence[int], highs: Sequence[int]) -> tuple[Ints, Floats]:
+def _starts_of(start: Any, lows: Sequence[int], highs: Sequence[int]) -> tuple[Ints, Floats]:
     """The distinct states in which a run may begin, the likeliest first, and their probabilities.
 
     `start` is one state, a list of equally likely states, or a mapping from states to their
@@ -55,3 +56,18 @@ def starts_of(start: Any, lows: Sequence[int], highs: Sequence[int]) -> tuple[In
     chances = np.bincount(places.ravel(), chances) / chances.sum()
     order = np.argsort(-chances, kind="stable")[: np.count_nonzero(chances)]
     return states[order], chances[order]
+
+
+class DeclaredModel(BaseModel):
+    """A model in code, with its `bounds`, `n_actions` and `start` read and checked."""
+
+    def __init__(self, bounds: Any, n_actions: Any, start: Any) -> None:
+        self._lows, self.bounds = ranges_of(bounds)
+        self.n_actions = checks.whole("n_actions", n_actions, 1, _MAX_ACTIONS)
+        self.weighted_starts = _starts_of(start, self._lows, self.bounds)
+        self.start = tuple(self.weighted_starts[0][0].tolist())
+
+    @property
+    def lows(self) -> tuple[int, ...]:
+        """See `BaseModel`."""
+        return self._lows

@@ -192,9 +192,13 @@ def with_restarts(model: Model, states: Ints, discount: float, rng: np.random.Ge
 
     The long-run average of such runs is the expected discounted loss times 1 − discount.
     """
-    (starts, chances), n = restart_distribution(model), states.shape[-2]
-    alike = hasattr(model, "state_rows") or len(starts) == 1
-    picks = rng.integers(len(starts), size=n) if alike else rng.choice(len(starts), n, p=chances)
+    n, starts = states.shape[-2], getattr(model, "state_rows", None)
+    picks: Any
+    if starts is None:
+        starts, chances = start_distribution(model)
+        picks = rng.choice(len(starts), n, p=chances) if len(starts) > 1 else np.zeros(n, int)
+    else:  # `restart_distribution` would list every state's chance at every step
+        picks = rng.integers(len(starts), size=n)
     return np.where(rng.random((n, 1)) < discount, states, starts[picks])
 
 

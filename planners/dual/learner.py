@@ -4,8 +4,8 @@ Each step is one of Adam in the eigenbasis of the layer's recent gradients G, th
 means of G Gᵀ and of Gᵀ G (SOAP: Vyas and others 2024). A state's coordinates are strongly
 correlated, and plain Adam is slow along the directions in which they differ.
 
-The networks are so small that a step takes a third of a millisecond in numpy. A deep-learning
-library would be slower, and would be by far the largest dependency.
+The networks are small enough for numpy, and a deep-learning library would be by far the largest
+dependency.
 """
 
 import copy
