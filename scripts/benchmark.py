@@ -2,7 +2,8 @@
 
 Every side runs in a process of its own, after a warm-up, so its peak memory is its own and
 compiling is timed apart. `--quick` uses small sizes, and only checks that the answers agree.
-The peers come from `pip install --group benchmark`, and PPO from the sb3 extra. mdpax is timed if
+Each result is kept in the output folder, so a second run goes on where the first one stopped; empty
+the folder to measure afresh. The peers come from `pip install --group benchmark`, and PPO from the sb3 extra. mdpax is timed if
 it is installed; the group leaves it out, because on Linux it requires CUDA's libraries.
 """
 
@@ -14,11 +15,26 @@ import subprocess
 import sys
 import tempfile
 import time
+import zlib
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from benchmarks import MEDIUM, PAPER, TINY, Timed, apart, fits, growth, simulators, solvers, traffic
+from benchmarks import (
+    MEDIUM,
+    PAPER,
+    TINY,
+    Timed,
+    apart,
+    fits,
+    growth,
+    released,
+    simulators,
+    solvers,
+    traffic,
+)
+from keeping import Record, folder_name, measured
 
 
 class Side(NamedTuple):
@@ -32,9 +48,9 @@ class Side(NamedTuple):
 
 
 def _measure(side: Side) -> tuple[float, float]:
-    """The answer, and the best time for a unit in up to five runs, or as many as start in 20 s."""
+    """The answer, and the best time for a unit in up to five runs, or as many as start in 8 s."""
     side.prepare(*side.small)()
-    times, deadline = [], time.perf_counter() + 20
+    times, deadline = [], time.perf_counter() + 8
     while len(times) < 5 and time.perf_counter() < deadline:
         work, began = side.prepare(*side.full), time.perf_counter()
         answer, units = work()
@@ -43,19 +59,28 @@ def _measure(side: Side) -> tuple[float, float]:
     return answer, min(times)
 
 
-def race(title: str, sides: list[Side], tolerance: float | None, quick: bool) -> None:
-    """Time our side, which comes first, and its peers; their answers agree within `tolerance`."""
+def _measure_apart(side: Side) -> Record:
+    (answer, seconds), peak = apart(_measure, side, threads=side.threads)
+    return {"answer": float(answer), "seconds": seconds, "peak": peak}
+
+
+def race(title: str, sides: list[Side], tolerance: float | None, folder: Path | None) -> None:
+    """Time our side, which comes first, and its peers; their answers agree within `tolerance`.
+
+    Without a folder for the results, the sides run at their small sizes and are not timed.
+    """
     print(title, flush=True)
     rows: list[tuple[float, float]] = []
     for side in sides:
-        if quick:
+        if folder is None:
             rows.append((side.prepare(*side.small)()[0], math.nan))
         else:
-            row, peak = apart(_measure, side, threads=side.threads)
-            rows.append(row)
+            name = folder_name(title, side=side.name, size=zlib.crc32(repr(side.full).encode()))
+            found = measured(folder / f"{name}.json", partial(_measure_apart, side))
+            rows.append((found["answer"], found["seconds"]))
             print(
-                f"  {side.name}: {row[1]:.3g} s a unit, "
-                f"{row[1] / rows[0][1]:.3g} times ours, {peak:.0f} MB",
+                f"  {side.name}: {found['seconds']:.3g} s a unit, "
+                f"{found['seconds'] / rows[0][1]:.3g} times ours, {found['peak']:.0f} MB",
                 flush=True,
             )
         if tolerance is not None and not abs(rows[-1][0] - rows[0][0]) <= tolerance:
@@ -78,7 +103,7 @@ def races(buffers: tuple[int, ...]) -> dict[str, tuple[list[Side], float | None]
             exact(buffers, None, "grid", "matrix", "mdpsolver", "mdptoolbox", "storm"),
             2e-3,
         ),
-        "largest": (exact(PAPER, None, "grid", "storm", "mdptoolbox"), 2e-3),
+        "largest": (exact(PAPER, None, "grid", "storm"), 2e-3),
         "discounted": (exact(buffers, 0.99, "matrix", "mdpsolver", "quantecon"), 2e-3),
         "perishable": ([Side(n, getattr(solvers, n), (4, 2), (2, 2)) for n in stock], 2e-3),
         "sweep": (
@@ -94,6 +119,10 @@ def races(buffers: tuple[int, ...]) -> dict[str, tuple[list[Side], float | None]
                 Side("Ciw", sim.ciw, (5e4,), (4e4,), 1),
             ],
             0.4,
+        ),
+        "queues": (
+            [Side(f"{n} queues", sim.line, (n, 2**25), (n, 2**16), 1) for n in (21, 210)],
+            None,
         ),
         "general": (
             [
@@ -141,17 +170,26 @@ def races(buffers: tuple[int, ...]) -> dict[str, tuple[list[Side], float | None]
     }
 
 
-def start_up(folder: Path) -> None:
-    """Help, and a small comparison with an empty cache and again with a full one."""
+def _start_up() -> Record:
     program = str(Path(sys.executable).with_name("alp-gym"))
-    small = ["compare", "--buffers", "3", "--time-budget", "1"]
+    small, found = ["compare", "--buffers", "3", "--time-budget", "1"], {}
     with tempfile.TemporaryDirectory() as cache:
         for name, words in (("help", ["--help"]), ("first run", small), ("second run", small)):
             began, before = time.perf_counter(), len(list(Path(cache).rglob("*.nbc")))
             variables = os.environ | {"NUMBA_CACHE_DIR": cache}
             subprocess.run([program, *words], env=variables, check=True, capture_output=True)
-            compiled = len(list(Path(cache).rglob("*.nbc"))) - before
-            print(f"  {name}: {time.perf_counter() - began:.1f} s, {compiled} kernels compiled")
+            found[name] = (
+                time.perf_counter() - began,
+                len(list(Path(cache).rglob("*.nbc"))) - before,
+            )
+    return found
+
+
+def start_up(folder: Path) -> None:
+    """Help, and a small comparison with an empty cache and again with a full one, three times."""
+    for number in range(3):
+        found = measured(folder / f"start-up-{number}.json", _start_up)
+        print("  " + "; ".join(f"{k}: {s:.1f} s, {n} kernels" for k, (s, n) in found.items()))
 
 
 def main() -> None:
@@ -160,6 +198,8 @@ def main() -> None:
         job.__name__: job
         for job in (
             start_up,
+            released.one_percent,
+            released.long_line,
             fits.ppo,
             fits.twice,
             fits.tenfold,
@@ -179,7 +219,7 @@ def main() -> None:
     quick = [name for name in contests if name not in ("largest", "line-cores")]
     for name in arguments.jobs or (quick if arguments.quick else [*contests, *others]):
         if name in contests:
-            race(name, *contests[name], arguments.quick)
+            race(name, *contests[name], None if arguments.quick else arguments.output)
         elif name in others:
             arguments.output.mkdir(parents=True, exist_ok=True)
             print(name, flush=True)

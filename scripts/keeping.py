@@ -6,9 +6,11 @@ Several processes may share a folder. Each passes over the work that another has
 import fcntl
 import json
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -51,6 +53,37 @@ def kept(path: Path, measure: Callable[[], Record]) -> Record | None:
                 print(f"working on {path}", file=sys.stderr, flush=True)
                 write_text(path, json.dumps(measure(), indent=1))
     return read(path)
+
+
+def measured(path: Path, measure: Callable[[], Record]) -> Record:
+    """The same for a timing, which must have the machine to itself."""
+    if (result := kept(path, measure)) is None:
+        sys.exit(f"another process is measuring {path}, and the two would slow each other")
+    return result
+
+
+def keep_all(work: Mapping[Path, Callable[[Path], Record]], scheduler: str | None) -> None:
+    """Measure the results that are missing: here in turn, or as a job each on a Dask cluster.
+
+    Each measurement is given a folder for its fit. On a cluster that is a temporary one, and only
+    the result comes back. The workers need these scripts on their path.
+    """
+    if scheduler is None:
+        for path, measure in work.items():
+            kept(path, partial(measure, path.parent))
+        return
+    from distributed import Client, as_completed
+
+    with Client(scheduler, set_as_default=False) as client:
+        missing = [path for path in work if not path.exists()]
+        jobs = {client.submit(_apart_from_files, work[path], pure=False): path for path in missing}
+        for job in as_completed(jobs, loop=client.loop):
+            kept(jobs[job], job.result)
+
+
+def _apart_from_files(measure: Callable[[Path], Record]) -> Record:
+    with tempfile.TemporaryDirectory() as folder:
+        return measure(Path(folder))
 
 
 def kept_fit(stem: Path, planner: DualALP, problem: Any) -> tuple[Policy, Record]:

@@ -1,12 +1,14 @@
 """DualALP on published networks, beside the published figures.
 
     python scripts/published.py [NAME ...] [--time-budget SECONDS] [--output FOLDER] [--table]
+                                [--scheduler ADDRESS]
     python scripts/published.py bounds [NAME ...]
 
 The first form fits DualALP with its defaults, by default to the six criss-cross networks and the
 30 published re-entrant lines. The names `criss-cross` and `lines` stand for those groups. Each
 policy and result is kept in the folder, so a second run goes on where the first one stopped, and
-two processes that run the same command share the work. The second form finds the lower bounds.
+two processes that run the same command share the work. With a scheduler, each network is one job on
+that Dask cluster. The second form finds the lower bounds.
 """
 
 import argparse
@@ -14,7 +16,6 @@ import math
 import statistics
 import time
 import warnings
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -24,7 +25,7 @@ from keeping import (
     Record,
     figures,
     folder_name,
-    kept,
+    keep_all,
     kept_fit,
     loss_in_words,
     markdown,
@@ -130,9 +131,7 @@ def measure(name: str, planner: DualALP, folder: Path) -> Record:
         result["from_empty"] = figures(from_empty(network, policy))
     result["evaluation_seconds"] = time.process_time() - began
     if name in CRISS_CROSS:
-        room = 130 if name.endswith("h") else 60  # large enough to stand for no limit
-        finite = replace(network, queues=[replace(queue, buffer=room) for queue in network.queues])
-        result["optimum"] = ExactSolver(tolerance=5e-4).fit(finite).report.average_loss
+        result["optimum"] = ExactSolver(tolerance=5e-4).fit(network).report.average_loss
     return result
 
 
@@ -215,6 +214,7 @@ def main() -> None:
     parser.add_argument("names", nargs="*", metavar="NAME", default=["criss-cross", "lines"])
     parser.add_argument("--time-budget", type=float, help="for each fit; by default there is none")
     parser.add_argument("--output", type=Path, default=Path("results"))
+    parser.add_argument("--scheduler", help="the address of a Dask cluster, to fit there")
     parser.add_argument("--table", action="store_true", help="only print what is done so far")
     arguments = parser.parse_args()
     if arguments.names[0] == "bounds":
@@ -228,8 +228,9 @@ def main() -> None:
     folder = arguments.output / folder_name("published", budget=arguments.time_budget)
     planner = DualALP(time_budget=arguments.time_budget)
     paths = {name: folder / f"{name}.json" for name in names}
-    for name in () if arguments.table else names:
-        kept(paths[name], partial(measure, name, planner, folder))
+    if not arguments.table:
+        work = {paths[name]: partial(measure, name, planner) for name in names}
+        keep_all(work, arguments.scheduler)
     done = {name: result for name, path in paths.items() if (result := read(path))}
     for group, table in ((CRISS_CROSS, criss_cross_table), (LINES, line_table)):
         if results := {name: one for name, one in done.items() if name in group}:

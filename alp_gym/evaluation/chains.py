@@ -3,6 +3,7 @@
 import math
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,7 +13,8 @@ from alp_gym.events.tokens import Jobs
 from alp_gym.models.base import BaseModel
 from alp_gym.models.protocol import draw_starts
 from alp_gym.support.arrays import Array, Floats, Ints
-from alp_gym.support.parallel import parallel_map, thread_count
+from alp_gym.support.cluster import map_and_join, worker_count
+from alp_gym.support.parallel import thread_count
 from alp_gym.support.streams import new_streams
 
 
@@ -77,19 +79,32 @@ class Simulator(Protocol):
 
 
 def groups(simulator: Simulator, chains: Chains, executor: Executor | None) -> list[Chains]:
-    """The runs as jobs of whole blocks of lanes: one for each thread, or a block each."""
+    """The runs as jobs: whole blocks of lanes for each thread, or on an executor a block each.
+
+    With more workers than that, blocks are halved until each worker has a job. A step then costs
+    more, since few lanes do not fill a vector instruction.
+    """
     if not simulator.parallel or (simulator.outside and executor is None):
         return chains.split(1)
     blocks = max(1, len(chains) // LANES)
-    return chains.split(
-        blocks if executor else math.gcd(blocks, 2 ** int(math.log2(thread_count())))
-    )
+    if executor is None:
+        return chains.split(math.gcd(blocks, 2 ** int(math.log2(thread_count()))))
+    return chains.split(blocks * 2 ** int(math.log2(max(worker_count(executor) / blocks, 1))))
 
 
-def _continue(job: tuple[Simulator, Chains, float, int]) -> tuple[Chains, Floats, Ints]:
-    simulator, chains, steps, samples = job
+Continued = tuple[Chains, Floats, Ints]
+"""Where some runs stand, and what `Simulator.run` returned for them."""
+
+
+def _continue(simulator: Simulator, steps: float, samples: int, chains: Chains) -> Continued:
     chains = chains.split(1)[0]  # a job may be run twice, so its input stays as it is
     return chains, *simulator.run(chains, steps, samples)
+
+
+def _join(left: Continued, right: Continued) -> Continued:
+    (runs, sums, trace), (more_runs, more_sums, more_trace) = left, right
+    traces = np.concatenate([trace, more_trace])
+    return Chains.join([runs, more_runs]), np.concatenate([sums, more_sums]), traces
 
 
 def run(
@@ -98,9 +113,8 @@ def run(
     steps: float,
     samples: int = 0,
     executor: Executor | None = None,
-) -> tuple[Chains, Floats, Ints]:
+) -> Continued:
     """`Simulator.run` on all cores. Also returns where the runs then stand."""
     executor = executor if simulator.parallel else None
-    jobs = [(simulator, group, steps, samples) for group in groups(simulator, chains, executor)]
-    parts: list[Any] = list(zip(*parallel_map(_continue, jobs, executor), strict=True))
-    return Chains.join(parts[0]), np.concatenate(parts[1]), np.concatenate(parts[2])
+    job = partial(_continue, simulator, steps, samples)
+    return map_and_join(job, groups(simulator, chains, executor), _join, executor)

@@ -23,14 +23,13 @@ MAX_CACHED_VARIABLES = 6
 
 
 class _Block:
-    """Some of the runs, as the lanes of one kernel. Spare lanes repeat the first runs."""
+    """Some of the runs, as the lanes of one kernel."""
 
     def __init__(
-        self, model: EventModel, chains: Chains, part: slice, lanes: int, steps: int, samples: int
+        self, model: EventModel, chains: Chains, rows: slice, steps: int, samples: int
     ) -> None:
-        table = model.table
-        self._table, self._chains, self._part = table, chains, part
-        rows = np.resize(np.arange(part.start, part.stop), lanes)
+        table, lanes = model.table, rows.stop - rows.start
+        self._table, self._chains, self._part = table, chains, rows
         self._run = new_lanes(table, lanes, chains.streams.shape[1])
         self._run.state[:], self._run.streams[:] = chains.states[rows].T, chains.streams[rows].T
         self._clocks = new_clocks(by_lane(chains.clocks[rows]), model.clock_laws)
@@ -44,7 +43,7 @@ class _Block:
             effort=np.zeros_like(self._run.effort),
             trace=np.empty((lanes, samples, len(table.bounds)), np.int32),
             rung=np.empty((lanes, samples if interval == 0 else 0), np.int32),
-            lookups=chains.states[rows],
+            lookups=chains.states[rows].copy(),
             interval=interval,
         )
 
@@ -70,17 +69,10 @@ class _Block:
     def finish(self) -> tuple[Floats, Floats, Floats, Ints, Ints]:
         """Update the runs. Returns their sums of each kind of quantity, and their two traces."""
         chains, run, tally, part = self._chains, self._run, self._tally, self._part
-        real = slice(part.stop - part.start)
-        chains.states[part], chains.streams[part] = run.state.T[real], run.streams.T[real]
-        chains.clocks[part] = self._clocks.work.T[real]
-        counts = run.counts.T[real] * self._table.step_rate
-        return (
-            tally.state.T[real],
-            tally.effort.T[real],
-            counts,
-            tally.trace[real],
-            tally.rung[real],
-        )
+        chains.states[part], chains.streams[part] = run.state.T, run.streams.T
+        chains.clocks[part] = self._clocks.work.T
+        counts = run.counts.T * self._table.step_rate
+        return tally.state.T, tally.effort.T, counts, tally.trace, tally.rung
 
 
 class CompiledSimulator:
@@ -111,9 +103,8 @@ class CompiledSimulator:
     def _simulate(self, chains: Chains, steps: int, samples: int) -> tuple[Floats, Ints, Ints]:
         rule = self.policy.rule if isinstance(self.policy, ScorePolicy) else None
         reach = local.reach_of(self.model, rule) if rule and steps >= max(samples, 1) else None
-        lanes = 1 if reach else kernels.LANES
-        parts = chunks(len(chains), lanes)
-        blocks = [_Block(self.model, chains, part, lanes, steps, samples) for part in parts]
+        parts = chunks(len(chains), 1 if reach else kernels.LANES)
+        blocks = [_Block(self.model, chains, part, steps, samples) for part in parts]
         if rule and reach:
             for block in blocks:
                 block.go_on_locally(rule, reach)

@@ -54,11 +54,11 @@ class Tally(NamedTuple):
 def _find_rows(cache: Decisions, run: Lanes, tally: Tally, keys: Floats, rows: Floats) -> None:
     """Fill `rows` with each lane's row of the table, or -1. `keys` is working room."""
     last = len(cache.recent) - 1
-    for i in range(LANES):
+    for i in range(len(keys)):
         keys[i] = 0.0
     for k in range(len(cache.strides)):
         stride = cache.strides[k]
-        for i in range(LANES):
+        for i in range(len(keys)):
             keys[i] += stride * run.state[k, i]
     absent = 0
     for i in range(len(keys)):

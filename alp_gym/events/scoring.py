@@ -78,7 +78,8 @@ class Workspace(NamedTuple):
         levels: The state that `level_sums` stands for, or -1 before the first call.
         order: `(lanes, options)`: the options in order of score at the last call.
         free: What is still free of each variable, and then of each decision's units.
-        flow, assigned: The transport problem, and `(lanes, options)` its last solutions.
+        flow, assigned: The transport problem, and `(lanes, options)` its last solutions. A simple
+            table has None, and so is compiled without the code that shares out units.
     """
 
     score: Floats
@@ -88,7 +89,7 @@ class Workspace(NamedTuple):
     levels: Floats
     order: Ints
     free: Floats
-    flow: Flow
+    flow: Flow | None
     assigned: Ints
 
 
@@ -104,7 +105,7 @@ def new_workspace(table: EventTable, lanes: int) -> Workspace:
         levels=np.full((n, lanes), -1.0),
         order=np.tile(np.arange(m), (0 if table.simple else lanes, 1)),
         free=np.empty(n + decisions),
-        flow=new_flow(np.column_stack(ends), decisions, decisions + n),
+        flow=None if table.simple else new_flow(np.column_stack(ends), decisions, decisions + n),
         assigned=np.zeros((0 if table.simple else lanes, m), np.int64),
     )
 
@@ -248,11 +249,12 @@ def _reassign(
     instants: Instants | None,
     may_idle: bool,
     room: Workspace,
+    flow: Flow,
     effort: Floats,
     i: int,
 ) -> None:
     """In lane `i`, share out the plain options' efforts, and what is free, for the best total."""
-    flow, last = room.flow, room.assigned[i]
+    last = room.assigned[i]
     n = len(room.free) - flow.decisions
     for node in range(len(room.free)):
         flow.spare[node] = room.free[node + n if node < flow.decisions else node - flow.decisions]
@@ -273,13 +275,14 @@ def _reassign(
             effort[a, i] = last[a] = flow.efforts[a]
 
 
-@kernel
+@inner
 def _fill(
     table: EventTable,
     instants: Instants | None,
     rule: ScoreRule,
     state: Floats,
     room: Workspace,
+    flow: Flow,
     effort: Floats,
     lanes: int,
 ) -> None:
@@ -306,18 +309,24 @@ def _fill(
                 free[k] -= effort[a, i]
                 free[d] -= effort[a, i]
         if rule.assigns:
-            _reassign(table, instants, may_idle, room, effort, i)
+            _reassign(table, instants, may_idle, room, flow, effort, i)
 
 
 @inner
 def _choose(
-    table: EventTable, rule: ScoreRule, state: Floats, room: Workspace, effort: Floats, lanes: int
+    table: EventTable,
+    rule: ScoreRule,
+    state: Floats,
+    room: Workspace,
+    flow: Flow | None,
+    effort: Floats,
+    lanes: int,
 ) -> None:
-    if table.simple:
+    if flow is None:
         for d in range(len(table.decisions)):
             _choose_for_one_unit(table, rule, d, state, room, effort, lanes)
     else:
-        _fill(table, table.instants, rule, state, room, effort, lanes)
+        _fill(table, table.instants, rule, state, room, flow, effort, lanes)
 
 
 @inner
@@ -326,7 +335,7 @@ def decide(
 ) -> None:
     """Fill `room.score` and `effort`."""
     _score(rule, state, room, lanes)
-    _choose(table, rule, state, room, effort, lanes)
+    _choose(table, rule, state, room, room.flow, effort, lanes)
 
 
 @inner
@@ -346,4 +355,4 @@ def decide_lanes(
     """`decide`, from Python. With `scored`, it goes by what `room.score` already holds."""
     if not scored:
         _score(rule, state, room, state.shape[1])
-    _choose(table, rule, state, room, effort, state.shape[1])
+    _choose(table, rule, state, room, room.flow, effort, state.shape[1])

@@ -99,6 +99,10 @@ class Anderson:
         self._count = 0
         self._last: tuple[Floats, Floats] | None = None
 
+    def forget(self) -> None:
+        """Begin again, because the map has changed."""
+        self._count, self._last = 0, None
+
     def propose(self, image: Floats, residual: Floats) -> Floats:
         """The next point, given the map's image of the last one and that point's residual.
 

@@ -9,20 +9,25 @@ from alp_gym.support.compiled import inner, kernel
 
 @inner
 def locate(slots: Array, rows: Ints, states: Ints, i: int) -> int:
-    """The slot that holds the number of `states[i]`, or the free slot where it belongs."""
-    code = np.uint64(0)
-    for k in range(rows.shape[1]):
-        code = (code + np.uint64(states[i, k])) * np.uint64(0x9E3779B97F4A7C15)
-        code ^= code >> np.uint64(29)
+    """The slot that holds the number of `states[i]`, or the free slot where it belongs.
+
+    Eight states that differ only in their first variable get adjacent slots, and so share a line of
+    the processor's cache. A probe steps over such a group.
+    """
+    first = int(states[i, 0])
+    code = np.uint64(first >> 3) * np.uint64(0x9E3779B97F4A7C15)
+    for k in range(1, rows.shape[1]):
+        code = (code ^ code >> np.uint64(29)) + np.uint64(states[i, k])
+        code *= np.uint64(0x9E3779B97F4A7C15)
     mask = len(slots) - 1
-    slot = int(np.int64(code >> np.uint64(20))) & mask
+    slot = (int(np.int64(code >> np.uint64(32))) + (first & 7)) & mask
     while slots[slot] >= 0:
         differs = 0
         for k in range(rows.shape[1]):
             differs |= rows[slots[slot], k] ^ states[i, k]
         if differs == 0:
             break
-        slot = (slot + 1) & mask
+        slot = (slot + 9) & mask
     return slot
 
 

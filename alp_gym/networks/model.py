@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -65,6 +66,11 @@ class NetworkModel(EventModel):
         model.targets = np.array([math.inf if wait is None else wait for wait in waits], float)
         model.measures = self.measures.extended({"missed": [*own], "ended": [*own], "one": [None]})
         return model
+
+    def with_buffers(self, buffers: Mapping[str, int]) -> "NetworkModel":
+        """The model of this network, with these buffers for the queues that they name."""
+        queues = [replace(q, buffer=buffers.get(q.name, q.buffer)) for q in self.network.queues]
+        return NetworkModel(replace(self.network, queues=queues), self.actions.numbered)
 
     @property
     def follows_jobs(self) -> bool:

@@ -7,8 +7,8 @@ Kernels that simulate hold many runs side by side. The last axis of their arrays
 one for each run, and their innermost loops go over lanes without branches, so that they compile
 to vector instructions.
 
-Two things here rest on behaviour that numba does not document. Each is checked before it is used,
-and has a fallback that is slower and gives the same results.
+Two things here rest on behaviour that numba does not document, as does `linking`. Each is checked
+before it is used, and has a fallback that is slower and gives the same results.
 
 - The option `_nrt=False` switches off the counting of references to arrays, which would dominate
   a simulation step. Where numba lacks the option, kernels count references.
@@ -18,14 +18,23 @@ and has a fallback that is slower and gives the same results.
   is cached, and each process compiles the kernels that it uses.
 """
 
+import gc
 import hashlib
+import logging
 import sys
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
+from numba.extending import register_jitable
+
+from alp_gym.support.linking import StepCompiler
+
+logger = logging.getLogger(__name__)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -70,11 +79,20 @@ def _cached(function: Callable[..., Any], options: dict[str, Any]) -> Any | None
     return compiled if digest in _cache_file_name(compiled) else None
 
 
+def _options(**options: Any) -> dict[str, Any]:
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    return options | ({"_nrt": False} if _can_skip_reference_counts() else {})
+
+
 def _compile(function: Function, **options: Any) -> Function:
-    options |= {"nogil": True, "error_model": "numpy"}
-    if _can_skip_reference_counts():
-        options["_nrt"] = False
+    options = _options(**options)
     return cast(Function, _cached(function, options) or numba.njit(**options)(function))
+
+
+def _step(function: Function, **options: Any) -> Function:
+    """Let kernels call the function. It gets no entry from Python, and no cache of its own."""
+    options = _options(forceinline=True, pipeline_class=StepCompiler, **options)
+    return cast(Function, register_jitable(**options)(function))
 
 
 def specialised(function: Function, *example: Any) -> Function:
@@ -101,7 +119,7 @@ def is_jitted(function: Any) -> bool:
 
 def inner(function: Function) -> Function:
     """A step of other kernels, merged into its callers."""
-    return _compile(function, forceinline=True)
+    return _step(function)
 
 
 def vector_kernel(function: Function) -> Function:
@@ -111,4 +129,32 @@ def vector_kernel(function: Function) -> Function:
 
 def vector_inner(function: Function) -> Function:
     """A step of vector kernels, merged into its callers."""
-    return _compile(function, fastmath=True, forceinline=True)
+    return _step(function, fastmath=True)
+
+
+class _Announcer(event.Listener):  # type: ignore[misc]
+    """Logs each kernel as it compiles, and pauses the garbage collector meanwhile.
+
+    The compiler makes millions of objects that live on, and would have them all scanned many times.
+    """
+
+    def __init__(self) -> None:
+        self._depth, self._collects = 0, False
+
+    def on_start(self, compiling: Any) -> None:
+        self._depth += 1
+        if self._depth == 1:
+            self._collects = gc.isenabled()
+            gc.disable()
+            name = compiling.data["dispatcher"].py_func.__name__.strip("_")
+            logger.info("Compiling the kernel %s", name)
+
+    def on_end(self, _: Any) -> None:
+        self._depth -= 1
+        if self._depth == 0 and self._collects:
+            gc.enable()
+
+
+def announced_compiling() -> AbstractContextManager[Any]:
+    """Within this, the log says what is being compiled, which a first run would seem to hang on."""
+    return cast(AbstractContextManager[Any], event.install_listener("numba:compile", _Announcer()))

@@ -8,8 +8,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 import alp_gym
 from alp_gym.evaluation.comparison import Comparison
 from alp_gym.evaluation.estimate import BATCHES, least_steps
@@ -24,10 +22,9 @@ from alp_gym.models.protocol import (
 )
 from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
-from alp_gym.support import checks
-from planners.bound import NoBoundError, lower_bound
 from planners.cli import blame, coded, shortening, terminal
 from planners.cli.fairness import like_for_like_caps
+from planners.cli.optimum import AFFORDABLE_CONSTRAINED_STATES, add_optimum_or_bound
 from planners.cli.shortening import Shortened
 from planners.common.baselines import tuned_thresholds
 from planners.common.constraints import Constrained, Limits, UnmetBoundsError
@@ -44,18 +41,10 @@ from planners.reporting.verdict import Levels, best_meeting, best_rival, verdict
 
 logger = logging.getLogger(__name__)
 
-AFFORDABLE_STATES = 1_500_000
-"""Up to this size, a comparison also solves for the optimum."""
-AFFORDABLE_CONSTRAINED_STATES = 100_000
-"""The same under a cap, which takes a solution at each of many prices."""
 CHEAP_STATES = 100_000
 """Up to this size, a comparison evaluates exactly unless it is asked to simulate."""
 _CHEAP_TRANSITIONS = 10**7
 """For a model that is no network, the same limit on the states times their successors."""
-_OPTIMUM_SECONDS = 60
-_OPTIMUM_TOLERANCE = 2e-5
-"""As a share of the loss. The optimum is shown to five digits."""
-_CAPPED = {"max_drop": "dropped", "max_abandon": "abandoning"}
 _LIKE_FOR_LIKE_ROUNDS = 16
 """From one start, so many rounds of policy iteration under caps take no longer than a free fit."""
 _FCFS_STEPS = 2**24
@@ -201,7 +190,7 @@ def compare(
 
     if find_optimum and not interrupted:
         with terminal.progress():
-            results, note = _add_optimum_or_bound(plan, results, best)
+            results, note = add_optimum_or_bound(model, results, best, caps, bool(levels))
         notes.append(note)
     shortened = shortening.describe(results, short, leader, fitted[leader], levels)
     return Findings(results, fitted, rules, leader, summary, notes, shortened)
@@ -368,58 +357,3 @@ def evaluate(
     return dataclasses.replace(
         results, results={**results, **plain}, batches={**results.batches, **apart.batches}
     )
-
-
-def _add_optimum_or_bound(plan: Plan, results: Comparison, best: str) -> tuple[Comparison, str]:
-    """The results with the optimum or a lower bound, if one is in reach, and a note on it."""
-    model, own = plan.model, results[best]
-    if own.horizon is not None:
-        return (
-            results,
-            "The optimum and the lower bound are for the long run, so they are left out.",
-        )
-    if model.not_markov:
-        return results, (
-            "There is no optimum or lower bound to show, because this key makes the network other "
-            f"than Markov: {model.not_markov}."
-        )
-    if not model.lists_successors:
-        return results, "There is no optimum to show, because the model can only be simulated."
-    caps: dict[str, Any] = plan.bounds.caps
-    affordable = AFFORDABLE_CONSTRAINED_STATES if caps else AFFORDABLE_STATES
-    if count_states(model) <= affordable:
-        logger.info("Finding the optimum")
-        level = min((abs(one.average_loss) for one in results.values() if one.stable), default=0.0)
-        tolerance = _OPTIMUM_TOLERANCE * level or 1e-9
-        solver = ExactSolver(tolerance=tolerance, time_budget=_OPTIMUM_SECONDS, **caps)
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                report = solver.fit(model).report
-        except ValueError as error:
-            if not blame.is_refusal(error):
-                raise
-            return results, f"No optimum was found: {error}."
-        if report.converged and np.ndim(report.average_loss) == 0:
-            bounds = " and ".join(f"{cap:.3%} {_CAPPED[name]}" for name, cap in caps.items())
-            within = f" with at most {bounds}" if caps else ""
-            if plan.levels:
-                note = (
-                    f"Without the service level, the optimum{within} is {report.average_loss:.5g}."
-                )
-                return dataclasses.replace(results, lower_bound=report.average_loss), note
-            note = f"The optimum{within} is {report.average_loss:.5g}."
-            if caps and results[results.best].average_loss < report.average_loss - tolerance:
-                note += " A true loss below it comes from losing more jobs than that."
-            return dataclasses.replace(results, optimum=report.average_loss), note
-        bound = float(np.min(report.lower_bound))
-    elif Domain.of(model).network is None:
-        return results, "The optimum is out of reach, and only a network has a lower bound."
-    else:
-        try:
-            bound = lower_bound(model.underlying)
-        except (NoBoundError, checks.InputTypeError) as error:
-            return results, f"The optimum is out of reach, and there is no lower bound: {error}."
-    note = f"No policy can be below {bound:.5g}; this lower bound may be loose."
-    if not caps and own.average_loss + 2 * own.half_width < bound:
-        note += " The losses above are under it, so their runs were too short to settle."
-    return dataclasses.replace(results, lower_bound=bound), note

@@ -160,7 +160,7 @@ def executor_at(address: str | None) -> Iterator[Executor | None]:
         if not client.nthreads():
             warnings.warn(f"the cluster at {address} has no workers yet; waiting", stacklevel=1)
         try:
-            yield client.get_executor(pure=False)
+            yield client
         except (KilledWorker, CancelledError) as error:
             raise ConnectionError(f"the cluster at {address} lost a job: {error}") from error
 

@@ -113,7 +113,7 @@ def compare(
     command = shlex.join(["alp-gym", *context.obj])
     with inputs.executor_at(scheduler) as executor:
 
-        def plan_for(model: Any) -> comparing.Plan:
+        def plan_for(model: Any, executor: Any = None) -> comparing.Plan:
             inputs.check_outputs(output, report, model)
             fits = settings.for_fits(fitting, period.horizon, seed, executor)
             levels = settings.service_levels(fitting)
@@ -132,13 +132,12 @@ def compare(
                 raise ValueError("--checkpoint keeps one fit, and --set has several values")
             if save_rule is not None:
                 raise ValueError("--save-rule keeps one rule, and --set has several values")
-            what_if.run(
-                variants.each_of(problem, fitting), plan_for, json, output, plot, report, command
-            )
+            each = variants.each_of(problem, fitting)
+            what_if.run(each, plan_for, json, output, plot, report, command, executor)
             return
         if plot:
             raise ValueError("--plot needs several values of --set; for one network, use --report")
-        plan = plan_for(variants.model_of(problem, fitting))
+        plan = plan_for(variants.model_of(problem, fitting), executor)
         shortening.require_savable(save_rule, plan.model)
         findings = comparing.compare(plan, find_optimum=optimum, shorten=True)
     showing.show_findings(plan, findings, json, output, report, command, save_rule)

@@ -10,6 +10,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from alp_gym.support.compiled import announced_compiling
 from alp_gym.support.text import printable
 
 _PIPE_WIDTH = 160
@@ -56,7 +57,7 @@ def progress() -> Iterator[None]:
 
     handler = Handler()
     loggers = [logging.getLogger(name) for name in ("alp_gym", "planners")]
-    with console.status("Starting; the first run compiles for about 20 seconds") as status:
+    with console.status("Starting") as status, announced_compiling():
         for logger in loggers:
             logger.addHandler(handler)
             logger.setLevel(logging.INFO)

@@ -18,6 +18,7 @@ from alp_gym.support import checks, storage
 from alp_gym.support.parallel import single_threaded_blas
 from planners import plots
 from planners.cli import blame, comparing, entrants, terminal
+from planners.cli.optimum import AFFORDABLE_CONSTRAINED_STATES
 from planners.common.constraints import Constrained, Limits
 from planners.common.fitting import Clock
 from planners.common.starts import simple_policies
@@ -88,7 +89,7 @@ def frontier(
         )
     if judge["method"] == "exact":
         require_exact(model)
-    small = not model.not_markov and count_states(model) <= comparing.AFFORDABLE_CONSTRAINED_STATES
+    small = not model.not_markov and count_states(model) <= AFFORDABLE_CONSTRAINED_STATES
     planners = entrants.chosen(
         picked or ["exact"] * small + ["dual"], False, {**fits, "max_drop": 1.0}
     )

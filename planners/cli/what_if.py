@@ -2,7 +2,9 @@
 
 import logging
 import sys
+import warnings
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from pathlib import Path
 
 from alp_gym import Network
@@ -10,6 +12,7 @@ from alp_gym.models.base import BaseModel
 from alp_gym.networks.load import require_stable
 from alp_gym.networks.model import NetworkModel
 from alp_gym.support import checks, storage
+from alp_gym.support.parallel import parallel_map
 from planners.cli import comparing, showing, terminal
 from planners.cli.variants import Variant
 from planners.reporting.verdict import Levels
@@ -19,6 +22,8 @@ logger = logging.getLogger(__name__)
 
 _USUAL_LEVEL = 0.8
 """The share by which a `target_wait` is judged where no service level is asked for."""
+_Job = tuple[Variant, str, comparing.Plan | None]
+"""A value with its problem, and why that is unstable or else what to compare on it."""
 
 
 def run(
@@ -29,6 +34,7 @@ def run(
     plot: str | None,
     page: str | None,
     command: str,
+    executor: Executor | None,
 ) -> None:
     """Compare on each network, and show all the results together. Ctrl-C in a fit ends the list.
 
@@ -38,6 +44,7 @@ def run(
         as_json: Whether to print JSON in place of the table.
         output, plot, page: The files for the results, the picture and the report, if any.
         command: The command line, which the report quotes.
+        executor: Where to run the comparisons, as one job each. A user's own code stays here.
     """
     if plot:
         checks.one_of("--plot's ending", Path(plot).suffix.lower(), (".png", ".svg", ".pdf"))
@@ -49,24 +56,45 @@ def run(
         None if fault else plan_for(NetworkModel(one) if isinstance(one, Network) else one)
         for (_, one), fault in zip(variants, faults, strict=True)
     ]
+    jobs = list(zip(variants, faults, plans, strict=True))
     cases = []
-    for (values, one), fault, plan in zip(variants, faults, plans, strict=True):
-        network = one if isinstance(one, Network) else None
-        if plan is None:
-            cases.append(Case(values, network, remark=f"{fault}."))
-            continue
+    if executor is not None and all(plan.model.built_in for plan in plans if plan):
         with terminal.progress():
-            logger.info("With %s", ", ".join(map("=".join, values.items())))
-        found = comparing.compare(plan, find_optimum=False, allow_unmet=True)
-        levels = plan.levels or (_usual_levels(network) if network else {})
-        caps, results = plan.bounds.caps, found.results
-        rule = best_rule(results, found.rules, levels)
-        cases.append(
-            Case(values, network, results, found.leader, rule, levels, caps, found.summary)
-        )
-        if found.interrupted:
-            break
+            logger.info("Comparing at %d values on the cluster", len(jobs))
+            for case, messages in parallel_map(_case_and_warnings, jobs, executor):
+                cases.append(case)
+                for message in messages:
+                    warnings.warn(message, stacklevel=1)
+    else:
+        for job in jobs:
+            case, interrupted = _case(job)
+            cases.append(case)
+            if interrupted:
+                break
     _show(WhatIf(cases, list(variants[0][0])), as_json, output, plot, page, command)
+
+
+def _case(job: _Job) -> tuple[Case, bool]:
+    """The comparison at one value, and whether Ctrl-C ended one of its fits."""
+    (values, one), fault, plan = job
+    network = one if isinstance(one, Network) else None
+    if plan is None:
+        return Case(values, network, remark=f"{fault}."), False
+    with terminal.progress():
+        logger.info("With %s", ", ".join(map("=".join, values.items())))
+    found = comparing.compare(plan, find_optimum=False, allow_unmet=True)
+    levels = plan.levels or (_usual_levels(network) if network else {})
+    caps, results = plan.bounds.caps, found.results
+    rule = best_rule(results, found.rules, levels)
+    case = Case(values, network, results, found.leader, rule, levels, caps, found.summary)
+    return case, found.interrupted
+
+
+def _case_and_warnings(job: _Job) -> tuple[Case, list[str]]:
+    """The same on a worker, whose warnings the user would not see."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        return _case(job)[0], [str(one.message) for one in caught]
 
 
 def _instability(network: Network) -> str:

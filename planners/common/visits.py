@@ -2,17 +2,18 @@
 
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from alp_gym.evaluation import chains
 from alp_gym.evaluation.chains import Chains, Simulator
 from alp_gym.models.base import BaseModel
-from alp_gym.models.protocol import start_of
+from alp_gym.models.protocol import as_ints, start_of
 from alp_gym.models.state_index import StateIndex
 from alp_gym.support.arrays import Floats, Ints
-from alp_gym.support.parallel import parallel_map
+from alp_gym.support.cluster import map_and_join
 
 BATCHES = 8
 """The runs fall into this many independent batches, whose spread shows the sampling error."""
@@ -61,24 +62,61 @@ def revived(model: BaseModel, runs: Chains) -> Chains:
     return replace(runs, states=states, jobs=None)  # all runs go on with new jobs
 
 
-def _count(job: tuple[Simulator, Chains, Ints, int, int, int]) -> tuple[Chains, Ints, Ints, Floats]:
-    """One worker's share: its moved runs, the states seen, their counts, and each run's means."""
-    simulator, runs, batches, warm_up, samples, stride = job
-    runs = runs.split(1)[0]  # a job may be run twice, so its input stays as it is
+class _Counts(NamedTuple):
+    """What some runs saw. It may cross a network, so its numbers have the smallest type that fits.
+
+    Attributes:
+        runs, averages: Where they stand, and each one's averages of the measures.
+        states: The distinct states that they visited.
+        batches, counts: The batches to which they belong, and each one's visits to each state.
+    """
+
+    runs: Chains
+    averages: Floats
+    states: Ints
+    batches: Ints
+    counts: Ints
+
+
+def _narrow(numbers: Ints) -> Ints:
+    ends = map(np.min_scalar_type, (int(numbers.min()), int(numbers.max())))
+    return numbers.astype(np.promote_types(*ends))
+
+
+def _count(
+    simulator: Simulator, warm_up: int, samples: int, stride: int, job: tuple[Chains, Ints]
+) -> _Counts:
+    """One worker's share: some runs, and the batch of each."""
+    runs = job[0].split(1)[0]  # a job may be run twice, so its input stays as it is
+    batches, rows = np.unique(job[1], return_inverse=True)
     if warm_up:
         simulator.run(runs, warm_up)
     index = StateIndex(runs.states.shape[1])
-    counts = np.zeros((BATCHES, 0), np.int32)
+    counts = np.zeros((len(batches), 0), np.int32)
     total: Any = 0.0
     for done in range(0, samples, _LONGEST_TRACE):
         length = min(_LONGEST_TRACE, samples - done)
         sums, trace = simulator.run(runs, length * stride, length)
         total += sums / (samples * stride)
-        numbers = index.add(trace.reshape(-1, trace.shape[2])).reshape(len(runs), -1)
+        numbers = np.array([index.add(path) for path in trace])
         counts = np.pad(counts, ((0, 0), (0, index.size - counts.shape[1])))
-        for batch in np.unique(batches):
-            counts[batch] += np.bincount(numbers[batches == batch].ravel(), minlength=index.size)
-    return runs, index.rows[: index.size], counts, total
+        for row, own in enumerate(counts):
+            own += np.bincount(numbers[rows == row].ravel(), minlength=index.size)
+    return _Counts(runs, total, _narrow(index.rows[: index.size]), batches, _narrow(counts))
+
+
+def _merge(left: _Counts, right: _Counts) -> _Counts:
+    index, batches = StateIndex.of(left.states), np.union1d(left.batches, right.batches)
+    places = index.add(right.states)
+    counts = np.zeros((len(batches), index.size), np.int32)
+    counts[: len(left.batches), : len(left.states)] = left.counts
+    for own, added in zip(counts[-len(right.batches) :], right.counts, strict=True):
+        own[places] += added
+    runs, averages = (
+        Chains.join([left.runs, right.runs]),
+        np.vstack([left.averages, right.averages]),
+    )
+    return _Counts(runs, averages, _narrow(index.rows[: index.size]), batches, _narrow(counts))
 
 
 def count_visits(
@@ -107,15 +145,9 @@ def count_visits(
     groups = chains.groups(simulator, runs, executor)
     batches = np.array_split(np.arange(len(runs)) * BATCHES // len(runs), len(groups))
     samples = max(1, steps // (len(runs) * stride))
-    jobs = [
-        (simulator, *part, warm_up, samples, stride) for part in zip(groups, batches, strict=True)
-    ]
-    moved, seen, tallies, averages = zip(*parallel_map(_count, jobs, executor), strict=True)
-    index = StateIndex(runs.states.shape[1])
-    numbers = [index.add(states) for states in seen]
-    counts = np.zeros((BATCHES, index.size), np.int32)
-    for places, tally in zip(numbers, tallies, strict=True):
-        counts[:, places] += tally
-    order = np.lexsort(index.states.T)
-    by_batch = np.concatenate(averages).reshape(BATCHES, len(runs) // BATCHES, -1).mean(axis=1)
-    return Chains.join(list(moved)), Visits(index.states[order], counts[:, order], by_batch)
+    job = partial(_count, simulator, warm_up, samples, stride)
+    seen = map_and_join(job, list(zip(groups, batches, strict=True)), _merge, executor)
+    order = np.lexsort(seen.states.T)
+    by_batch = seen.averages.reshape(BATCHES, len(runs) // BATCHES, -1).mean(axis=1)
+    counts = seen.counts[:, order].astype(np.int32)
+    return seen.runs, Visits(as_ints(seen.states[order]), counts, by_batch)

@@ -63,6 +63,8 @@ class PolicyIterationConstants:
     If they do not recur, a table of the visited states covers too little to be of use."""
     max_transitions: float = 8e6
     """This bounds a round's memory. The least visited states beyond it join the frontier."""
+    costly_states: int = 50_000
+    """A round on so many states takes about a second, so a fit ends once its gains are small."""
     retention: float = 0.7
     """The share of its weight that a state keeps for a round. One round misses many rare states."""
     forgotten_below: float = 0.02
@@ -90,8 +92,8 @@ class NaturalGradientConstants:
     """Beyond this, the dense matrices of the values and of the step take too long to solve."""
     rounds: int = 60
     """The default number of rounds. By then the steps are a seventeenth of their first entropy."""
-    jobs: int = 4
-    """The jobs of a round. Their number is fixed, so that the result is the same on any cores."""
+    blocks: int = 4
+    """The blocks of 32 runs. With a power of 2, sums are the same however the runs are split."""
     warm_up_steps: int = 2**16
     """The runs take these steps first, so that the first round does not see the start state."""
     first_events: int = 8192

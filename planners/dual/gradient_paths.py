@@ -1,18 +1,21 @@
 """A worker's share of a round of the policy gradient: it follows paths, and returns their sums."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from alp_gym.evaluation.chains import Chains
 from alp_gym.evaluation.compiled import CompiledSimulator
+from alp_gym.evaluation.kernels import LANES
 from alp_gym.events.matrices import rates_per_effort
 from alp_gym.events.rates import claimed_efforts, clock_rates
 from alp_gym.events.table import EventTable
 from alp_gym.models.protocol import as_ints
 from alp_gym.policies.score import ScorePolicy
 from alp_gym.support.arrays import Array, Floats, Ints
+from alp_gym.support.cluster import in_pairs
 from planners.dual import gradient_kernels as kernels
+from planners.dual.gradient_step import weight_gradient
 
 _PIECE = 8192
 """The most events of a run that are held in memory at once."""
@@ -21,13 +24,12 @@ _KEPT = 48
 
 
 class Job(NamedTuple):
-    """Some runs to continue. The symbols are those of `gradient_kernels`.
+    """How to continue the runs. The symbols are those of `gradient_kernels`.
 
     Attributes:
         policy: The policy, in continuous time.
         costs: The costs of the loss to differentiate, in place of its table's own.
         form: The values h.
-        runs: Where the runs stand.
         events: How many events each run takes.
         gain: An estimate of the average loss g.
         horizon: The time over which residuals count.
@@ -36,7 +38,6 @@ class Job(NamedTuple):
     policy: ScorePolicy
     costs: Floats
     form: Floats
-    runs: Chains
     events: int
     gain: float
     horizon: float
@@ -49,36 +50,51 @@ class Sums(NamedTuple):
         runs: Where the runs now stand.
         measures: For each run, the sums of the measures over its steps.
         totals: For each run, its time and its integral of ℓ̃.
-        by_level: The gradient's sums: see `gradient_kernels.sum_by_level`.
+        gradient: ∇, times the runs' total time.
         states: A sample of the states, drawn at equal intervals of time.
     """
 
     runs: Chains
     measures: Floats
     totals: Floats
-    by_level: Floats
+    gradient: Floats
     states: Ints
 
 
-def follow(job: Job) -> Sums:
-    """Do one job. Its input stays as it is, because a cluster may run it twice."""
-    runs, model = job.runs.split(1)[0], job.policy.model
+def join(left: Sums, right: Sums) -> Sums:
+    """The sums of two groups of runs."""
+    return Sums(
+        runs=Chains.join([left.runs, right.runs]),
+        measures=np.vstack([left.measures, right.measures]),
+        totals=np.vstack([left.totals, right.totals]),
+        gradient=left.gradient + right.gradient,
+        states=np.vstack([left.states, right.states]),
+    )
+
+
+def follow(job: Job, runs: Chains) -> Sums:
+    """Continue some runs, whose number is a power of 2. They stay as they are."""
+    if len(runs) > LANES:  # their paths would take too much memory
+        return join(*(follow(job, half) for half in runs.split(2)))
+    runs, model = runs.split(1)[0], job.policy.model
     table, simulator = model.table._replace(costs=job.costs), CompiledSimulator(model, job.policy)
     sensitivities, pieces = _sensitivities(table), -(-job.events // _PIECE)
     totals = np.zeros((len(runs), 2))
-    by_level = np.zeros((len(table.bounds), kernels.LEVELS, len(table.options)))
-    measures, kept = [], []
+    gradients: list[Any] = [0.0] * len(runs)
+    measures, kept = [], np.empty((len(runs), _KEPT, len(table.bounds)), np.int32)
     for piece in range(pieces):
         sums, states, rung = simulator.follow_events(runs, job.events // pieces)
         measures.append(sums)
         for i, visited in enumerate(map(as_ints, states)):
             efforts = claimed_efforts(table, visited, job.policy.efforts(visited))
             path = kernels.Path(visited, efforts, clock_rates(table, visited, efforts), rung[i])
-            times, losses = _add_gradient(job, table, sensitivities, path, by_level)
+            gradient, times, losses = _gradient(job, table, sensitivities, path)
+            gradients[i] += gradient
             totals[i] += times.sum(), times @ losses
             marks = (np.arange(piece, _KEPT, pieces) + 0.5) / _KEPT * times.sum()
-            kept.append(states[i, np.searchsorted(times.cumsum(), marks)])
-    return Sums(runs, np.sum(measures, axis=0), totals, by_level, np.concatenate(kept))
+            kept[i, piece::pieces] = states[i, np.searchsorted(times.cumsum(), marks)]
+    total = in_pairs(np.add, gradients)
+    return Sums(runs, np.sum(measures, axis=0), totals, total, np.concatenate(kept))
 
 
 def _sensitivities(table: EventTable) -> Array:
@@ -88,11 +104,12 @@ def _sensitivities(table: EventTable) -> Array:
     )
 
 
-def _add_gradient(
-    job: Job, table: EventTable, sensitivities: Array, path: kernels.Path, by_level: Floats
-) -> tuple[Floats, Floats]:
-    """Add one path's gradient to `by_level`. Returns τ and ℓ̃ in each of its states."""
-    length, (n, _, m) = len(path.states), by_level.shape
+def _gradient(
+    job: Job, table: EventTable, sensitivities: Array, path: kernels.Path
+) -> tuple[Floats, Floats, Floats]:
+    """One path's sum for ∇, and τ and ℓ̃ in each of its states."""
+    (length, n), m = path.states.shape, len(table.options)
+    by_level = np.zeros((n, kernels.LEVELS, m))
     values = kernels.new_values(table, job.form)
     jumps, (times, losses) = np.empty((length, len(table.clocks))), np.empty((2, length))
     kernels.find_jumps(table, values, path, jumps, times, losses)
@@ -101,4 +118,4 @@ def _add_gradient(
         table, sensitivities, path, jumps, times, residuals, job.horizon, gradients
     )
     kernels.sum_by_level(path.states, gradients, np.zeros(m), np.zeros((n, m)), by_level)
-    return times, losses
+    return weight_gradient(by_level), times, losses

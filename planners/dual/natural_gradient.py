@@ -18,6 +18,7 @@ little bias. A table in discrete time is fitted as its twin in continuous time.
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -34,14 +35,14 @@ from alp_gym.models.measures import LOSS, STATE
 from alp_gym.policies.domain import Domain
 from alp_gym.policies.score import ScorePolicy
 from alp_gym.support.arrays import Floats
-from alp_gym.support.parallel import parallel_map
+from alp_gym.support.cluster import map_and_join
 from planners.common.constraints import Limits
 from planners.common.fitting import Streams
 from planners.common.validation import Validator
 from planners.dual.constants import GRADIENT
 from planners.dual.gradient_kernels import BOUNDED, CURVES
-from planners.dual.gradient_paths import Job, Sums, follow
-from planners.dual.gradient_step import by_level, natural_step, weight_gradient
+from planners.dual.gradient_paths import Job, Sums, follow, join
+from planners.dual.gradient_step import by_level, natural_step
 from planners.dual.gradient_values import QuadraticBasis
 from planners.dual.multipliers import drifting_prices
 from planners.dual.search import Candidate, LossEstimate
@@ -110,8 +111,9 @@ class NaturalGradient:
         """See `Method`."""
         model = self._start.model
         n, m = len(model.bounds), len(model.table.options)
-        runs = Chains.begin(model, GRADIENT.jobs * LANES, self._streams("rounds"))
-        runs = chains.run(CompiledSimulator(model, self._start), runs, GRADIENT.warm_up_steps)[0]
+        runs = Chains.begin(model, GRADIENT.blocks * LANES, self._streams("rounds"))
+        simulator = CompiledSimulator(model, self._start)
+        runs = chains.run(simulator, runs, GRADIENT.warm_up_steps, 0, self._executor)[0]
         return GradientPosition(
             runs,
             weights=np.zeros((1 + n * BOUNDED.shape[1], m)),
@@ -141,7 +143,7 @@ class NaturalGradient:
         system += GRADIENT.retention * position.system
 
         if number >= GRADIENT.rounds_without_step:
-            gradient = weight_gradient(sums.by_level / time.sum())
+            gradient = sums.gradient / time.sum()
             entropy = size * GRADIENT.entropy / (1 + (number / GRADIENT.entropy_rounds) ** 2)
             others = GRADIENT.first_weight + maturity * (1 - GRADIENT.first_weight)
             weights = weights - natural_step(
@@ -190,26 +192,18 @@ class NaturalGradient:
         """Continue the runs for one round, and join the jobs' sums."""
         growth = min(1 + number / GRADIENT.growth_rounds, GRADIENT.most_growth)
         events = int(GRADIENT.first_events * growth)
-        jobs = [
-            Job(policy, costs, position.form, runs, events, position.gain, position.horizon)
-            for runs in position.runs.split(GRADIENT.jobs)
-        ]
-        parts = parallel_map(follow, jobs, self._executor)
-        return Sums(
-            runs=Chains.join([part.runs for part in parts]),
-            measures=np.concatenate([part.measures for part in parts]),
-            totals=np.concatenate([part.totals for part in parts]),
-            by_level=np.sum([part.by_level for part in parts], axis=0),
-            states=np.concatenate([part.states for part in parts]),
-        )
+        job = Job(policy, costs, position.form, events, position.gain, position.horizon)
+        simulator = CompiledSimulator(self._twin, policy)
+        groups = chains.groups(simulator, position.runs, self._executor)
+        return map_and_join(partial(follow, job), groups, join, self._executor)
 
     def _batch_averages(self, sums: Sums, priced_loss: Floats) -> tuple[Floats, Floats, Floats]:
         """For each batch of runs: its time, its averages of the measures, and its priced loss.
 
         The last uses the control variate if that gives the narrower interval.
         """
-        time, integral = sums.totals.reshape(LANES, GRADIENT.jobs, 2).sum(axis=1).T
-        measures = sums.measures.reshape(LANES, GRADIENT.jobs, -1).sum(axis=1)
+        time, integral = sums.totals.reshape(LANES, GRADIENT.blocks, 2).sum(axis=1).T
+        measures = sums.measures.reshape(LANES, GRADIENT.blocks, -1).sum(axis=1)
         averages = measures / (time[:, None] * self._twin.table.step_rate)
         return time, averages, min(integral / time, averages @ priced_loss, key=half_width)
 

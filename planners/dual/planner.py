@@ -51,7 +51,7 @@ from planners.dual.methods import (
 )
 from planners.dual.natural_gradient import NaturalGradient
 from planners.dual.neural_iteration import NeuralIteration
-from planners.dual.policy_iteration import PolicyIteration
+from planners.dual.policy_iteration import IterationPosition, PolicyIteration
 from planners.dual.preparation import Preparation, Starts, first
 from planners.dual.search import LossEstimate, Method, Search
 from planners.dual.twin import for_model
@@ -228,7 +228,8 @@ class DualALP(Constrained):
             searches.append(Search(first(starts), steps))
         else:
             for start in starts.values():
-                searches.append(Search(start, PolicyIteration(task.model, start, *settings)))
+                iteration = PolicyIteration(task.model, start, *settings)
+                searches.append(Search(start, iteration, IterationPosition.is_costly))
         fit.history = checkpoint.resume(searches)
         return searches
 

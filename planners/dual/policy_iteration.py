@@ -26,7 +26,7 @@ from typing import Any
 import numpy as np
 
 from alp_gym.evaluation.batched import simulator_for
-from alp_gym.evaluation.chains import Chains
+from alp_gym.evaluation.chains import Chains, Simulator
 from alp_gym.events.model import EventModel
 from alp_gym.models.base import BaseModel
 from alp_gym.models.protocol import UNBOUNDED
@@ -77,6 +77,10 @@ class IterationPosition:
     table: Floats = field(default_factory=lambda: np.zeros((0, 0)))
     cautious: bool = False
 
+    def is_costly(self) -> bool:
+        """Whether a round from here has so many states that a small gain is not worth its time."""
+        return len(self.states) >= ITERATION.costly_states
+
 
 class PolicyIteration:
     """The `Method` for models whose states recur."""
@@ -104,13 +108,14 @@ class PolicyIteration:
 
     def begin(self) -> IterationPosition:
         """See `Method`. The hats cover twice the range in which the start policy moves."""
-        runs, visits = self._visit(self._start, self._new_runs("rounds"), 2 * self._steps(0))
+        runs = self._new_runs("rounds")
+        runs, visits = self._visit(self._simulator(self._start), runs, 2 * self._steps(0))
         extent = np.minimum(self._model.bounds, 2 * visits.states.max(axis=0) + 2)
         loss = self._model.measures.loss(visits.averages).mean()
         share = 0.0
         for share in ITERATION.explorations if self._can_explore() else ():
             exploring = Exploring(self._domain, self._start, share)
-            _, explored = self._visit(exploring, runs, self._steps(0))
+            _, explored = self._visit(self._simulator(exploring), runs, self._steps(0))
             cost = self._model.measures.loss(explored.averages).mean() - loss
             if cost <= ITERATION.exploration_cost * abs(loss):
                 break
@@ -129,11 +134,14 @@ class PolicyIteration:
     ) -> tuple[LossEstimate, float, IterationPosition]:
         """See `Method`."""
         policy, basis, limits = self._policy(position), position.basis, self._limits
-        runs, visits = self._visit(policy, position.runs, self._steps(number))
+        simulator = self._simulator(policy)
+        runs, visits = self._visit(simulator, position.runs, self._steps(number))
         remembered = []
         if position.actor:
             rng = self._streams("scouts", number)
-            far = scouted_states(self._model, policy, runs.states, basis, rng)
+            if self._discount is not None:  # scouts do not restart
+                simulator = simulator_for(self._model, policy)
+            far = scouted_states(self._model, simulator, runs.states, basis, rng)
             weights = np.full(len(far), ITERATION.scout_weight / visits.counts.sum())
             remembered = [(position.states, ITERATION.retention * position.memory), (far, weights)]
         visited = VisitedStates(
@@ -241,7 +249,7 @@ class PolicyIteration:
         """See `Method`."""
         estimates = []
         for policy, _, prices in candidates:
-            runs, visits = self._visit(policy, self._new_runs("validation"), steps)
+            runs, visits = self._visit(self._simulator(policy), self._new_runs("validation"), steps)
             visited = VisitedStates(
                 self._model,
                 policy,
@@ -266,9 +274,12 @@ class PolicyIteration:
     def _new_runs(self, purpose: str) -> Chains:
         return Chains.begin(self._model, 128 if self._compiled else 256, self._streams(purpose))
 
-    def _visit(self, policy: Policy, runs: Chains, steps: int) -> tuple[Chains, Visits]:
+    def _simulator(self, policy: Policy) -> Simulator:
+        return simulator_for(self._model, policy, self._discount)
+
+    def _visit(self, simulator: Simulator, runs: Chains, steps: int) -> tuple[Chains, Visits]:
         return count_visits(
-            simulator_for(self._model, policy, self._discount),
+            simulator,
             revived(self._model, runs),
             steps,
             warm_up=steps // len(runs) // 4,

@@ -10,18 +10,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from alp_gym.evaluation.batched import simulator_for
-from alp_gym.evaluation.chains import Chains
+from alp_gym.evaluation.chains import Chains, Simulator
 from alp_gym.events.model import EventModel
 from alp_gym.models.base import BaseModel
-from alp_gym.policies.base import Policy
 from alp_gym.support.arrays import Ints
 from planners.dual.constants import ITERATION
 from planners.values.basis import Basis
 
 
 def scouted_states(
-    model: BaseModel, policy: Policy, usual: Ints, basis: Basis, rng: np.random.Generator
+    model: BaseModel, simulator: Simulator, usual: Ints, basis: Basis, rng: np.random.Generator
 ) -> Ints:
     """The scouts' paths. Each begins in one of the usual states, with one variable at its bound.
 
@@ -36,5 +34,5 @@ def scouted_states(
     full[np.arange(len(usual)), filled] = bounds[filled]
     starts = np.where(model.are_states(full)[:, None], full, usual)
     scouts, steps = replace(Chains.begin(model, len(usual), rng), states=starts), ITERATION.scouting
-    _, paths = simulator_for(model, policy).run(scouts, steps, steps)
+    _, paths = simulator.run(scouts, steps, steps)
     return paths.reshape(-1, len(bounds))

@@ -6,7 +6,7 @@ go back to an earlier one.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Generic, Protocol, TypeVar
 
@@ -28,6 +28,8 @@ _STALL_ROUNDS, _CONSTRAINED_STALL_ROUNDS = 3, 6
 _SETTLING_ROUNDS, _NEGLIGIBLE, _QUIET = 6, 3e-4, 3e-3
 """After so many rounds a search may end: if its gain is within its noise or below the first share
 of the loss, and if that noise is below the second. Louder noise could hide a gain worth having."""
+_COSTLY_ROUNDS, _SMALL_GAIN = 3, 1e-3
+"""Where rounds are costly, it may also end once so many of them gain less than this share."""
 _EXCESS_CHARGE = 3
 """Passing a bound by 1% counts as 3% more loss, so that breaking a bound seldom pays."""
 
@@ -112,12 +114,22 @@ class Method(Protocol[Position]):
 class Search(Generic[Position]):
     """One method from one start.
 
+    Args:
+        start, method: Where to begin, and how to go on.
+        is_costly: Whether rounds from a position are too slow to wait for small gains.
+
     Attributes:
         rounds: How many rounds it has taken.
         best_estimate: That of its best round, if it has taken any.
     """
 
-    def __init__(self, start: Policy, method: Method[Position]) -> None:
+    def __init__(
+        self,
+        start: Policy,
+        method: Method[Position],
+        is_costly: Callable[[Position], bool] = lambda _: False,
+    ) -> None:
+        self._is_costly = is_costly
         self.start = start
         self.method = method
         self.rounds = 0
@@ -141,16 +153,23 @@ class Search(Generic[Position]):
     @property
     def settled(self) -> bool:
         """Whether the last third of the rounds has gained nothing but noise on the third before."""
-        third, best = len(self._losses) // 3, self.best_estimate
+        best = self.best_estimate
         if len(self._losses) < _SETTLING_ROUNDS or best is None or best.values:
             return False
-        losses, widths = np.transpose(self._losses[-2 * third :])
+        costly = self._position is not None and self._is_costly(self._position)
+        return self._is_level(len(self._losses) // 3, _NEGLIGIBLE) or (
+            costly and self._is_level(_COSTLY_ROUNDS, _SMALL_GAIN)
+        )
+
+    def _is_level(self, rounds: int, share: float) -> bool:
+        """Whether the last rounds have gained only noise, or this share, on as many before them."""
+        losses, widths = np.transpose(self._losses[-2 * rounds :])
         if not np.isfinite(losses).all():
             return False
-        gain, scale = losses[:third].mean() - losses[third:].mean(), abs(losses.mean())
-        noise = np.linalg.norm(widths) / third
-        steady = np.ptp(losses[third:]) <= 2 * (widths.max() + _QUIET * scale)
-        return bool(steady and gain <= max(noise, _NEGLIGIBLE * scale) and noise <= _QUIET * scale)
+        gain, scale = losses[:rounds].mean() - losses[rounds:].mean(), abs(losses.mean())
+        noise = np.linalg.norm(widths) / rounds
+        steady = np.ptp(losses[rounds:]) <= 2 * (widths.max() + _QUIET * scale)
+        return bool(steady and gain <= max(noise, share * scale) and noise <= _QUIET * scale)
 
     def take_round(self) -> tuple[LossEstimate, float]:
         """Sample the current policy, and step from it. Returns its loss and its flow imbalance."""

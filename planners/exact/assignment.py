@@ -51,6 +51,7 @@ class AssignmentOperator:
     cells = slice(None)
     relaxation = TUNING.damping
     follows_safely = True
+    restless = False
 
     def __init__(self, menu: Menu, actions: JointActions, discount: float, loss: Floats) -> None:
         assert menu.units is not None

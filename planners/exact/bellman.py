@@ -42,6 +42,14 @@ class Tuning:
         divergence: So is an iterate whose bounds are this many times as wide as the best.
         depth: The iterates that an Anderson step combines. Each takes 8 bytes for each state.
         policy_sweeps: The sweeps that follow one greedy policy, which is soon out of date.
+        corrected_states: A grid with more states gets the coarse correction of `aggregation`.
+        blocks, block_states: About the most blocks that it has, and the fewest states in one.
+        grading, block_samples: The power by which the blocks' edges crowd towards 0, and the states
+            of each block whose greedy actions are looked up.
+        look_ahead: It looks so many sweeps ahead. An early policy may hardly leave some blocks,
+            and its values there would be far too large.
+        restless: Anderson steps wait while a stretch changes more than this share of those actions,
+            since they assume a linear map.
         dense_rows, small_model: Policy iteration comes first only with at most so many entries in
             a mean row, or at most so many states, since denser factors fill in.
         cheap_lu, cheap_lu_by_entry: Its LU must also take no more operations than the first of
@@ -75,6 +83,13 @@ class Tuning:
     divergence: float = 1e6
     depth: int = 6
     policy_sweeps: int = 8
+    corrected_states: int = 100_000
+    blocks: int = 1200
+    block_states: int = 128
+    grading: float = 1.7
+    block_samples: int = 16
+    look_ahead: int = 1000
+    restless: float = 0.01
     dense_rows: int = 8
     small_model: int = 500
     cheap_lu: float = 1e7
@@ -104,11 +119,13 @@ class BellmanOperator(Protocol):
         cells: The part of a vector that a sweep writes.
         relaxation: The step ω of a sweep, which is small enough to keep the sweep monotone.
         follows_safely: Whether `follow` is monotone too, so that it is kept after a setback.
+        restless: Whether the last `follow` found that the greedy policy still changes much.
     """
 
     cells: slice
     relaxation: float
     follows_safely: bool
+    restless: bool
 
     def lift(self, values: Floats | float) -> Floats:
         """A new vector that holds these values by state."""
@@ -128,7 +145,8 @@ class BellmanOperator(Protocol):
             sweeps: The most sweeps to make.
 
         Returns:
-            The number of sweeps made. It is 0 if following a policy is no cheaper than `sweep`.
+            The number of sweeps made. It is 0 if following a policy is no cheaper than `sweep`,
+            in which case `h` may still have been corrected.
         """
 
     def actions(self, h: Floats) -> Ints:

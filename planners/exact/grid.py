@@ -27,6 +27,7 @@ from alp_gym.models.protocol import as_ints, count_states, grid_shape
 from alp_gym.support.arrays import Array, Floats, Ints
 from alp_gym.support.parallel import parallel_map, spans
 from planners.exact import grid_kernels as kernels
+from planners.exact.aggregation import Blocks
 from planners.exact.bellman import TUNING
 from planners.exact.stencils import (
     MAX_OPTIONS,
@@ -79,9 +80,11 @@ class GridOperator:
     def __init__(self, model: EventModel, discount: float, costs: Floats | None = None) -> None:
         table = model.table if costs is None else model.table._replace(costs=costs)
         down, up = model.outcomes.reach
+        self._model, self._discount, self._limits = model, discount, kind_limits(model)
         self._real = grid_shape(model)
         self._low = down * table.literal  # Only literal dynamics step below 0.
         self._shape = tuple((self._low + self._real + up).tolist())
+        self._window = tuple(map(slice, self._low, self._low + self._real))
         self._strides = _row_major_strides(self._shape)
         self._margin = int((down + up) @ self._strides)  # No offset reads past the array's ends.
         self.size = math.prod(self._shape) + 2 * self._margin
@@ -92,7 +95,7 @@ class GridOperator:
         self.relaxation = TUNING.damping / max(moving, TUNING.least_moving)
         by_overflow = split_quantities(table, table.costs)[2][: len(self._real)]
         self._grid = self._lay_out(
-            kind_limits(model), constant, by_variable, by_overflow * table.step_rate / discount
+            self._limits, constant, by_variable, by_overflow * table.step_rate / discount
         )
         changes, chances = step_outcomes(model.outcomes, np.zeros(len(table.options)))
         self._constant_draws = (
@@ -102,6 +105,9 @@ class GridOperator:
         threaded = self.size > TUNING.parallel_cells
         self._slabs = spans(len(self._grid.slabs), threaded)
         self._parts = spans(self.size - 2 * self._margin, threaded)
+        self._blocks = Blocks(self._real) if count_states(model) > TUNING.corrected_states else None
+        self._sampled: Ints | int = -1
+        self.restless = False
 
     def _lay_out(
         self, limits: Ints, constant: float, costs: Floats, overflow_costs: Floats
@@ -159,8 +165,7 @@ class GridOperator:
 
     def by_state(self, cells: Array) -> Array:
         """A view of the real states, in the shape of the grid."""
-        window = tuple(slice(low, low + n) for low, n in zip(self._low, self._real, strict=True))
-        return cells[self.cells].reshape(self._shape)[window]
+        return cells[self.cells].reshape(self._shape)[self._window]
 
     def lift(self, values: Floats | float) -> Floats:
         """Values by state, on the padded grid."""
@@ -194,11 +199,45 @@ class GridOperator:
         parallel_map(part, self._slabs)
 
     def follow(self, h: Floats, change: Floats, sweeps: int) -> int:
-        """No sweeps: those of a fixed policy would read as much memory as `sweep` does."""
+        """The coarse correction. A fixed policy's sweeps would read as much memory as `sweep`."""
+        if (blocks := self._blocks) is None:
+            return 0
+        states = blocks.samples.reshape(-1, len(self._real))
+        actions = self._actions_in(self._mix(h), states.T)
+        self.restless = bool(np.mean(actions != self._sampled) > TUNING.restless)
+        self._sampled = actions
+        lists, changes, chances = self._model.outcomes(states, self._model.efforts(states, actions))
+        rises, falls = (
+            np.einsum("lk,lkd->ld", chances, np.maximum(sign * changes, 0))[lists]
+            .reshape(blocks.samples.shape)
+            .mean(axis=1)
+            for sign in (1, -1)
+        )
+        residuals = blocks.means(change.reshape(self._shape)[self._window]) / self.relaxation
+        leak = 1 - self._discount + 1 / (TUNING.look_ahead * self.relaxation)
+        points = [  # a pad gets the correction of the state that it copies
+            np.clip(np.arange(padded) - low, 0, real - 1)
+            for padded, low, real in zip(self._shape, self._low, self._real, strict=True)
+        ]
+        h[self.cells] += blocks.spread(blocks.errors(residuals, rises, falls, leak), points).ravel()
         return 0
 
     def actions(self, h: Floats) -> Ints:
         """Each state's greedy action."""
-        actions = np.zeros(self.size, np.int32)
-        kernels.best_actions(self._stencils, self._grid, self._mix(h), TUNING.tie, actions)
-        return self.by_state(actions).ravel()
+        return self._actions_in(self._mix(h), np.indices(self._real, sparse=True))
+
+    def _actions_in(self, mixed: Floats, coordinates: Sequence[Ints] | Ints) -> Ints:
+        """The greedy actions in some states, given as an array for each variable."""
+        cells, kinds = self._low @ self._strides + self._margin, as_ints(0)
+        for own, stride, limit in zip(coordinates, self._strides, self._limits, strict=True):
+            cells, kinds = cells + stride * own, (limit + 1) * kinds + np.minimum(own, limit)
+        cells, kinds, actions = cells.ravel(), kinds.ravel(), np.empty(cells.size, np.int32)
+
+        def part(span: tuple[int, int]) -> None:
+            own = slice(*span)
+            kernels.best_actions(
+                self._stencils, mixed, cells[own], kinds[own], TUNING.tie, actions[own]
+            )
+
+        parallel_map(part, spans(len(cells), len(self._slabs) > 1))
+        return actions

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from alp_gym.support.arrays import Floats, Ints
-from alp_gym.support.compiled import kernel, vector_inner, vector_kernel
+from alp_gym.support.compiled import vector_inner, vector_kernel
 
 BLOCK = 1024
 """The longest run, so that a run's partial sums stay in the first-level cache."""
@@ -179,7 +179,7 @@ def _run(
                 total[i] += best[i]
 
 
-@vector_kernel
+@vector_inner
 def _best_action(stencils: Stencils, kind: int, mixed: Floats, at: int, tie: float) -> int:
     """The greedy joint action in the cell `at`. Within `tie`, the earlier option wins."""
     action = 0
@@ -233,13 +233,10 @@ def sweep_slabs(
             out[np.uint64(grid.pads[p, 0])] = out[np.uint64(grid.pads[p, 1])] + grid.penalties[p]
 
 
-@kernel
+@vector_kernel
 def best_actions(
-    stencils: Stencils, grid: SweepOrder, mixed: Floats, tie: float, actions: Ints
+    stencils: Stencils, mixed: Floats, cells: Ints, kinds: Ints, tie: float, actions: Ints
 ) -> None:
-    """Fill `actions`, on the padded grid."""
-    for slab in grid.slabs:
-        for run in grid.runs:
-            for i in range(run[1]):
-                at = slab[0] + run[0] + i * run[2]
-                actions[at] = _best_action(stencils, slab[1] + run[3], mixed, at, tie)
+    """Fill `actions`, for cells of these kinds."""
+    for i in range(len(cells)):
+        actions[i] = _best_action(stencils, kinds[i], mixed, cells[i], tie)

@@ -36,6 +36,7 @@ class MatrixOperator:
 
     cells = slice(None)
     follows_safely = False
+    restless = False
 
     def __init__(self, table: TabularModel, discount: float, loss: Floats) -> None:
         self._table = table

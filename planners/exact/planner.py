@@ -2,13 +2,13 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from alp_gym.models.base import BaseModel
-from alp_gym.models.protocol import numbers_of, require_finite, start_distribution
+from alp_gym.models.protocol import numbers_of, require_finite, start_distribution, unbounded
 from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
 from alp_gym.policies.table import TablePolicy
@@ -22,6 +22,7 @@ from planners.common.units import typical
 from planners.exact.dual_program import ColumnGeneration, optimal_occupancy, require_few_pairs
 from planners.exact.finite_horizon import backward_induction
 from planners.exact.total_loss import least_total_loss
+from planners.exact.truncation import GrowingBuffers
 from planners.exact.unconstrained import UnconstrainedSolver
 
 
@@ -31,6 +32,9 @@ class ExactSolver(Constrained):
 
     It also takes `discount`, `max_drop`, `max_abandon` and `constraints`. With `discount=1` it
     minimises the expected total loss until a run is absorbed, and takes no constraints.
+
+    A network's unbounded queues get buffers, which grow until the loss stops moving. There are then
+    no bounds, and `report.details` has the last "buffers" and the "change" that they made.
 
     Attributes:
         tolerance: Stop when the bounds are this close. Where a typical cost is below 1, it is a
@@ -76,24 +80,36 @@ class ExactSolver(Constrained):
         """Find the optimal policy.
 
         Args:
-            env: An environment, a network or a model, with finitely many states.
+            env: An environment, a network, or a model with finitely many states.
         """
         fit = Fit("ExactSolver", time_budget=self.time_budget)
         model = as_model(env)
         with single_threaded_blas():
             solve = self._least_total if self._totals else self._least_rate
+            if self._grows_buffers(model):
+                solve = self._least_in_the_limit
             policy, iterations, found = solve(model, fit.clock)
         if not found["converged"]:
-            finite = np.isfinite(upper := np.atleast_1d(found["upper_bound"]))
-            gap = np.max(upper[finite] - np.atleast_1d(found["lower_bound"])[finite], initial=0.0)
-            warnings.warn(
-                f"the exact solver did not converge in {iterations:,} iterations; its "
-                f"bounds hold, and are {gap:.3g} apart",
-                stacklevel=2,
-            )
-        details = {"iterations": iterations, "discount": self.discount}
+            warnings.warn(_shortfall(found, iterations), stacklevel=2)
+        details = {"iterations": iterations, "discount": self.discount, **found.pop("details", {})}
         details |= {} if self.horizon is None else {"horizon": int(self.horizon)}
         return fit.finish(policy, details=details, **found)
+
+    def _grows_buffers(self, model: BaseModel) -> bool:
+        """Totals, constraints and the linear program need the user's own buffers."""
+        plain = not (self._totals or self.caps or self.constraints or self.method == "lp")
+        is_network = Domain.of(model).network is not None and not model.not_markov
+        return plain and is_network and bool(unbounded(model).any())
+
+    def _least_in_the_limit(
+        self, model: BaseModel, clock: Clock
+    ) -> tuple[Policy, int, dict[str, Any]]:
+        """The same as `_least_rate`, for a network with unbounded queues."""
+
+        def solve(finite: BaseModel, tolerance: float) -> tuple[Policy, int, dict[str, Any]]:
+            return replace(self, tolerance=tolerance)._least_rate(finite, clock)
+
+        return GrowingBuffers(model, solve, self.discount, self.tolerance, clock).solve()
 
     def _least_rate(self, model: BaseModel, clock: Clock) -> tuple[Policy, int, dict[str, Any]]:
         """For the average or the discounted loss: the policy, its iterations and its report."""
@@ -133,3 +149,21 @@ class ExactSolver(Constrained):
             for name in ("average_loss", "lower_bound", "upper_bound"):
                 found[name] = float(found[name][numbers_of(solver.model, starts)] @ chances)
         return TablePolicy.deterministic(Domain.of(solver.model), estimate.actions), found
+
+
+def _shortfall(found: dict[str, Any], iterations: int) -> str:
+    """What a result that has not converged is worth."""
+    if "details" in found:
+        buffers, change, full = map(found["details"].get, ("buffers", "change", "full_share"))
+        moved = "" if change is None else f", the last growth moved the loss by {change:.3g}"
+        return (
+            f"the exact solver did not converge as the buffers grew: they reached {buffers}"
+            f"{moved}, and one is full for {full:.2%} of the time. Overflows are free, so the true "
+            "optimum may be far higher; evaluate the policy, or use DualALP"
+        )
+    finite = np.isfinite(upper := np.atleast_1d(found["upper_bound"]))
+    gap = np.max(upper[finite] - np.atleast_1d(found["lower_bound"])[finite], initial=0.0)
+    return (
+        f"the exact solver did not converge in {iterations:,} iterations; its bounds hold, and are "
+        f"{gap:.3g} apart"
+    )

@@ -11,7 +11,8 @@ monotone, and makes a periodic chain aperiodic.
 The last line is accelerated. A *stretch* of sweeps removes the errors that decay fast. The slow
 ones that remain are few, so an Anderson step (Walker and Ni, 2011) over the last stretches removes
 them in far fewer sweeps. Anderson steps need not converge. So the iterate with the closest bounds
-is kept, and after a *setback* the iteration starts again from it, with longer stretches.
+is kept, and after a *setback* the iteration starts again from it, with longer stretches. On
+a large grid, each stretch before a setback begins with the coarse correction of `aggregation`.
 """
 
 import logging
@@ -83,7 +84,12 @@ def _iterates(
                 operator.sweep(image, spare)
                 image, spare = spare, image
         sweeps += 1 + (followed or rest)
-        h = _anderson_step(anderson, h, image, cells)
+        if follows_policies and operator.restless:
+            image[cells] -= image[cells].mean() - h[cells].mean()
+            h = image
+            anderson.forget()
+        else:
+            h = _anderson_step(anderson, h, image, cells)
 
 
 def _bounds(h: Floats, change: Floats, relaxation: float, sweeps: int) -> ValueEstimate:

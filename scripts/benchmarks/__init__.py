@@ -16,6 +16,8 @@ from unittest import mock
 
 import gymnasium as gym
 
+from alp_gym import Network, Queue, Server
+
 Timed = Callable[[], tuple[float, float]]
 Buffers = tuple[int, ...]
 TINY, MEDIUM, PAPER = (5, 4, 4, 5), (15, 10, 10, 15), (38, 25, 25, 38)
@@ -24,6 +26,18 @@ TINY, MEDIUM, PAPER = (5, 4, 4, 5), (15, 10, 10, 15), (38, 25, 25, 38)
 def network(buffers: Buffers) -> Any:
     """The four-queue network."""
     return gym.make("alp_gym:RybkoStolyar-v0", buffers=buffers)
+
+
+def line_of(queues: int) -> Network:
+    """A line with three queues at each station."""
+    names = list(map(str, range(queues)))
+    return Network(
+        [
+            Queue(name, 0.2 * (k == 0), next=dict.fromkeys(names[k + 1 : k + 2], 1.0))
+            for k, name in enumerate(names)
+        ],
+        [Server(names[k], dict.fromkeys(names[k : k + 3], 1.0)) for k in range(0, queues, 3)],
+    )
 
 
 def peak_megabytes() -> float:

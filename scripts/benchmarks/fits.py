@@ -1,10 +1,10 @@
 """Jobs that are about the policy which a planner reaches in a given time."""
 
-import json
 import math
 from pathlib import Path
 from typing import Any
 
+from keeping import measured
 from matplotlib.figure import Figure
 
 import alp_gym
@@ -13,7 +13,7 @@ from alp_gym.heuristics import LBFS, Longer
 from benchmarks import PAPER, TINY, Buffers, Timed, apart, network, peak_megabytes
 from planners import features
 
-BUDGETS = 2, 5, 15, 60, 240
+BUDGETS = 2, 5, 15, 60
 
 
 def fit(problem: Buffers | str, rounds: int | None) -> Timed:
@@ -58,9 +58,7 @@ def traced(
 ) -> dict[str, Any]:
     """`trace`, in a new process. It is kept in the folder, as several jobs use the same fits."""
     path = folder / ("-".join(map(str, [kind, buffers[0], *settings.values()])) + ".json")
-    if not path.exists():
-        path.write_text(json.dumps(apart(trace, buffers, kind, settings, exact)[0]))
-    found = json.loads(path.read_text())
+    found = measured(path, lambda: apart(trace, buffers, kind, settings, exact)[0])
     print(
         f"  {kind} on {buffers} {settings or ''}: {found['average_loss']:.3f} ± "
         f"{found['half_width']:.2f}, drop share {found['drop_share']:.1%}, "
@@ -92,7 +90,6 @@ def twice(folder: Path) -> None:
     print(
         f"  DualALP is there after {seconds:.1f} s: {exact['seconds'] / seconds:.1f} times sooner"
     )
-    traced(folder, buffers, "ExactSolver", time_budget=60)
 
 
 def tenfold(folder: Path) -> None:

@@ -9,26 +9,15 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from keeping import measured
+
 import alp_gym
 import planners
-from alp_gym import Network, Queue, Server
 from alp_gym.heuristics import LBFS
-from benchmarks import apart, network
+from benchmarks import apart, line_of, network
 from planners import features
 
 Work = Callable[[], Any]
-
-
-def _line(queues: int) -> Network:
-    """A line with three queues at each station."""
-    names = list(map(str, range(queues)))
-    return Network(
-        [
-            Queue(name, 0.2 * (k == 0), next=dict.fromkeys(names[k + 1 : k + 2], 1.0))
-            for k, name in enumerate(names)
-        ],
-        [Server(names[k], dict.fromkeys(names[k : k + 3], 1.0)) for k in range(0, queues, 3)],
-    )
 
 
 def _grid(states: int) -> Any:
@@ -37,20 +26,14 @@ def _grid(states: int) -> Any:
 
 def load_file(queues: int, folder: Path) -> Work:
     """Read a network file."""
-    (folder / "line.yaml").write_text(json.dumps(asdict(_line(queues))))
+    (folder / "line.yaml").write_text(json.dumps(asdict(line_of(queues))))
     return lambda: alp_gym.load_network(folder / "line.yaml")
 
 
-def simulate(queues: int, folder: Path) -> Work:
-    """A fixed number of steps under a rule."""
-    line = _line(queues)
-    return lambda: alp_gym.evaluate(line, LBFS(line), precision=0, max_steps=2**22)
-
-
 def fit_line(queues: int, folder: Path) -> Work:
-    """Tuning, and eight rounds."""
-    line = _line(queues)
-    return lambda: planners.DualALP(rounds=8).fit(line)
+    """Tuning, and three rounds."""
+    line = line_of(queues)
+    return lambda: planners.DualALP(rounds=3).fit(line)
 
 
 def export(states: int, folder: Path) -> Work:
@@ -83,7 +66,6 @@ def descend(count: int, folder: Path) -> Work:
 
 JOBS = {
     load_file: ("queues", 100, 1000),
-    simulate: ("queues", 21, 210),
     fit_line: ("queues", 6, 60),
     export: ("states", 18**4, 32**4),
     sweep: ("states", 18**4, 32**4),
@@ -98,17 +80,22 @@ def _cost(prepare: Callable[[int, Path], Work], size: int) -> tuple[float, float
     with tempfile.TemporaryDirectory() as folder:
         prepare(JOBS[prepare][1], Path(folder))()
         work, times = prepare(size, Path(folder)), []
-        while len(times) < 5 and sum(times) < 10:
+        while len(times) < 5 and sum(times) < 5:
             times.append(timeit.timeit(work, number=1))
         tracemalloc.start()
         work()
         return min(times), tracemalloc.get_traced_memory()[1] / 1e6
 
 
+def _kept_cost(folder: Path, prepare: Callable[[int, Path], Work], size: int) -> Any:
+    path = folder / f"growth-{prepare.__name__}-{size}.json"
+    return measured(path, lambda: {"cost": apart(_cost, prepare, size)[0]})["cost"]
+
+
 def growth(folder: Path) -> None:
     """Each job at its usual size and at about ten times that."""
     for prepare, (unit, usual, large) in JOBS.items():
-        (t, m), (big_t, big_m) = (apart(_cost, prepare, size)[0] for size in (usual, large))
+        (t, m), (big_t, big_m) = (_kept_cost(folder, prepare, size) for size in (usual, large))
         print(
             f"  {prepare.__name__}: {usual:,} to {large:,} {unit}; {big_t / t:.1f} times the time "
             f"({big_t:.2g} s), {big_m / m:.1f} times the memory ({big_m:.3g} MB)",

@@ -12,8 +12,9 @@ import users_models
 import alp_gym
 from alp_gym import Network, Queue, Server
 from alp_gym.heuristics import LBFS, Priority
+from alp_gym.networks.model import NetworkModel
 from alp_gym.problems import LostSales
-from benchmarks import Buffers, Timed, network
+from benchmarks import Buffers, Timed, line_of, network
 from planners import DualALP
 
 ARRIVAL, FAST, SLOW = 0.6, 2.0, 1.0
@@ -74,6 +75,18 @@ def ciw(time: float, general: bool = False) -> Timed:
         run.simulate_until_max_time(time)
         stays = (r.exit_date - r.arrival_date for r in run.get_all_records(only=["service"]))
         return sum(stays) / time, time * EVENTS
+
+    return simulate
+
+
+def line(queues: int, steps: int) -> Timed:
+    """A line under LBFS. The unit of work is an event: an arrival, or a completion at a queue."""
+    model = NetworkModel(line_of(queues))
+    events_a_step = model.inflow * (1 + queues) / model.table.step_rate
+
+    def simulate() -> tuple[float, float]:
+        result = alp_gym.evaluate(model, LBFS(model), precision=0, max_steps=steps)
+        return result.average_loss, result.steps * events_a_step
 
     return simulate
 

@@ -1,49 +1,99 @@
-"""What a round of `DualALP` sends over a cluster's network, and where that ends its scaling."""
+"""How long a round of `DualALP` would take on a cluster, from the bytes and the work of its jobs.
 
+With n workers, what the jobs share reaches them all in 1 + log₂ n transfers. The slowest job then
+runs, the results merge in log₂ n levels and go to the caller, and the caller does the rest.
+"""
+
+import math
 import pickle
+import shutil
+import tempfile
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from keeping import Record, measured
+
 from planners import DualALP
+from planners.common import visits
+from planners.dual import gradient_paths
 
 BYTES_A_SECOND = 1e9 / 8
-_ROUND_JOBS = ("_count", "follow")
+TASK_SECONDS = 1e-3
+"""Dask's documentation puts the scheduler's cost of a task between 0.2 and 1 ms."""
+_JOINS = {visits._count: visits._merge, gradient_paths.follow: gradient_paths.join}
+_ROUNDS = 10
+
+
+def _timed(function: Any, *arguments: Any) -> tuple[Any, float]:
+    began = time.perf_counter()
+    return function(*arguments), time.perf_counter() - began
 
 
 class _Meter(Executor):
-    """Runs jobs here, and notes each round's jobs, bytes out, bytes back and seconds."""
+    """Runs one round's jobs here as so many workers would, and then interrupts the fit."""
 
-    def __init__(self) -> None:
-        self.rounds: list[tuple[int, int, int, float]] = []
+    def __init__(self, workers: int) -> None:
+        self.num_workers = workers
+        self.found: Record = {}
+        self._ended = 0.0
 
-    def map(self, function: Callable[..., Any], jobs: Iterable[Any], **_: Any) -> Iterator[Any]:
-        sent = [pickle.dumps(job) for job in jobs]
-        began = time.perf_counter()
-        results = [function(pickle.loads(job)) for job in sent]
-        seconds = time.perf_counter() - began
-        if function.__name__ in _ROUND_JOBS:
-            self.rounds.append(
-                (len(sent), sum(map(len, sent)), len(pickle.dumps(results)), seconds)
-            )
+    def map(self, function: Any, items: Iterable[Any], **_: Any) -> Iterator[Any]:
+        if self.found:
+            self.found["caller"] = time.perf_counter() - self._ended
+            raise KeyboardInterrupt
+        if (join := _JOINS.get(getattr(function, "func", None))) is None:
+            return map(function, items)
+        shared = pickle.dumps(function)
+        jobs = [_timed(lambda item: pickle.loads(shared)(item), item) for item in items]
+        results, seconds = map(list, zip(*jobs, strict=True))
+        merging = 0.0
+        while len(results) > 1:
+            merging += max(len(pickle.dumps(one)) for one in results) / BYTES_A_SECOND
+            joined = [_timed(join, *pair) for pair in zip(results[::2], results[1::2], strict=True)]
+            results, merging = [one for one, _ in joined], merging + max(s for _, s in joined)
+        self.found = {
+            "jobs": len(jobs),
+            "sent": len(shared),
+            "returned": len(pickle.dumps(results[0])),
+            "work": sum(seconds),
+            "slowest": max(seconds),
+            "merging": merging,
+        }
+        self._ended = time.perf_counter()
         return iter(results)
 
 
-def traffic(folder: Path) -> None:
-    """The median round of a default fit, by its work.
+def _next_rounds(name: str) -> Record:
+    """The round after the tenth, for each number of workers."""
+    found = {}
+    with tempfile.TemporaryDirectory() as folder:
+        first, copy = Path(folder) / "first.npz", Path(folder) / "copy.npz"
+        DualALP(rounds=_ROUNDS, checkpoint=first).fit(name)
+        for workers in (4, 8, 16, 32, 64):
+            meter = _Meter(workers)
+            DualALP(rounds=_ROUNDS + 2, checkpoint=shutil.copy(first, copy), executor=meter).fit(
+                name
+            )
+            found[str(workers)] = meter.found
+    return found
 
-    With n workers, a round takes n times one job's bytes on the wire, and 1/n of the work. The
-    sum is least where the two are equal.
-    """
+
+def traffic(folder: Path) -> None:
+    """A round's parts with 4 to 64 workers, at 1 Gbit/s."""
     for name in ("rybko-stolyar", "reentrant-7"):
-        meter = _Meter()
-        DualALP(executor=meter).fit(name)
-        jobs, out, back, work = sorted(meter.rounds, key=lambda r: r[3])[len(meter.rounds) // 2]
-        workers = (work * BYTES_A_SECOND * jobs / (out + back)) ** 0.5
-        print(
-            f"  {name}: {jobs} jobs, {out / 1e6:.1f} MB sent, {back / 1e6:.1f} MB returned, "
-            f"{work:.2g} s of work; at 1 Gbit/s, scaling ends at {workers:.0f} workers",
-            flush=True,
-        )
+        print(f"  {name}")
+        rounds = measured(folder / f"traffic-{name}.json", partial(_next_rounds, name))
+        for workers, one in rounds.items():
+            transfers = one["sent"] * (1 + math.log2(one["jobs"])) + one["returned"]
+            overhead = transfers / BYTES_A_SECOND + one["merging"] + 3 * one["jobs"] * TASK_SECONDS
+            print(
+                f"    {workers} workers: {one['jobs']} jobs, {one['sent'] / 1e6:.2f} MB sent, "
+                f"{one['returned'] / 1e6:.2f} MB returned, {one['work']:.2f} s of work; the slowest "
+                f"job {one['slowest']:.3f} s, transfers, merges and tasks {overhead:.3f} s, the "
+                f"caller {one['caller']:.2f} s",
+                flush=True,
+            )

@@ -40,11 +40,11 @@ from alp_gym.support import compiled
 del owner._nrt
 compiled._can_skip_reference_counts.cache_clear()
 import numpy as np
-from alp_gym.support import streams
+from alp_gym.models import state_index
 from importlib import reload
-uniform = reload(streams).uniform
-assert "_nrt" not in uniform.targetoptions
-assert 0 <= uniform(np.ones((1, 1), np.uint64), 0, 0, True) < 1
+index = reload(state_index)
+assert "_nrt" not in index._add.targetoptions
+assert index.StateIndex(1).add(np.array([[7], [3], [7]])).tolist() == [0, 1, 0]
 """
     subprocess.run([sys.executable, "-c", code], check=True)
 

@@ -144,15 +144,15 @@ def test_the_gradient_tells_a_controlled_fall_from_another():
             policy=scoring(model, [0.0, 0.0], 1.0),
             costs=model.table.costs,
             form=np.zeros((7, 7)),
-            runs=Chains.begin(model, 32, np.random.default_rng(0)),
             events=2**17,
             gain=gain,
             horizon=100.0,
-        )
+        ),
+        Chains.begin(model, 32, np.random.default_rng(0)),
     )
     time, integral = sums.totals.sum(axis=0)
     assert integral / time == pytest.approx(gain, rel=0.01)
-    assert sums.by_level[0, :, 0].sum() / time == pytest.approx((high - low) / 0.02, rel=0.05)
+    assert sums.gradient[0, 0] / time == pytest.approx((high - low) / 0.02, rel=0.05)
 
 
 def test_a_network_names_its_measures():

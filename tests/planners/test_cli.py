@@ -179,13 +179,13 @@ def only_dual_and_primal(monkeypatch):
         ("fit --buffers 1 --planner primal", "planners.primal.PrimalALP.fit"),
         (f"compare {TINY} --all", "planners.primal.PrimalALP.fit"),
         (f"compare {TINY} --all", "planners.primal.PrimalALP.__init__"),
-        (f"compare {TINY}", "planners.cli.comparing.lower_bound"),
+        (f"compare {TINY}", "planners.cli.optimum.lower_bound"),
     ],
 )
 def test_a_mistake_in_the_program_is_not_blamed_on_the_user(
     run, monkeypatch, only_dual_and_primal, line, target, kind, mistake
 ):
-    monkeypatch.setattr("planners.cli.comparing.AFFORDABLE_STATES", 0)
+    monkeypatch.setattr("planners.cli.optimum.AFFORDABLE_STATES", 0)
     monkeypatch.setattr(target, lambda *_, **__: mistake())
     with pytest.raises(kind):
         run(line)

@@ -10,7 +10,6 @@ from alp_gym.networks.model import NetworkModel
 from alp_gym.policies.score import ScorePolicy
 from planners import DualALP, ExactSolver, load_policy
 from planners.dual import gradient_paths as paths
-from planners.dual.gradient_kernels import LEVELS
 from planners.dual.gradient_values import QuadraticBasis
 
 
@@ -75,23 +74,16 @@ def test_the_gradient_matches_a_finite_difference(with_values):
     low, gain, high = (
         evaluate(model, policy(x), method="exact").average_loss for x in (-0.01, 0, 0.01)
     )
-    job = paths.Job(
-        policy(0),
-        model.table.costs,
-        np.zeros((7, 7)),
-        Chains.begin(model, 32, np.random.default_rng(0)),
-        2**17,
-        gain,
-        100.0,
-    )
+    job = paths.Job(policy(0), model.table.costs, np.zeros((7, 7)), 2**17, gain, 100.0)
+    runs = Chains.begin(model, 32, np.random.default_rng(0))
     if with_values:
-        sample, basis = paths.follow(job._replace(events=8192)).states, QuadraticBasis(model.table)
+        sample = paths.follow(job._replace(events=8192), runs).states
+        basis = QuadraticBasis(model.table)
         system, _ = basis.lstd_system(sample, policy(0).efforts(sample), 1e-6)
         job = job._replace(form=basis.form(system))
-    sums = paths.follow(job)
-    assert sums.by_level.shape == (2, LEVELS, 2)
+    sums = paths.follow(job, runs)
     assert sums.totals[:, 1].sum() / sums.totals[:, 0].sum() == pytest.approx(gain, rel=0.01)
-    assert sums.by_level[0, :, 0].sum() / sums.totals[:, 0].sum() == pytest.approx(
+    assert sums.gradient[0, 0] / sums.totals[:, 0].sum() == pytest.approx(
         (high - low) / 0.02, rel=0.1
     )
 

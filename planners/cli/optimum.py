@@ -1,0 +1,100 @@
+"""What a comparison measures its policies against: the optimum, or else a lower bound."""
+
+import dataclasses
+import logging
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from alp_gym.evaluation.comparison import Comparison
+from alp_gym.models.base import BaseModel
+from alp_gym.models.protocol import count_states
+from alp_gym.policies.domain import Domain
+from alp_gym.support import checks
+from alp_gym.tabular.export import tabulate
+from planners.bound import NoBoundError, lower_bound
+from planners.cli import blame
+from planners.exact.grid import has_stencil
+from planners.exact.planner import ExactSolver
+
+logger = logging.getLogger(__name__)
+
+AFFORDABLE_STATES = 1_500_000
+"""Up to this size, a comparison also solves for the optimum."""
+AFFORDABLE_CONSTRAINED_STATES = 100_000
+"""The same under a cap, which takes a solution at each of many prices."""
+_OPTIMUM_SECONDS = 60
+_OPTIMUM_TOLERANCE = 2e-5
+"""As a share of the loss. The optimum is shown to five digits."""
+_CAPPED = {"max_drop": "dropped", "max_abandon": "abandoning"}
+_FEW_PAIRS = 20_000
+
+
+def add_optimum_or_bound(
+    model: BaseModel, results: Comparison, best: str, caps: Mapping[str, Any], has_levels: bool
+) -> tuple[Comparison, str]:
+    """The results with the optimum or a lower bound, if one is in reach, and a note on it.
+
+    Args:
+        model, results, best: The problem, the evaluations, and the name of the best fitted policy.
+        caps: The caps on lost jobs, which the optimum keeps too.
+        has_levels: Whether a service level was asked for, which it does not keep.
+    """
+    own = results[best]
+    if own.horizon is not None:
+        return (
+            results,
+            "The optimum and the lower bound are for the long run, so they are left out.",
+        )
+    if model.not_markov:
+        return results, (
+            "There is no optimum or lower bound to show, because this key makes the network other "
+            f"than Markov: {model.not_markov}."
+        )
+    if not model.lists_successors:
+        return results, "There is no optimum to show, because the model can only be simulated."
+    affordable = AFFORDABLE_CONSTRAINED_STATES if caps else AFFORDABLE_STATES
+    if count_states(model) <= affordable:
+        logger.info("Finding the optimum")
+        level = min((abs(one.average_loss) for one in results.values() if one.stable), default=0.0)
+        tolerance = _OPTIMUM_TOLERANCE * level or 1e-9
+        solver = ExactSolver(tolerance=tolerance, time_budget=_OPTIMUM_SECONDS, **caps)
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                report = solver.fit(_quickest_form(model)).report
+        except ValueError as error:
+            if not blame.is_refusal(error):
+                raise
+            return results, f"No optimum was found: {error}."
+        if report.converged and np.ndim(report.average_loss) == 0:
+            bounds = " and ".join(f"{cap:.3%} {_CAPPED[name]}" for name, cap in caps.items())
+            within = f" with at most {bounds}" if caps else ""
+            if has_levels:
+                note = (
+                    f"Without the service level, the optimum{within} is {report.average_loss:.5g}."
+                )
+                return dataclasses.replace(results, lower_bound=report.average_loss), note
+            note = f"The optimum{within} is {report.average_loss:.5g}."
+            if caps and results[results.best].average_loss < report.average_loss - tolerance:
+                note += " A true loss below it comes from losing more jobs than that."
+            return dataclasses.replace(results, optimum=report.average_loss), note
+        bound = float(np.min(report.lower_bound))
+    elif Domain.of(model).network is None:
+        return results, "The optimum is out of reach, and only a network has a lower bound."
+    else:
+        try:
+            bound = lower_bound(model.underlying)
+        except (NoBoundError, checks.InputTypeError) as error:
+            return results, f"The optimum is out of reach, and there is no lower bound: {error}."
+    note = f"No policy can be below {bound:.5g}; this lower bound may be loose."
+    if not caps and own.average_loss + 2 * own.half_width < bound:
+        note += " The losses above are under it, so their runs were too short to settle."
+    return dataclasses.replace(results, lower_bound=bound), note
+
+
+def _quickest_form(model: BaseModel) -> BaseModel:
+    """A small network is listed and solved sooner than the stencil's kernels compile."""
+    small = count_states(model) * model.n_actions <= _FEW_PAIRS
+    return tabulate(model) if small and has_stencil(model) else model
