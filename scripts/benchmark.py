@@ -3,8 +3,9 @@
 Every side runs in a process of its own, after a warm-up, so its peak memory is its own and
 compiling is timed apart. `--quick` uses small sizes, and only checks that the answers agree.
 Each result is kept in the output folder, so a second run goes on where the first one stopped; empty
-the folder to measure afresh. The peers come from `pip install --group benchmark`, and PPO from the sb3 extra. mdpax is timed if
-it is installed; the group leaves it out, because on Linux it requires CUDA's libraries.
+the folder to measure afresh. The peers come from `pip install --group benchmark`, and PPO from the
+sb3 extra. mdpax is timed if it is installed; the group leaves it out, because on Linux it requires
+CUDA's libraries.
 """
 
 import argparse

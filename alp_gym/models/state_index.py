@@ -1,9 +1,11 @@
 """Numbers for the states that have been seen, in a compiled hash table."""
 
+from typing import Any
+
 import numpy as np
 
 from alp_gym.models.protocol import as_ints
-from alp_gym.support.arrays import Array, Ints
+from alp_gym.support.arrays import Array, Ints, narrowed
 from alp_gym.support.compiled import inner, kernel
 
 
@@ -67,6 +69,9 @@ class StateIndex:
         index = cls(states.shape[1])
         index.add(states)
         return index
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return StateIndex.of, (narrowed(self.rows[: self.size]),)
 
     @property
     def states(self) -> Ints:

@@ -40,3 +40,9 @@ def stack_padded(arrays: Sequence[Array]) -> Array:
     for row, entries in zip(stacked, arrays, strict=True):
         row[: len(entries)] = entries
     return stacked
+
+
+def narrowed(numbers: Ints) -> Ints:
+    """Whole numbers in the smallest type that holds them, to be sent to another process."""
+    ends = map(np.min_scalar_type, (int(numbers.min(initial=0)), int(numbers.max(initial=0))))
+    return numbers.astype(np.promote_types(*ends))

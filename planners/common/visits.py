@@ -12,7 +12,7 @@ from alp_gym.evaluation.chains import Chains, Simulator
 from alp_gym.models.base import BaseModel
 from alp_gym.models.protocol import as_ints, start_of
 from alp_gym.models.state_index import StateIndex
-from alp_gym.support.arrays import Floats, Ints
+from alp_gym.support.arrays import Floats, Ints, narrowed
 from alp_gym.support.cluster import map_and_join
 
 BATCHES = 8
@@ -78,11 +78,6 @@ class _Counts(NamedTuple):
     counts: Ints
 
 
-def _narrow(numbers: Ints) -> Ints:
-    ends = map(np.min_scalar_type, (int(numbers.min()), int(numbers.max())))
-    return numbers.astype(np.promote_types(*ends))
-
-
 def _count(
     simulator: Simulator, warm_up: int, samples: int, stride: int, job: tuple[Chains, Ints]
 ) -> _Counts:
@@ -102,7 +97,7 @@ def _count(
         counts = np.pad(counts, ((0, 0), (0, index.size - counts.shape[1])))
         for row, own in enumerate(counts):
             own += np.bincount(numbers[rows == row].ravel(), minlength=index.size)
-    return _Counts(runs, total, _narrow(index.rows[: index.size]), batches, _narrow(counts))
+    return _Counts(runs, total, narrowed(index.rows[: index.size]), batches, narrowed(counts))
 
 
 def _merge(left: _Counts, right: _Counts) -> _Counts:
@@ -116,7 +111,7 @@ def _merge(left: _Counts, right: _Counts) -> _Counts:
         Chains.join([left.runs, right.runs]),
         np.vstack([left.averages, right.averages]),
     )
-    return _Counts(runs, averages, _narrow(index.rows[: index.size]), batches, _narrow(counts))
+    return _Counts(runs, averages, narrowed(index.rows[: index.size]), batches, narrowed(counts))
 
 
 def count_visits(

@@ -50,9 +50,6 @@ class ValueFunction:
 
         return np.concatenate(parallel_map(value, chunks(len(states), BATCH)))
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return ValueFunction.from_record, (self.to_record(),)
-
     @classmethod
     def combine(cls, terms: Sequence[tuple[float, "ValueFunction"]]) -> "ValueFunction":
         """A weighted sum of functions on one basis, from pairs of a weight and a function.

@@ -31,7 +31,7 @@ def _exact() -> dict[str, Any]:
 
 
 def _line() -> dict[str, Any]:
-    """A fit that is interrupted once three rounds in a row have a mean of the loss that is sought."""
+    """A fit that is interrupted once the mean of three rounds is down to the loss sought."""
     losses: list[float] = []
 
     class Watch(logging.Handler):
@@ -94,9 +94,9 @@ def long_line(folder: Path) -> None:
     sides = {name: _timing(folder, "line", name != "ours") for name in ("ours", "first release")}
     for name, one in sides.items():
         print(
-            f"  {name}: {'reached' if one['reached'] else 'not reached'} in {one['seconds']:.0f} s, "
-            f"{one['seconds'] / sides['ours']['seconds']:.1f} times ours; the policy then has "
-            f"{one['loss']:.2f} ± {one['half_width']:.2f}"
+            f"  {name}: {'reached' if one['reached'] else 'not reached'} in "
+            f"{one['seconds']:.0f} s, {one['seconds'] / sides['ours']['seconds']:.1f} times ours; "
+            f"the policy then has {one['loss']:.2f} ± {one['half_width']:.2f}"
         )
 
 

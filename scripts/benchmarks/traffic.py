@@ -6,20 +6,21 @@ runs, the results merge in log₂ n levels and go to the caller, and the caller 
 
 import math
 import pickle
-import shutil
 import tempfile
 import time
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor
-from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 from keeping import Record, measured
 
+from benchmarks import apart
 from planners import DualALP
 from planners.common import visits
 from planners.dual import gradient_paths
+from planners.dual.checkpoint import Checkpoint
 
 BYTES_A_SECOND = 1e9 / 8
 TASK_SECONDS = 1e-3
@@ -71,13 +72,13 @@ def _next_rounds(name: str) -> Record:
     """The round after the tenth, for each number of workers."""
     found = {}
     with tempfile.TemporaryDirectory() as folder:
-        first, copy = Path(folder) / "first.npz", Path(folder) / "copy.npz"
+        first = Path(folder) / "fit.npz"
         DualALP(rounds=_ROUNDS, checkpoint=first).fit(name)
         for workers in (4, 8, 16, 32, 64):
             meter = _Meter(workers)
-            DualALP(rounds=_ROUNDS + 2, checkpoint=shutil.copy(first, copy), executor=meter).fit(
-                name
-            )
+            planner = DualALP(rounds=_ROUNDS + 2, checkpoint=first, executor=meter)
+            with mock.patch.object(Checkpoint, "write"):  # each fit resumes from the same round
+                planner.fit(name)
             found[str(workers)] = meter.found
     return found
 
@@ -86,14 +87,16 @@ def traffic(folder: Path) -> None:
     """A round's parts with 4 to 64 workers, at 1 Gbit/s."""
     for name in ("rybko-stolyar", "reentrant-7"):
         print(f"  {name}")
-        rounds = measured(folder / f"traffic-{name}.json", partial(_next_rounds, name))
+        rounds = measured(
+            folder / f"traffic-{name}.json", lambda name=name: apart(_next_rounds, name)[0]
+        )
         for workers, one in rounds.items():
             transfers = one["sent"] * (1 + math.log2(one["jobs"])) + one["returned"]
             overhead = transfers / BYTES_A_SECOND + one["merging"] + 3 * one["jobs"] * TASK_SECONDS
             print(
                 f"    {workers} workers: {one['jobs']} jobs, {one['sent'] / 1e6:.2f} MB sent, "
-                f"{one['returned'] / 1e6:.2f} MB returned, {one['work']:.2f} s of work; the slowest "
-                f"job {one['slowest']:.3f} s, transfers, merges and tasks {overhead:.3f} s, the "
-                f"caller {one['caller']:.2f} s",
+                f"{one['returned'] / 1e6:.2f} MB returned, {one['work']:.2f} s of work; the "
+                f"slowest job {one['slowest']:.3f} s, the network and Dask {overhead:.3f} s, "
+                f"the caller {one['caller']:.2f} s",
                 flush=True,
             )

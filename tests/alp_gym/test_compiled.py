@@ -1,3 +1,4 @@
+import gc
 import subprocess
 import sys
 
@@ -74,3 +75,23 @@ from numba.core.caching import CacheImpl
 CacheImpl.get_filename_base = lambda self, name, flags: name.partition("_")[0]
 """
     assert answers_and_cache_hits(tmp_path, (7, 8), preamble) == [(7, 0), (8, 0)]
+
+
+def test_steps_compile_in_full_where_numba_hides_its_libraries(tmp_path):
+    preamble = "from alp_gym.support import linking\nlinking._KNOWN = False"
+    assert answers_and_cache_hits(tmp_path, (7,), preamble) == [(7, 0)]
+
+
+def test_compiling_is_announced_once_for_a_kernel_and_its_steps(caplog):
+    @compiled.inner
+    def step():
+        return 7
+
+    @compiled.generic_kernel
+    def whole():
+        return step()
+
+    with caplog.at_level("INFO", "alp_gym"), compiled.announced_compiling():
+        assert whole() == whole() == 7
+    assert caplog.messages == ["Compiling the kernel whole"]
+    assert gc.isenabled()

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from alp_gym import ModelEnv, TabularModel, evaluate, export_model
 from alp_gym.networks.model import NetworkModel
 from planners import ExactSolver
 from planners.cli import entrants
+from planners.exact.bellman import TUNING
 from planners.exact.grid import GridOperator
 from tests.obvious import (
     follow,
@@ -172,6 +175,32 @@ def test_toy_text(name, value):
     model = export_model(gym.make(name))
     assert solve(model, discount=0.99).values[model.start] == pytest.approx(value, abs=1e-6)
     check_env(ModelEnv(model), skip_render_check=True)
+
+
+@pytest.mark.parametrize(
+    ("options", "discount"), [({}, None), ({"dynamics": "literal"}, None), ({}, 0.999)]
+)
+def test_the_coarse_correction_saves_sweeps_and_keeps_the_optimum(monkeypatch, options, discount):
+    model, solver = four_queues((22, 15, 15, 22), **options), ExactSolver(discount=discount)
+    corrected = replace(solver, tolerance=1e-3).fit(model).report
+    monkeypatch.setattr("planners.exact.grid.TUNING", replace(TUNING, corrected_states=10**9))
+    plain = replace(solver, tolerance=1e-3).fit(model).report
+    assert corrected.converged and plain.converged
+    assert np.all(corrected.lower_bound <= plain.upper_bound)
+    assert np.all(plain.lower_bound <= corrected.upper_bound)
+    assert corrected.details["iterations"] < 0.7 * plain.details["iterations"]
+
+
+@settings(max_examples=10)
+@given(networks(buffers=(0, 1, 3, 6)))
+def test_bounds_hold_with_the_coarse_correction_on_any_grid(network):
+    model = NetworkModel(network)
+    plain = ExactSolver(discount=0.95).fit(model).report
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("planners.exact.grid.TUNING", replace(TUNING, corrected_states=0))
+        patch.setattr("planners.exact.aggregation.TUNING", replace(TUNING, block_states=4))
+        corrected = ExactSolver(discount=0.95).fit(model).report
+    assert corrected.values == pytest.approx(plain.values, abs=2e-6)
 
 
 def test_a_problem_too_large_is_refused():

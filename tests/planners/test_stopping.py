@@ -30,6 +30,19 @@ def test_a_search_settles_when_its_gain_is_within_a_small_noise(losses, half_wid
     assert search.settled == settled
 
 
+@pytest.mark.parametrize(
+    ("costly", "gain", "settled"), [(True, 0.002, True), (True, 0.01, False), (False, 0.002, False)]
+)
+def test_a_small_gain_ends_only_a_costly_search(costly, gain, settled):
+    def step(position, number, size):
+        return LossEstimate(10 - gain * number, 1e-4, 0.0), 0.0, position
+
+    search = Search(None, SimpleNamespace(begin=lambda: "position", step=step), lambda _: costly)
+    for _ in range(9):
+        search.take_round()
+    assert search.settled == settled
+
+
 def test_a_default_fit_ends_early_where_there_is_no_more_to_gain():
     assert len(DualALP().fit(machine()).report.history) < ITERATION.rounds
 
