@@ -30,7 +30,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
-from numba.extending import register_jitable
+from numba.extending import overload
 
 from alp_gym.support.linking import StepCompiler
 
@@ -89,10 +89,11 @@ def _compile(function: Function, **options: Any) -> Function:
     return cast(Function, _cached(function, options) or numba.njit(**options)(function))
 
 
-def _step(function: Function, **options: Any) -> Function:
+def _step(function: Function, literal: bool, **options: Any) -> Function:
     """Let kernels call the function. It gets no entry from Python, and no cache of its own."""
-    options = _options(forceinline=True, pipeline_class=StepCompiler, **options)
-    return cast(Function, register_jitable(**options)(function))
+    options = _options(forceinline=True, **options)
+    overload(function, options, strict=False, prefer_literal=literal)(lambda *_: function)
+    return function
 
 
 def specialised(function: Function, *example: Any) -> Function:
@@ -119,7 +120,7 @@ def is_jitted(function: Any) -> bool:
 
 def inner(function: Function) -> Function:
     """A step of other kernels, merged into its callers."""
-    return _step(function)
+    return _step(function, literal=False, pipeline_class=StepCompiler)
 
 
 def vector_kernel(function: Function) -> Function:
@@ -128,8 +129,12 @@ def vector_kernel(function: Function) -> Function:
 
 
 def vector_inner(function: Function) -> Function:
-    """A step of vector kernels, merged into its callers."""
-    return _step(function, fastmath=True)
+    """A step of vector kernels, merged into its callers.
+
+    It is first optimised by itself, once for each constant argument, since its loops run a third
+    slower otherwise.
+    """
+    return _step(function, literal=True, fastmath=True)
 
 
 class _Announcer(event.Listener):  # type: ignore[misc]

@@ -166,7 +166,7 @@ class GrowingBuffers:
             loss = loss[numbers_of(model, np.atleast_2d(start_of(model)))[0]]
         logger.info("With buffers of %s, the optimum is %.6g", buffers.tolist(), loss)
         simulator = simulator_for(model, policy, self._discount)
-        steps = _STEPS if simulator.parallel else _STEPS // 64
+        steps = _STEPS if simulator.parallel else _STEPS // 256
         runs = Chains.begin(model, 64, np.random.default_rng(0))
         _, visits = count_visits(simulator, runs, steps, warm_up=steps // 256, stride=8)
         lengths = visits.states[:, self._queues]

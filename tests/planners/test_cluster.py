@@ -62,7 +62,7 @@ def test_the_command_line_on_a_cluster(client, run):
 
 def test_several_values_are_compared_on_the_workers(client, run, monkeypatch):
     def shown(extra):
-        command = "compare --buffers 2 --set queues.1.arrival=0.04,0.08 --rounds 2 --json"
+        command = "compare --buffers 2 --set 'queues.queue 1.arrival=0.04,0.08' --json"
         status, output, _ = run(f"{command} {extra}")
         assert status == 0
         return [line for line in output.splitlines() if "seconds" not in line]

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from alp_gym import Network, Queue, Server
+from alp_gym.evaluation.batched import simulator_for
 from alp_gym.heuristics import CMu
 from alp_gym.models.measures import LOSS
 from alp_gym.networks.catalogue import reentrant
@@ -39,7 +40,8 @@ def test_scouts_keep_to_the_states():
     found = 0
     for model in small_models(12, 6_000):
         usual, basis = np.tile(model.start, (32, 1)), Basis.covering(np.array(model.bounds), 64)
-        states = scouted_states(model, CMu(model), usual, basis, np.random.default_rng(0))
+        simulator = simulator_for(model, CMu(model))
+        states = scouted_states(model, simulator, usual, basis, np.random.default_rng(0))
         assert model.are_states(states).all()
         found += len(states) > 0
     assert found > 6

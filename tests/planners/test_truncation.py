@@ -44,7 +44,8 @@ def test_the_policy_reaches_the_published_optimum_without_buffers(tmp_path):
     assert result.drop_share == 0
     assert result.average_loss == pytest.approx(0.843, abs=2 * result.half_width + 5e-4)
     assert stored.report.details == policy.report.details
-    assert stored(np.array([500, 0, 0])) == policy(np.array([500, 0, 0]))
+    far = np.array([500, 0, 0])
+    assert stored(far).tolist() == policy(far).tolist()
 
 
 def test_a_queue_that_has_a_buffer_keeps_it():
