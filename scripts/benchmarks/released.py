@@ -19,7 +19,7 @@ import planners
 
 RELEASE = "28b9e26"
 _ROOT = Path(__file__).parents[2]
-_LINE, _LINE_LOSS, _LINE_SECONDS = "reentrant-7", 48.0, 480
+_LINE, _LINE_LOSS, _LINE_SECONDS = "reentrant-7", 48.0, 300
 
 
 def _exact() -> dict[str, Any]:
