@@ -24,7 +24,11 @@ from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
 from planners.cli import blame, coded, shortening, terminal
 from planners.cli.fairness import like_for_like_caps
-from planners.cli.optimum import AFFORDABLE_CONSTRAINED_STATES, add_optimum_or_bound
+from planners.cli.optimum import (
+    AFFORDABLE_CONSTRAINED_STATES,
+    add_optimum_or_bound,
+    notes_on_buffers,
+)
 from planners.cli.shortening import Shortened
 from planners.common.baselines import tuned_thresholds
 from planners.common.constraints import Constrained, Limits, UnmetBoundsError
@@ -154,7 +158,7 @@ def compare(
         fitted, unmet = {}, f"The fit {error}."
     interrupted = any(policy.report.interrupted for policy in fitted.values())
     rules = coded.own_rules(model) or rules_for(model)
-    notes: list[str] = []
+    notes = notes_on_buffers(fitted)
     if not interrupted:
         notes += _add_tuned_rules(plan, rules, Clock()).values()
     if not fitted:
@@ -223,6 +227,7 @@ def check_fit(plan: Plan, policy: Policy) -> Findings:
         warnings.filterwarnings("ignore", ".*raise max_steps")  # `fit` has no such option
         results = briefly({name: policy, **short, **rules}, steps)
     notes = [note for rule, note in tuned.items() if rule in rules]
+    notes += notes_on_buffers({name: policy})
     summary = verdict(results, list(rules), name, None, plan.levels, plan.bounds.caps)
     shortened = shortening.describe(results, short, name, policy, plan.levels)
     return Findings(results, {name: policy}, rules, name, summary, notes, shortened)

@@ -11,6 +11,7 @@ import numpy as np
 from alp_gym.evaluation.comparison import Comparison
 from alp_gym.models.base import BaseModel
 from alp_gym.models.protocol import count_states
+from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
 from alp_gym.support import checks
 from alp_gym.tabular.export import tabulate
@@ -92,6 +93,24 @@ def add_optimum_or_bound(
     if not caps and own.average_loss + 2 * own.half_width < bound:
         note += " The losses above are under it, so their runs were too short to settle."
     return dataclasses.replace(results, lower_bound=bound), note
+
+
+def notes_on_buffers(fitted: Mapping[str, Policy]) -> list[str]:
+    """A sentence for each exact solution that gave buffers to unbounded queues."""
+    notes = []
+    for report in (policy.report for policy in fitted.values()):
+        if buffers := report.details.get("buffers"):
+            sizes = ", ".join(f"{name}: {size}" for name, size in buffers.items())
+            change, loss = (
+                report.details["change"],
+                report.details.get("value", report.average_loss),
+            )
+            moved = "" if change is None else f", and their last growth moved it by {change:.2g}"
+            notes.append(
+                f"With buffers ({sizes}) the optimum is {loss:.5g}{moved}. For "
+                "unbounded queues that is an estimate, and no bound."
+            )
+    return notes
 
 
 def _quickest_form(model: BaseModel) -> BaseModel:

@@ -58,7 +58,8 @@ def fit(plan: comparing.Plan, output: str, rule_file: str | None, as_json: bool)
             terminal.print_lines(summary, *findings.notes, showing.ON_INTERVALS)
             showing.print_short_rule(findings, rule_file)
     if as_json:
-        without_arrays = dataclasses.replace(report, values=None, details={})
+        of_buffers = report.details if "buffers" in report.details else {}
+        without_arrays = dataclasses.replace(report, values=None, details=of_buffers)
         content = {"output": output, **dataclasses.asdict(without_arrays), **checked}
         sys.stdout.write(formats.strict_json(content))
 

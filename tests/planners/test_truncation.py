@@ -1,6 +1,8 @@
 """`ExactSolver` on networks with unbounded queues."""
 
+import json
 import math
+import re
 
 import numpy as np
 import pytest
@@ -88,3 +90,13 @@ def test_a_discounted_value_is_that_of_a_very_large_buffer():
 def test_what_cannot_be_grown_is_refused(settings, network, message):
     with pytest.raises(ValueError, match=message):
         ExactSolver(**settings).fit(network)
+
+
+def test_the_commands_give_the_buffers_and_call_the_loss_no_bound(run):
+    status, output, _ = run("fit single-queue --planner exact -o policy.npz")
+    assert status == 0
+    assert re.search(r"With buffers \(queue: \d+\) the optimum is 4, .* no bound", output)
+    shown = json.loads(run("fit single-queue --planner exact -o policy.npz --json")[1])
+    assert shown["details"] == load_policy("policy.npz").report.details
+    assert shown["details"]["change"] < 1e-6 and shown["lower_bound"] is None
+    assert "no bound" in run("fit single-queue --planner exact --discount 0.9 -o policy.npz")[1]
