@@ -20,7 +20,6 @@ before it is used, and has a fallback that is slower and gives the same results.
 
 import gc
 import hashlib
-import logging
 import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -33,8 +32,6 @@ from numba.core import event
 from numba.extending import overload
 
 from alp_gym.support.linking import StepCompiler
-
-logger = logging.getLogger(__name__)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -137,22 +134,21 @@ def vector_inner(function: Function) -> Function:
     return _step(function, literal=True, fastmath=True)
 
 
-class _Announcer(event.Listener):  # type: ignore[misc]
-    """Logs each kernel as it compiles, and pauses the garbage collector meanwhile.
+class _Watcher(event.Listener):  # type: ignore[misc]
+    """Names each kernel as it compiles, and pauses the garbage collector meanwhile.
 
     The compiler makes millions of objects that live on, and would have them all scanned many times.
     """
 
-    def __init__(self) -> None:
-        self._depth, self._collects = 0, False
+    def __init__(self, on_kernel: Callable[[str], None]) -> None:
+        self._on_kernel, self._depth, self._collects = on_kernel, 0, False
 
     def on_start(self, compiling: Any) -> None:
         self._depth += 1
         if self._depth == 1:
             self._collects = gc.isenabled()
             gc.disable()
-            name = compiling.data["dispatcher"].py_func.__name__.strip("_")
-            logger.info("Compiling the kernel %s", name)
+            self._on_kernel(compiling.data["dispatcher"].py_func.__name__.strip("_"))
 
     def on_end(self, _: Any) -> None:
         self._depth -= 1
@@ -160,6 +156,7 @@ class _Announcer(event.Listener):  # type: ignore[misc]
             gc.enable()
 
 
-def announced_compiling() -> AbstractContextManager[Any]:
-    """Within this, the log says what is being compiled, which a first run would seem to hang on."""
-    return cast(AbstractContextManager[Any], event.install_listener("numba:compile", _Announcer()))
+def watching_the_compiler(on_kernel: Callable[[str], None]) -> AbstractContextManager[Any]:
+    """Within this, `on_kernel` gets the name of each kernel that is not found in the cache."""
+    watching = event.install_listener("numba:compile", _Watcher(on_kernel))
+    return cast(AbstractContextManager[Any], watching)

@@ -10,8 +10,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from alp_gym.support.compiled import announced_compiling
 from alp_gym.support.text import printable
+from planners.cli.warming import attended_compiling
 
 _PIPE_WIDTH = 160
 
@@ -57,7 +57,7 @@ def progress() -> Iterator[None]:
 
     handler = Handler()
     loggers = [logging.getLogger(name) for name in ("alp_gym", "planners")]
-    with console.status("Starting") as status, announced_compiling():
+    with console.status("Starting") as status, attended_compiling():
         for logger in loggers:
             logger.addHandler(handler)
             logger.setLevel(logging.INFO)

@@ -15,9 +15,10 @@ The correction only proposes values. The bounds come from a sweep, and hold what
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
-from scipy import linalg
+from scipy.linalg import lapack
 
 from alp_gym.models.protocol import as_ints
 from alp_gym.support.arrays import Floats, Ints
@@ -27,62 +28,73 @@ from planners.exact.bellman import TUNING
 class Blocks:
     """A partition of a grid into boxes, which are narrower near 0, where values bend most.
 
+    Args:
+        shape: The number of values of each variable.
+        levels: For each axis of the padded grid, the value of its variable at each place. That of a
+            pad is out of range.
+
     Attributes:
         samples: `(blocks, samples, variables)`: states that stand for each block, as a Latin
             hypercube.
     """
 
-    def __init__(self, shape: Sequence[int]) -> None:
+    def __init__(self, shape: Sequence[int], levels: Sequence[Ints]) -> None:
         size = max(math.prod(shape) / TUNING.blocks, TUNING.block_states)
         width = size ** (1 / len(shape))
-        spreads = (np.linspace(0, 1, max(round(n / width), 1 + (n > 2)) + 1) for n in shape)
-        edges = [
-            as_ints(np.unique(np.round(n * spread**TUNING.grading)))
-            for n, spread in zip(shape, spreads, strict=True)
-        ]
-        self._edges, self._shape = edges, [len(own) - 1 for own in edges]
-        self._centres = [(own[1:] + own[:-1] - 1) / 2 for own in edges]
+        self._centres, self._means, self._interpolations, all_edges = [], [], [], []
+        for n, own in zip(shape, levels, strict=True):
+            spread = np.linspace(0, 1, max(round(n / width), 1 + (n > 2)) + 1)
+            edges = np.unique(np.round(n * spread**TUNING.grading))
+            centres = (edges[1:] + edges[:-1] - 1) / 2
+            inside = (edges[:-1, None] <= own) & (own < edges[1:, None])
+            all_edges.append(edges)
+            self._centres.append(centres)
+            self._means.append(inside / np.diff(edges)[:, None])
+            # A pad gets the correction of the state that it copies.
+            self._interpolations.append(_interpolation(centres, own.clip(0, n - 1)))
+        self._shape = [len(centres) for centres in self._centres]
         self._places = np.indices(self._shape).reshape(len(shape), -1)
-        rng, count, columns = np.random.default_rng(0), TUNING.block_samples, []
-        for own, place in zip(edges, self._places, strict=True):
-            levels = rng.permuted(np.tile(np.arange(count) + 0.5, (len(place), 1)), axis=1) / count
-            columns.append(own[place, None] + levels * np.diff(own)[place, None])
-        self.samples: Ints = as_ints(np.floor(np.dstack(columns)))
+        self.samples = _samples(all_edges, self._places)
 
-    def means(self, values: Floats) -> Floats:
-        """The mean over each block, of values in the shape of the grid."""
-        for edges in self._edges:
-            members = np.repeat(np.diag(1 / np.diff(edges)), np.diff(edges), axis=0)
-            values = np.tensordot(values, members, (0, 0))
-        return values.ravel()
-
-    def errors(self, residuals: Floats, rises: Floats, falls: Floats, leak: float) -> Floats:
-        """e for each block, less its mean.
+    def set_moves(self, rises: Floats, falls: Floats, leak: float) -> None:
+        """Factor the blocks' chain, for the corrections that follow.
 
         Args:
-            residuals: r for each block.
             rises, falls: `(blocks, variables)`: the mean rise and the mean fall in a step.
             leak: The chance that a step ends the look-ahead, which is at least 1 − γ.
         """
         strides = [math.prod(self._shape[k + 1 :]) for k in range(len(self._shape))]
         reach = max([s for s, n in zip(strides, self._shape, strict=True) if n > 1], default=0)
-        bands = np.zeros((2 * reach + 1, len(residuals)))
-        bands[reach] = leak
+        bands, diagonal = np.zeros((3 * reach + 1, len(rises)), order="F"), 2 * reach
+        bands[diagonal] = leak
         for k, stride in enumerate(strides):
             (low,) = np.nonzero(self._places[k] < self._shape[k] - 1)
             distances = np.diff(self._centres[k])[self._places[k, low]]
             for rates, here, there in ((rises, low, low + stride), (falls, low + stride, low)):
-                bands[reach + here - there, there] -= rates[here, k] / distances
-                bands[reach, here] += rates[here, k] / distances
-        errors = linalg.solve_banded((reach, reach), bands, residuals, check_finite=False)
-        return np.asarray(errors - errors.mean())
+                bands[diagonal + here - there, there] -= rates[here, k] / distances
+                bands[diagonal, here] += rates[here, k] / distances
+        factors, pivots, _ = lapack.dgbtrf(bands, reach, reach, overwrite_ab=True)
+        self._solve = partial(lapack.dgbtrs, factors, reach, reach, ipiv=pivots)
 
-    def spread(self, values: Floats, points: Sequence[Ints]) -> Floats:
-        """Values by block, interpolated on the grid that has these points along each axis."""
-        values = values.reshape(self._shape)
-        for centres, own in zip(self._centres, points, strict=True):
-            values = np.tensordot(values, _interpolation(centres, own), (0, 1))
-        return values
+    def correction(self, residuals: Floats, scale: float) -> Floats:
+        """e on the flat, padded grid, where r is `scale` times these residuals."""
+        errors, _ = self._solve(scale * _along_axes(self._means, residuals))
+        return _along_axes(self._interpolations, errors - errors.mean())
+
+
+def _samples(edges: Sequence[Floats], places: Ints) -> Ints:
+    rng, count, columns = np.random.default_rng(0), TUNING.block_samples, []
+    for own, place in zip(edges, places, strict=True):
+        levels = rng.permuted(np.tile(np.arange(count) + 0.5, (len(place), 1)), axis=1) / count
+        columns.append(own[place, None] + levels * np.diff(own)[place, None])
+    return as_ints(np.floor(np.dstack(columns)))
+
+
+def _along_axes(matrices: Sequence[Floats], values: Floats) -> Floats:
+    """Apply a matrix along each axis of a flat grid, with no copy of the grid."""
+    for matrix in matrices:
+        values = values.reshape(matrix.shape[1], -1).T @ matrix.T
+    return values.ravel()
 
 
 def _interpolation(centres: Floats, points: Ints) -> Floats:

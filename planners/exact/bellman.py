@@ -48,8 +48,8 @@ class Tuning:
             of each block whose greedy actions are looked up.
         look_ahead: It looks so many sweeps ahead. An early policy may hardly leave some blocks,
             and its values there would be far too large.
-        restless: Anderson steps wait while a stretch changes more than this share of those actions,
-            since they assume a linear map.
+        restless: The blocks' chain is renewed when more than this share of those actions has
+            changed. Anderson steps then begin again, since they assume one linear map.
         dense_rows, small_model: Policy iteration comes first only with at most so many entries in
             a mean row, or at most so many states, since denser factors fill in.
         cheap_lu, cheap_lu_by_entry: Its LU must also take no more operations than the first of

@@ -84,7 +84,6 @@ class GridOperator:
         self._real = grid_shape(model)
         self._low = down * table.literal  # Only literal dynamics step below 0.
         self._shape = tuple((self._low + self._real + up).tolist())
-        self._window = tuple(map(slice, self._low, self._low + self._real))
         self._strides = _row_major_strides(self._shape)
         self._margin = int((down + up) @ self._strides)  # No offset reads past the array's ends.
         self.size = math.prod(self._shape) + 2 * self._margin
@@ -105,7 +104,9 @@ class GridOperator:
         threaded = self.size > TUNING.parallel_cells
         self._slabs = spans(len(self._grid.slabs), threaded)
         self._parts = spans(self.size - 2 * self._margin, threaded)
-        self._blocks = Blocks(self._real) if count_states(model) > TUNING.corrected_states else None
+        levels = [np.arange(n) - low for n, low in zip(self._shape, self._low, strict=True)]
+        large = count_states(model) > TUNING.corrected_states
+        self._blocks = Blocks(self._real, levels) if large else None
         self._sampled: Ints | int = -1
         self.restless = False
 
@@ -165,7 +166,8 @@ class GridOperator:
 
     def by_state(self, cells: Array) -> Array:
         """A view of the real states, in the shape of the grid."""
-        return cells[self.cells].reshape(self._shape)[self._window]
+        window = tuple(slice(low, low + n) for low, n in zip(self._low, self._real, strict=True))
+        return cells[self.cells].reshape(self._shape)[window]
 
     def lift(self, values: Floats | float) -> Floats:
         """Values by state, on the padded grid."""
@@ -205,21 +207,19 @@ class GridOperator:
         states = blocks.samples.reshape(-1, len(self._real))
         actions = self._actions_in(self._mix(h), states.T)
         self.restless = bool(np.mean(actions != self._sampled) > TUNING.restless)
-        self._sampled = actions
-        lists, changes, chances = self._model.outcomes(states, self._model.efforts(states, actions))
-        rises, falls = (
-            np.einsum("lk,lkd->ld", chances, np.maximum(sign * changes, 0))[lists]
-            .reshape(blocks.samples.shape)
-            .mean(axis=1)
-            for sign in (1, -1)
-        )
-        residuals = blocks.means(change.reshape(self._shape)[self._window]) / self.relaxation
-        leak = 1 - self._discount + 1 / (TUNING.look_ahead * self.relaxation)
-        points = [  # a pad gets the correction of the state that it copies
-            np.clip(np.arange(padded) - low, 0, real - 1)
-            for padded, low, real in zip(self._shape, self._low, self._real, strict=True)
-        ]
-        h[self.cells] += blocks.spread(blocks.errors(residuals, rises, falls, leak), points).ravel()
+        if self.restless:
+            self._sampled = actions
+            efforts = self._model.efforts(states, actions)
+            lists, changes, chances = self._model.outcomes(states, efforts)
+            rises, falls = (
+                np.einsum("lk,lkd->ld", chances, np.maximum(sign * changes, 0))[lists]
+                .reshape(blocks.samples.shape)
+                .mean(axis=1)
+                for sign in (1, -1)
+            )
+            leak = 1 - self._discount + 1 / (TUNING.look_ahead * self.relaxation)
+            blocks.set_moves(rises, falls, leak)
+        h[self.cells] += blocks.correction(change, 1 / self.relaxation)
         return 0
 
     def actions(self, h: Floats) -> Ints:

@@ -72,7 +72,7 @@ def _iterates(
     anderson = Anderson(len(h[cells]), TUNING.depth)
     follows_policies = operator.follows_safely or stretch == TUNING.stretches[0]
     while True:
-        image = np.zeros_like(h)
+        image = np.zeros(len(h))
         operator.sweep(h, image)
         change = np.subtract(image[cells], h[cells], out=spare[cells])
         yield _bounds(h, change, operator.relaxation, sweeps)
@@ -107,7 +107,7 @@ def _anderson_step(anderson: Anderson, h: Floats, image: Floats, cells: slice) -
     rise = residual.mean()
     residual -= rise
     image[cells] -= rise
-    proposal = np.zeros_like(h)
+    proposal = np.zeros(len(h))
     proposal[cells] = anderson.propose(image[cells], residual)
     return proposal
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from alp_gym.support import compiled
+from planners.cli import warming
 
 
 def test_kernels_run_where_no_cache_can_be_written():
@@ -82,7 +83,7 @@ def test_steps_compile_in_full_where_numba_hides_its_libraries(tmp_path):
     assert answers_and_cache_hits(tmp_path, (7,), preamble) == [(7, 0)]
 
 
-def test_compiling_is_announced_once_for_a_kernel_and_its_steps(caplog):
+def test_compiling_is_announced_once_for_a_kernel_and_its_steps():
     @compiled.inner
     def step():
         return 7
@@ -91,7 +92,22 @@ def test_compiling_is_announced_once_for_a_kernel_and_its_steps(caplog):
     def whole():
         return step()
 
-    with caplog.at_level("INFO", "alp_gym"), compiled.announced_compiling():
+    names = []
+    with compiled.watching_the_compiler(names.append):
         assert whole() == whole() == 7
-    assert caplog.messages == ["Compiling the kernel whole"]
+    assert names == ["whole"]
     assert gc.isenabled()
+
+
+def test_a_second_process_compiles_beside_a_simulator(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(warming, "thread_count", lambda: 2)
+
+    @compiled.generic_kernel
+    def run_slots():
+        return 7
+
+    with warming.attended_compiling():
+        assert run_slots() == 7
+    cached = " ".join(path.name for path in tmp_path.rglob("*.nbc"))
+    assert "add_products" in cached and "eliminate_panel" in cached
