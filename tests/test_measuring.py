@@ -4,6 +4,7 @@ import importlib
 from pathlib import Path
 
 import pytest
+from distributed import LocalCluster
 
 from alp_gym import load_network
 from alp_gym.models.protocol import count_states
@@ -52,6 +53,16 @@ def test_a_result_is_measured_once_and_never_by_two_at_a_time(script, tmp_path):
         kept(path, lambda: {"loss": 1 / 0})
     assert kept(path, lambda: {"other": kept(path, pytest.fail)}) == {"other": None}
     assert kept(path, pytest.fail) == {"other": None}
+
+
+def test_a_cluster_measures_only_the_missing_results(script, tmp_path):
+    keeping, done, missing = script("keeping"), tmp_path / "done.json", tmp_path / "missing.json"
+    keeping.keep_all({done: lambda folder: {"here": folder == tmp_path}}, None)
+    work = {done: pytest.fail, missing: lambda folder: {"here": folder == tmp_path}}
+    options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=1, processes=False, **options) as cluster:
+        keeping.keep_all(work, cluster.scheduler_address)
+    assert [keeping.read(path) for path in work] == [{"here": True}, {"here": False}]
 
 
 def test_the_published_cells_are_in_the_catalogue_and_have_their_horizon(script):

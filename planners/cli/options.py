@@ -32,7 +32,7 @@ Results = Annotated[
     str | None, value("FILE", "Save the results as .json or .csv.", "--output", "-o")
 ]
 SaveRule = Annotated[str | None, value("FILE", "Save the short rule as a policy.")]
-Scheduler = Annotated[str | None, value("ADDRESS", "Simulate on this Dask cluster.")]
+Scheduler = Annotated[str | None, value("ADDRESS", "Work on this Dask cluster.")]
 Horizon = Annotated[
     str | None, value("TIME", 'Average over so much time, such as "8 h", and not the long run.')
 ]
