@@ -72,7 +72,7 @@ BOUNDED += [f"reentrant-{stations}" for stations in range(2, 8)]
 EVENTS, RUNS = 200_000, 128
 """The protocol of Che, Dong and Namkoong. They take 100 runs, and `evaluate` a power of two."""
 LONG_RUN_SECONDS = 14.0
-_PILOT_STEPS = 2**21
+_PILOT_STEPS, _CRISS_CROSS_STEPS = 2**21, 2**29
 
 
 class Cell(NamedTuple):
@@ -102,8 +102,10 @@ def time_of_events(network: Network, events: int) -> float:
 
 
 def long_run(network: Network, policy: Policy) -> Evaluation:
-    """An evaluation of as many steps as take about `LONG_RUN_SECONDS` of processor time."""
+    """A long evaluation: on a line, of as many steps as take about `LONG_RUN_SECONDS`."""
     evaluate = partial(alp_gym.evaluate, network, policy, seed=FRESH_SEED, precision=0)
+    if network.name in CRISS_CROSS:  # the gaps to their optima are small, and their steps cheap
+        return evaluate(max_steps=_CRISS_CROSS_STEPS)
     with warnings.catch_warnings(action="ignore"):  # the pilots are too short to settle
         evaluate(max_steps=2**12)  # this one compiles
         began = time.process_time()
