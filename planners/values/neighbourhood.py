@@ -1,13 +1,21 @@
 """The part of a model that lies within one step of some states."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
+from alp_gym.events.box import Box
 from alp_gym.models.base import BaseModel
 from alp_gym.models.protocol import batch_size
 from alp_gym.models.rows import mixing_matrix, sparse_rows, stack_rows
 from alp_gym.models.state_index import StateIndex
 from alp_gym.support.arrays import Floats, Ints, chunks
+from alp_gym.support.parallel import parallel_map
+
+_POINTS_PER_PAIR = 64
+"""A box with more points would take longer to scan, and more memory, than a hash table."""
 
 
 class Neighbourhood:
@@ -24,33 +32,20 @@ class Neighbourhood:
     """
 
     def __init__(self, model: BaseModel, inner: Ints, pair_state: Ints, pair_action: Ints) -> None:
-        index = StateIndex.of(inner)
         self.n_inner = len(inner)
         self.n_actions = model.n_actions
         self.pair_state, self.pair_action = pair_state, pair_action
+        box = Box.around(model, inner, _POINTS_PER_PAIR * len(pair_state))
+        numbering = _Hashed(model, inner) if box is None else _Direct(box, inner)
 
-        def block(part: slice) -> tuple[Floats, sparse.csr_array, Ints]:
-            """Some pairs' losses and rows, and the frontier that their extra columns stand for."""
-            pairs = inner[self.pair_state[part]], self.pair_action[part]
-            after, probabilities = model.successors(*pairs)
-            after = after.reshape(-1, inner.shape[1])
-            frontier = StateIndex(inner.shape[1])
-            columns = index.find(after)
-            outside = np.flatnonzero(columns < 0)
-            columns[outside] = len(inner) + frontier.add(after[outside])
-            width = len(inner) + frontier.size
-            rows = sparse_rows(columns.reshape(probabilities.shape), probabilities, width)
-            return model.loss(*pairs), rows, frontier.states
+        def block(part: slice) -> tuple[Floats, Any]:
+            pairs = inner[pair_state[part]], pair_action[part]
+            return model.loss(*pairs), numbering.rows(*pairs)
 
-        parts = chunks(len(self.pair_state), batch_size(model, 1))
-        losses, blocks, frontiers = zip(*model.map_batches(block, parts), strict=True)
-        # Each block numbered its own frontier. These numbers now give way to common ones.
-        for rows, frontier in zip(blocks, frontiers, strict=True):
-            outside = np.flatnonzero(rows.indices >= len(inner))
-            rows.indices[outside] = index.add(frontier)[rows.indices[outside] - len(inner)]
-        self.states = index.states
+        parts = chunks(len(pair_state), batch_size(model, 1))
+        losses, blocks = zip(*model.map_batches(block, parts), strict=True)
         self.loss = np.concatenate(losses).astype(np.float64)
-        self.transitions = stack_rows(blocks, index.size)
+        self.states, self.transitions = numbering.join(blocks)
 
     def by_state(self, pair_values: Floats) -> Floats:
         """`(inner states, actions)`, with +inf where an action is not allowed."""
@@ -64,3 +59,62 @@ class Neighbourhood:
         matrix = mixing_matrix(self.pair_state, weights, self.n_inner)
         matrix.eliminate_zeros()
         return matrix
+
+
+class _Hashed:
+    """Numbers the successors of any model, through a hash table."""
+
+    def __init__(self, model: BaseModel, inner: Ints) -> None:
+        self._model, self._index = model, StateIndex.of(inner)
+
+    def rows(self, states: Ints, actions: Ints) -> tuple[sparse.csr_array, Ints]:
+        """Some pairs' rows, and the frontier that their extra columns stand for."""
+        after, probabilities = self._model.successors(states, actions)
+        after, n = after.reshape(-1, states.shape[1]), self._index.size
+        frontier = StateIndex(states.shape[1])
+        columns = self._index.find(after)
+        outside = np.flatnonzero(columns < 0)
+        columns[outside] = n + frontier.add(after[outside])
+        rows = sparse_rows(columns.reshape(probabilities.shape), probabilities, n + frontier.size)
+        return rows, frontier.states
+
+    def join(self, blocks: Sequence[Any]) -> tuple[Ints, sparse.csr_array]:
+        """All states and all rows. Each block's own numbers give way to common ones."""
+        index, n = self._index, self._index.size
+        for rows, frontier in blocks:
+            outside = np.flatnonzero(rows.indices >= n)
+            rows.indices[outside] = index.add(frontier)[rows.indices[outside] - n]
+        return index.states, stack_rows([rows for rows, _ in blocks], index.size)
+
+
+class _Direct:
+    """The same through an array with an entry for each point of a box, which is quicker."""
+
+    def __init__(self, box: Box, inner: Ints) -> None:
+        self._box, self._inner = box, inner
+        self._reached = np.zeros(box.size, bool)
+
+    def rows(self, states: Ints, actions: Ints) -> tuple[Floats, Ints, Ints]:
+        """Some pairs' rows over the points of the box."""
+        rows = self._box.successors(states, actions)
+        self._reached[rows[1]] = True
+        return rows
+
+    def join(self, blocks: Sequence[Any]) -> tuple[Ints, sparse.csr_array]:
+        """All states and all rows."""
+        known = self._box.numbers(self._inner)
+        self._reached[known] = False
+        (frontier,) = np.nonzero(self._reached)
+        states = np.vstack([self._inner, self._box.points(frontier)])
+        numbers = np.empty(self._box.size, np.int32)
+        numbers[np.append(known, frontier)] = np.arange(len(states))
+        starts = np.cumsum([0, *(len(block[0]) for block in blocks)])
+        entries, columns = np.empty(starts[-1]), np.empty(starts[-1], np.int32)
+
+        def place(b: int) -> Ints:
+            own, (chances, points, pointers) = slice(starts[b], starts[b + 1]), blocks[b]
+            entries[own], columns[own] = chances, numbers.take(points)
+            return np.asarray(pointers[1:] + own.start)
+
+        ends = np.concatenate([[0], *parallel_map(place, range(len(blocks)))]).astype(np.int32)
+        return states, sparse.csr_array((entries, columns, ends), (len(ends) - 1, len(states)))
