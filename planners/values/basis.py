@@ -27,6 +27,7 @@ from alp_gym.support.parallel import parallel_map
 
 MAX_FEATURES = 10_000
 BATCH = 2**14
+_LANES = 96
 _KNOT_POWER = 1.8
 """Knots crowd towards 0, where values bend most."""
 _FULL_PRODUCT = 4
@@ -40,6 +41,19 @@ class HatArrays(NamedTuple):
     knots: Floats  # by coordinate, padded
     counts: Ints  # the knots of each coordinate
     groups: Ints  # the coordinates of each tensor product
+
+
+class Room(NamedTuple):
+    """The features that may be nonzero in some states, with a lane for each state.
+
+    The columns are unsigned, which spares the test for a negative index.
+    """
+
+    columns: Ints  # by feature
+    entries: Floats  # by feature
+    cells: Ints  # for one coordinate: the offset of the hat below each value
+    uppers: Floats  # for the same: the height of the hat above
+    values: Floats  # by coordinate
 
 
 class Basis:
@@ -87,7 +101,7 @@ class Basis:
         """Ψ: a row for each state."""
         columns = np.empty((len(states), self._width), np.int32)
         entries = np.empty(columns.shape)
-        feature_rows(self._arrays, as_ints(states), columns, entries)
+        feature_rows(self._arrays, as_ints(states), self._room(), columns, entries)
         pointers = np.arange(len(states) + 1, dtype=np.int32) * self._width
         return sparse.csr_array(
             (entries.ravel(), columns.ravel(), pointers), (len(states), self.size)
@@ -96,10 +110,10 @@ class Basis:
     def values(self, states: Ints, weights: Floats) -> Floats:
         """Ψw in each state."""
         states = as_ints(states)
-        values = np.empty(len(states))
+        values = np.zeros(len(states))
 
         def fill(part: slice) -> None:
-            weighted_sums(self._arrays, weights, states[part], *self._room(), values[part])
+            weighted_sums(self._arrays, weights, states[part], self._room(), values[part])
 
         parallel_map(fill, chunks(len(states), BATCH))
         return values
@@ -109,26 +123,22 @@ class Basis:
 
         def total(part: slice) -> Floats:
             sums = np.zeros(self.size)
-            add_rows(self._arrays, weights[part], as_ints(states[part]), *self._room(), sums)
+            add_rows(self._arrays, weights[part], as_ints(states[part]), self._room(), sums)
             return sums
 
         return np.sum(parallel_map(total, chunks(len(states), BATCH)), axis=0)
 
     def gram(self, states: Ints, weights: Floats) -> Floats:
         """The upper triangle of Ψᵀ diag(w) Ψ."""
+        gram = np.zeros((self.size, self.size))
+        add_products(self._arrays, weights, as_ints(states), self._room(), gram)
+        return gram
 
-        def total(part: slice) -> Floats:
-            gram = np.zeros((self.size, self.size))
-            add_products(self._arrays, weights[part], as_ints(states[part]), *self._room(), gram)
-            return gram
-
-        # There are at most two parts, since each needs a whole matrix of its own.
-        first, *others = parallel_map(total, chunks(len(states), max(BATCH, len(states) // 2 + 1)))
-        return sum(others, first)
-
-    def _room(self) -> tuple[Ints, Floats]:
-        """Scratch space for the columns and the entries of one row."""
-        return np.empty(self._width, np.int32), np.empty(self._width)
+    def _room(self) -> Room:
+        """Scratch space, in which the polynomial terms already have their columns."""
+        columns = np.arange(self._width, dtype=np.uint32)[:, None].repeat(_LANES, axis=1)
+        by_lane = np.empty(_LANES, np.uint32), np.empty(_LANES)
+        return Room(columns, np.empty(columns.shape), *by_lane, np.empty((len(self.knots), _LANES)))
 
     def to_record(self) -> dict[str, Any]:
         """The basis as plain values."""
@@ -141,80 +151,91 @@ class Basis:
 
 
 @inner
-def _features(hats: HatArrays, state: Ints, columns: Ints, entries: Floats) -> None:
-    """The features that may be nonzero in a state. Hats stay level past their last knot."""
-    d = len(state)
-    for i in range(d):
-        entries[i] = state[i] * hats.scale[i]
-    at = d  # the next free place in `columns` and `entries`
+def _features(hats: HatArrays, states: Ints, first: int, room: Room) -> int:
+    """Fill the room for the states from `first` on, and return how many lanes they take.
+
+    Hats stay level past their last knot.
+    """
+    columns, entries, cells, uppers, values = room
+    d, lanes = states.shape[1], min(len(cells), len(states) - first)
+    for k in range(d):
+        for n in range(lanes):
+            values[k, n] = states[first + n, k]
+            entries[k, n] = values[k, n] * hats.scale[k]
+    at = d  # the next free row of `columns` and `entries`
     for i in range(d):
         for j in range(i, d):
-            entries[at] = entries[i] * entries[j]
+            for n in range(lanes):
+                entries[at, n] = entries[i, n] * entries[j, n]
             at += 1
-    for i in range(at):
-        columns[i] = i
     offset = at  # the number of the group's first feature
     for group in hats.groups:
-        columns[at], entries[at] = offset, 1.0
+        for n in range(lanes):
+            columns[at, n], entries[at, n] = offset, 1.0
         corners = stride = 1
         for k in group:
-            cell = 0
-            for i in range(1, hats.counts[k] - 1):
-                cell += state[k] >= hats.knots[k, i]
-            low, high = hats.knots[k, cell], hats.knots[k, cell + 1]
-            upper = min((state[k] - low) / (high - low), 1.0)
+            for cell in range(hats.counts[k] - 1):
+                low, width = hats.knots[k, cell], hats.knots[k, cell + 1] - hats.knots[k, cell]
+                for n in range(lanes):
+                    inside = (values[k, n] >= low) | (cell == 0)
+                    cells[n] = cell * stride if inside else cells[n]
+                    uppers[n] = min((values[k, n] - low) / width, 1.0) if inside else uppers[n]
             # Each product so far splits in two, between the hats at the ends of the cell.
             for c in range(at, at + corners):
-                columns[c] += cell * stride
-                columns[c + corners] = columns[c] + stride
-                entries[c + corners] = entries[c] * upper
-                entries[c] -= entries[c + corners]
+                lower, upper = entries[c], entries[c + corners]
+                for n in range(lanes):
+                    upper[n] = lower[n] * uppers[n]
+                    lower[n] -= upper[n]
+                left, right = columns[c], columns[c + corners]
+                for n in range(lanes):
+                    left[n] += cells[n]
+                    right[n] = left[n] + stride
             corners *= 2
             stride *= hats.counts[k]
         at += corners
         offset += stride
+    return lanes
 
 
 @kernel
-def feature_rows(hats: HatArrays, states: Ints, columns: Ints, entries: Floats) -> None:
+def feature_rows(hats: HatArrays, states: Ints, room: Room, columns: Ints, entries: Floats) -> None:
     """Fill a row of `columns` and `entries` for each state."""
-    for i in range(len(states)):
-        _features(hats, states[i], columns[i], entries[i])
+    for first in range(0, len(states), _LANES):
+        for n in range(_features(hats, states, first, room)):
+            for j in range(len(room.columns)):
+                columns[first + n, j], entries[first + n, j] = (
+                    room.columns[j, n],
+                    room.entries[j, n],
+                )
 
 
 @kernel
-def weighted_sums(
-    hats: HatArrays, weights: Floats, states: Ints, columns: Ints, entries: Floats, values: Floats
-) -> None:
-    """Fill `values`. `columns` and `entries` are room for one row."""
-    for i in range(len(states)):
-        _features(hats, states[i], columns, entries)
-        total = 0.0
-        for j in range(len(columns)):
-            total += weights[columns[j]] * entries[j]
-        values[i] = total
+def weighted_sums(hats: HatArrays, weights: Floats, states: Ints, room: Room, sums: Floats) -> None:
+    """Add each state's weighted features to its entry of `sums`."""
+    for first in range(0, len(states), _LANES):
+        lanes, own = _features(hats, states, first, room), sums[first:]
+        for j in range(len(room.columns)):
+            for n in range(lanes):
+                own[n] += weights[room.columns[j, n]] * room.entries[j, n]
 
 
 @kernel
-def add_rows(
-    hats: HatArrays, weights: Floats, states: Ints, columns: Ints, entries: Floats, sums: Floats
-) -> None:
+def add_rows(hats: HatArrays, weights: Floats, states: Ints, room: Room, sums: Floats) -> None:
     """Add each state's features to `sums`, with its weight."""
-    for i in range(len(states)):
-        _features(hats, states[i], columns, entries)
-        for j in range(len(columns)):
-            sums[columns[j]] += weights[i] * entries[j]
+    for first in range(0, len(states), _LANES):
+        for n in range(_features(hats, states, first, room)):
+            weight = weights[first + n]
+            for j in range(len(room.columns)):
+                sums[room.columns[j, n]] += weight * room.entries[j, n]
 
 
 @kernel
-def add_products(
-    hats: HatArrays, weights: Floats, states: Ints, columns: Ints, entries: Floats, gram: Floats
-) -> None:
+def add_products(hats: HatArrays, weights: Floats, states: Ints, room: Room, gram: Floats) -> None:
     """Add each state's weighted products of two features to the upper triangle of `gram`."""
-    for i in range(len(states)):
-        _features(hats, states[i], columns, entries)
-        for j in range(len(columns)):
-            row, factor = gram[columns[j]], weights[i] * entries[j]
-            for k in range(j, len(columns)):
-                # An unsigned index spares the test for a negative one.
-                row[np.uint32(columns[k])] += factor * entries[k]
+    columns, entries = room.columns, room.entries
+    for first in range(0, len(states), _LANES):
+        for n in range(_features(hats, states, first, room)):
+            for j in range(len(columns)):
+                row, factor = gram[columns[j, n]], weights[first + n] * entries[j, n]
+                for k in range(np.uint64(j), np.uint64(len(columns))):
+                    row[columns[k, n]] += factor * entries[k, n]
