@@ -7,7 +7,6 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
 
@@ -18,8 +17,6 @@ from alp_gym.support import checks
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-_AT_WORK = ContextVar("at_work", default=False)
-"""True within an item of `parallel_map`, where a further map runs on the same thread."""
 
 
 def thread_count() -> int:
@@ -97,24 +94,25 @@ def spans(length: int, threaded: bool) -> list[tuple[int, int]]:
 def parallel_map(
     function: Callable[[Item], Result], items: Iterable[Item], executor: Executor | None = None
 ) -> list[Result]:
-    """`function` of each item, in order, on the executor or else on this process's threads."""
+    """`function` of each item, in order, on the executor or else on this process's threads.
+
+    An item may call this again, and then gets the help of any thread that has run out of work.
+    """
     work = list(items)
     if (executor := as_executor(executor)) is not None:
         return list(executor.map(function, work))
-    if _AT_WORK.get() or len(work) <= 1 or thread_count() == 1:
+    if len(work) <= 1 or thread_count() == 1:
         return [function(item) for item in work]
     results: list[Any] = [None] * len(work)
     waiting = deque(enumerate(work))
 
     def take_items() -> None:
-        token = _AT_WORK.set(True)
         try:
             while (taken := _pop(waiting)) is not None:
                 place, item = taken
                 results[place] = function(item)
         finally:
             waiting.clear()  # After a failure, the other threads stop too.
-            _AT_WORK.reset(token)
 
     # The caller works too: waking a thread costs as much as a small job.
     pool = _pool(os.getpid())
@@ -124,6 +122,17 @@ def parallel_map(
         if not helper.cancel():
             helper.result()
     return results
+
+
+def meanwhile(job: Callable[[], Result]) -> Callable[[], Result]:
+    """Offer a job to another thread. The function that this returns gives the job's result.
+
+    If no thread has begun the job by the time that its result is wanted, the caller does it.
+    """
+    if thread_count() == 1:
+        return cache(job)
+    offered = _pool(os.getpid()).submit(job)
+    return cache(lambda: job() if offered.cancel() else offered.result())
 
 
 def _pop(waiting: deque[Item]) -> Item | None:

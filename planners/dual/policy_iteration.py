@@ -45,7 +45,7 @@ from planners.dual.multipliers import next_prices
 from planners.dual.scouts import scouted_states
 from planners.dual.search import Candidate, LossEstimate
 from planners.dual.visited_states import VisitedStates
-from planners.dual.visited_values import differential_values, flow_imbalance
+from planners.dual.visited_values import Regression, differential_values, flow_imbalance
 from planners.values.basis import Basis
 from planners.values.function import ValueFunction
 from planners.values.policy import Lookahead, ValuePolicy
@@ -147,10 +147,12 @@ class PolicyIteration:
         visited = VisitedStates(
             self._model, policy, visits, self._lookahead, self._kind, limits, remembered
         )
-        estimate = visited.estimate(position.values, position.prices)
-
         stiffness = min(size**-6, 1e4)  # setbacks mostly come from hats that overfit
-        values = differential_values(visited, basis, position.values, stiffness)
+        regression = Regression(visited, basis, stiffness)
+        estimate = visited.estimate(position.values, position.prices)
+        imbalance = flow_imbalance(visited, basis)
+
+        values = differential_values(visited, regression, position.values)
         means = _running_means(position.means, values, ITERATION.step * size)
         actor, table, prices = self._improve(visited, estimate, values, means, number)
 
@@ -168,7 +170,7 @@ class PolicyIteration:
             table=table,
             cautious=size < 1 or (visited.recur and wary),
         )
-        return self._judged(estimate, runs), flow_imbalance(visited, basis), following
+        return self._judged(estimate, runs), imbalance, following
 
     def _judged(self, estimate: LossEstimate, runs: Chains) -> LossEstimate:
         """The estimate, unless one of the runs that it comes from ended in a deadlock."""

@@ -111,6 +111,7 @@ class VisitedStates:
         self._visits = visits
         self._discount = lookahead.discount
         self._limits = limits
+        self._parts: dict[ValueFunction, tuple[Floats, Floats]] = {}
         limit = most_states(model, kind, visits.states)
         self.inner, self.memory, self._counts = _inner_states(model, visits, remembered, limit)
         self.shares = self._counts.sum(axis=0) / self._counts.sum()
@@ -140,9 +141,19 @@ class VisitedStates:
         weights = self.shares @ self.following
         return float(np.sqrt(weights @ (cost - weights @ cost) ** 2))
 
+    def parts_of(self, values: ValueFunction) -> tuple[Floats, Floats]:
+        """The weighted features and the corrections in the graph's states. They are found once."""
+        if values not in self._parts:
+            states = self.graph.states
+            smooth = values.basis.values(states, values.weights)
+            self._parts[values] = smooth, values.corrections(states)
+        return self._parts[values]
+
     def expected_next(self, values: ValueFunction) -> Floats:
         """Each pair's expected value of the next state."""
-        return np.asarray(self._discount * (self.graph.transitions @ values(self.graph.states)))
+        return np.asarray(
+            self._discount * (self.graph.transitions @ np.add(*self.parts_of(values)))
+        )
 
     def estimate(self, values: Sequence[ValueFunction], prices: Floats) -> LossEstimate:
         """The policy's averages, each by the estimator that gives the narrower interval.
@@ -168,7 +179,8 @@ class VisitedStates:
 
     def _with_control_variate(self, cost: Floats, values: ValueFunction) -> Floats:
         """Each batch's mean of ℓ + P h − h. A discount acts as a restart, which adds its value."""
-        corrected = self.following @ (cost + self.expected_next(values)) - values(self.inner)
+        here = np.add(*self.parts_of(values))[: len(self.inner)]
+        corrected = self.following @ (cost + self.expected_next(values)) - here
         starts, chances = restart_distribution(self._model)
         restart = (1 - self._discount) * (values(starts) @ chances)
         return self._by_batch(corrected) + restart

@@ -11,44 +11,72 @@ Each further pass refines w and u in three steps:
 Since P is known on the inner states, the λ-returns need no sampling: Gauss-Seidel sweeps find them.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 from itertools import zip_longest
 
 import numpy as np
 from scipy import linalg, sparse
 
 from alp_gym.exact.kernels import gauss_seidel
-from alp_gym.support.arrays import Floats, chunks
-from alp_gym.support.parallel import parallel_map
+from alp_gym.support.arrays import Floats, Ints, chunks
+from alp_gym.support.parallel import meanwhile, parallel_map
 from planners.dual.constants import ITERATION
 from planners.dual.multipliers import solve_centred_lstd
 from planners.dual.visited_states import VisitedStates
 from planners.values.basis import BATCH, Basis
 from planners.values.function import ValueFunction
 
-Regression = Callable[[Floats], Floats]
-"""From a number for each inner state to the weights that fit those numbers best."""
+
+class Regression:
+    """The ridge regression on the test functions, in the inner states.
+
+    Its Gram matrix is factored once for all passes and all costs, on any spare thread.
+
+    Args:
+        visited, basis: The inner states with their weights, and the test functions.
+        stiffness: A factor on the ridge of the hats.
+    """
+
+    def __init__(self, visited: VisitedStates, basis: Basis, stiffness: float) -> None:
+        is_polynomial = np.arange(basis.size) < basis.n_polynomial
+        self.basis = basis
+        self.ridge = np.where(is_polynomial, 1e-12, ITERATION.ridge * stiffness)
+        self._states, self._weights = visited.inner, visited.emphasis
+        self._factored = meanwhile(partial(_factor, basis, self._states, self._weights, self.ridge))
+
+    def __call__(self, targets: Floats) -> Floats:
+        """The weights that best fit a number for each inner state."""
+        sums = self.basis.sums(self._states, self._weights * targets)
+        (used, factor), weights = self._factored(), np.zeros(self.basis.size)
+        weights[used] = linalg.cho_solve((factor, True), sums[used], check_finite=False)
+        return weights
+
+
+def _factor(basis: Basis, states: Ints, weights: Floats, ridge: Floats) -> tuple[Ints, Floats]:
+    """The functions that some state touches, and the Cholesky factor of their Gram matrix."""
+    gram = basis.gram(states, weights)
+    used = np.flatnonzero(gram.diagonal())
+    gram = gram.take(used, axis=0).take(used, axis=1)
+    gram[np.diag_indices_from(gram)] += ridge[used]
+    return used, linalg.cholesky(gram.T, lower=True, overwrite_a=True, check_finite=False)
 
 
 def differential_values(
-    visited: VisitedStates, basis: Basis, earlier: Sequence[ValueFunction], stiffness: float
+    visited: VisitedStates, regression: Regression, earlier: Sequence[ValueFunction]
 ) -> list[ValueFunction]:
     """The values of the loss, and then those of each constraint's cost.
 
     Args:
         visited: The policy and the model on the visited states.
-        basis: The test functions.
+        regression: That on the test functions, in those states.
         earlier: The last round's values, from which to go on. The first round has none.
-        stiffness: A factor on the ridge of the hats.
     """
-    is_polynomial = np.arange(basis.size) < basis.n_polynomial
-    ridge = np.where(is_polynomial, 1e-12, ITERATION.ridge * stiffness)
-    regress = _regression(visited, basis, ridge)
     values = []
     for loss, function in zip_longest((visited.following @ visited.costs).T, earlier):
         passes = 4 if function is None else 2
-        function = function or _lstd_values(visited, basis, ridge / 10, loss)
-        values.append(_refined(visited, function, loss, regress, passes))
+        function = function or _lstd_values(visited, regression.basis, regression.ridge / 10, loss)
+        values.append(_refined(visited, function, loss, regression, passes))
     return values
 
 
@@ -83,33 +111,15 @@ def _lstd_values(
     return ValueFunction(basis, solve_centred_lstd(matrix, target, means, falls))
 
 
-def _regression(visited: VisitedStates, basis: Basis, ridge: Floats) -> Regression:
-    """The ridge regression, with its Gram matrix factored once for all passes and all costs."""
-    gram = basis.gram(visited.inner, visited.emphasis)
-    used = np.flatnonzero(gram.diagonal())  # the functions that some inner state touches
-    gram = gram[np.ix_(used, used)]
-    gram[np.diag_indices_from(gram)] += ridge[used]
-    factors = linalg.cho_factor(gram.T, lower=True, overwrite_a=True, check_finite=False)
-
-    def regress(targets: Floats) -> Floats:
-        sums = basis.sums(visited.inner, visited.emphasis * targets)
-        weights = np.zeros(basis.size)
-        weights[used] = linalg.cho_solve(factors, sums[used], check_finite=False)
-        return weights
-
-    return regress
-
-
 def _refined(
     visited: VisitedStates, function: ValueFunction, loss: Floats, regress: Regression, passes: int
 ) -> ValueFunction:
     """The values after some passes of the three steps above."""
     n, states, transitions = len(visited.inner), visited.graph.states, visited.transitions
     basis, weights = function.basis, function.weights
-    earlier = function(visited.inner)
-    smooth = basis.values(states, weights)
-    returns = np.pad(earlier - smooth[:n], (0, len(states) - n))
-    moves = transitions * _trace_decay(visited.shares, earlier, loss)
+    smooth, corrections = visited.parts_of(function)
+    returns = np.pad(corrections[:n], (0, len(states) - n))
+    moves = transitions * _trace_decay(visited.shares, smooth[:n] + returns[:n], loss)
     leaving = 1 - moves.diagonal()
     on_diagonal = moves.indices == np.repeat(np.arange(n), np.diff(moves.indptr))
     moves.data[on_diagonal] = 0

@@ -43,12 +43,15 @@ class ValueFunction:
 
     def __call__(self, states: Ints) -> Floats:
         """The value of each state."""
+        return self.basis.values(states, self.weights) + self.corrections(states)
 
-        def value(part: slice) -> Floats:
-            listed = self._index.find(states[part])
-            return self.basis.values(states[part], self.weights) + self._corrections[listed]
+    def corrections(self, states: Ints) -> Floats:
+        """What each state adds to its weighted features."""
 
-        return np.concatenate(parallel_map(value, chunks(len(states), BATCH)))
+        def look_up(part: slice) -> Floats:
+            return np.asarray(self._corrections[self._index.find(states[part])])
+
+        return np.concatenate(parallel_map(look_up, chunks(len(states), BATCH)))
 
     @classmethod
     def combine(cls, terms: Sequence[tuple[float, "ValueFunction"]]) -> "ValueFunction":
