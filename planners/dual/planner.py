@@ -20,6 +20,7 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import takewhile
 from typing import Any
 
 from alp_gym.evaluation.horizon import Horizon, for_horizon, require_steps
@@ -31,7 +32,7 @@ from alp_gym.policies.score import ScorePolicy
 from alp_gym.resolve import as_model
 from alp_gym.support import checks
 from alp_gym.support.arrays import Seed
-from alp_gym.support.parallel import single_threaded_blas
+from alp_gym.support.parallel import parallel_map, single_threaded_blas, thread_count
 from alp_gym.support.storage import PathLike
 from planners.common.constraints import SLACK, Constrained, Limits, UnmetBoundsError
 from planners.common.fitting import Clock, Fit
@@ -62,6 +63,9 @@ logger = logging.getLogger(__name__)
 _ROUNDS_SHARE = 0.9
 """The share of a time budget by which the rounds end. The rest is for the validation, which
 also gets at least the time of a round."""
+
+_MOST_AT_ONCE = 2
+"""The searches that take a round side by side. Each needs the memory of a round."""
 
 Estimates = dict[str, LossEstimate]
 
@@ -160,7 +164,7 @@ class DualALP(Constrained):
                 rule = preparation.run()
                 if checkpoint.method != EVOLUTION_STRATEGY:
                     searches = self._searches(task, preparation.starts, rule, fit, checkpoint)
-                    self._take_rounds(searches, fit, checkpoint)
+                    self._take_rounds(task, searches, fit, checkpoint)
                 leader = _leader(searches) if searches else None
                 policy, estimate, of_starts = best_validated(
                     preparation.starts, leader, validator, limits, fit.clock
@@ -234,40 +238,50 @@ class DualALP(Constrained):
         return searches
 
     def _take_rounds(
-        self, searches: Sequence[Search[Any]], fit: Fit, checkpoint: Checkpoint
+        self, task: Task, searches: Sequence[Search[Any]], fit: Fit, checkpoint: Checkpoint
     ) -> None:
         """Improve the searches' policies until the rounds, the time or the gains are used up."""
         rounds = self.rounds or (math.inf if self.time_budget else searches[0].method.rounds)
         may_settle = searches[0].method.may_settle and not (self.rounds or self.time_budget)
-        for search in _turns(searches, rounds, fit.clock, may_settle):
-            estimate, imbalance = search.take_round()
-            line = fit.record(estimate, flow_imbalance=imbalance)
-            checkpoint.write(searches, fit.history)
-            logger.info(
-                "DualALP, round %d: loss %.5g ± %.2g, drop share %.3f, %.0f s",
-                len(fit.history),
-                line.average_loss,
-                line.half_width,
-                line.drop_share,
-                line.seconds,
-            )
+        # A user's code stays on this thread. A network's several starts are all standard rules.
+        own_code = task.model.built_in and task.limits.weights is not None
+        at_once = min(thread_count(), _MOST_AT_ONCE) if own_code and not self.executor else 1
+        for turn in _turns(searches, rounds, fit.clock, may_settle, at_once):
+            for search, tried in zip(turn, parallel_map(Search.try_round, turn), strict=True):
+                search.keep(tried)
+                line = fit.record(tried.estimate, flow_imbalance=tried.imbalance)
+                checkpoint.write(searches, fit.history)
+                logger.info(
+                    "DualALP, round %d: loss %.5g ± %.2g, drop share %.3f, %.0f s",
+                    len(fit.history),
+                    line.average_loss,
+                    line.half_width,
+                    line.drop_share,
+                    line.seconds,
+                )
 
 
 def _turns(
-    searches: Sequence[Search[Any]], rounds: float, clock: Clock, may_settle: bool
-) -> Iterator[Search[Any]]:
-    """The searches take turns until each has stalled, and then the leader takes the rest."""
-    last_round = 0.0  # in seconds
+    searches: Sequence[Search[Any]], rounds: float, clock: Clock, may_settle: bool, at_once: int
+) -> Iterator[list[Search[Any]]]:
+    """The searches take turns until each has stalled, and then the leader takes the rest.
+
+    Up to `at_once` of them share a turn. That changes neither their rounds nor the order of those.
+    """
+    last_turn = 0.0  # in seconds
     while searches[0].rounds == 0 or (
-        clock.allows(last_round, _ROUNDS_SHARE) and clock.allows(2 * last_round)
+        clock.allows(last_turn, _ROUNDS_SHARE) and clock.allows(2 * last_turn)
     ):
         active = [one for one in searches if not one.stalled and one.rounds < rounds]
-        search = min(active, key=lambda one: one.rounds) if active else _leader(searches)
-        if search.rounds >= rounds or (may_settle and search.settled):
+        active = active or [_leader(searches)]
+        fewest = min(one.rounds for one in active)
+        behind = (one for one in active if one.rounds == fewest)
+        turn = list(takewhile(lambda one: not (may_settle and one.settled), behind))[:at_once]
+        if fewest >= rounds or not turn:
             return
         began = clock.seconds
-        yield search
-        last_round = clock.seconds - began
+        yield turn
+        last_turn = clock.seconds - began
 
 
 def _leader(searches: Sequence[Search[Any]]) -> Search[Any]:

@@ -8,7 +8,7 @@ go back to an earlier one.
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -111,6 +111,15 @@ class Method(Protocol[Position]):
         """The inverse of `to_record`."""
 
 
+class Attempt(NamedTuple, Generic[Position]):
+    """A position, the loss and the flow imbalance of its policy, and the step from it."""
+
+    position: Position
+    estimate: LossEstimate
+    imbalance: float
+    following: Position
+
+
 class Search(Generic[Position]):
     """One method from one start.
 
@@ -171,10 +180,14 @@ class Search(Generic[Position]):
         steady = np.ptp(losses[rounds:]) <= 2 * (widths.max() + _QUIET * scale)
         return bool(steady and gain <= max(noise, share * scale) and noise <= _QUIET * scale)
 
-    def take_round(self) -> tuple[LossEstimate, float]:
-        """Sample the current policy, and step from it. Returns its loss and its flow imbalance."""
+    def try_round(self) -> Attempt[Position]:
+        """Sample the current policy, and step from it. The search itself stays as it is."""
         position = self._position or self.method.begin()
-        estimate, imbalance, following = self.method.step(position, self.rounds, self._step_size)
+        return Attempt(position, *self.method.step(position, self.rounds, self._step_size))
+
+    def keep(self, tried: Attempt[Position]) -> None:
+        """Count that round, and go on from it or, after a setback, from the best."""
+        position, estimate, _, following = tried
         best = self.best_estimate
         if best is None or estimate.pessimistic_loss < best.pessimistic_loss:
             best = self.best_estimate = estimate
@@ -186,7 +199,6 @@ class Search(Generic[Position]):
         self._best_losses.append(best.pessimistic_loss if best.values else best.average_loss)
         self._losses.append([estimate.average_loss, estimate.half_width])
         self.rounds += 1
-        return estimate, imbalance
 
     def best_so_far(self) -> tuple[Policy, LossEstimate | None]:
         """The policy of the best round, or the start if no round has bettered it."""

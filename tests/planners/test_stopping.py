@@ -8,7 +8,7 @@ from planners import DualALP
 from planners.common.fitting import Clock
 from planners.dual.constants import ITERATION
 from planners.dual.search import LossEstimate, Search
-from tests.obvious import machine
+from tests.obvious import machine, same_policy
 
 
 @pytest.mark.parametrize(
@@ -26,7 +26,7 @@ def test_a_search_settles_when_its_gain_is_within_a_small_noise(losses, half_wid
 
     search = Search(None, SimpleNamespace(begin=lambda: "position", step=step))
     for _ in losses:
-        search.take_round()
+        search.keep(search.try_round())
     assert search.settled == settled
 
 
@@ -39,12 +39,24 @@ def test_a_small_gain_ends_only_a_costly_search(costly, gain, settled):
 
     search = Search(None, SimpleNamespace(begin=lambda: "position", step=step), lambda _: costly)
     for _ in range(9):
-        search.take_round()
+        search.keep(search.try_round())
     assert search.settled == settled
 
 
 def test_a_default_fit_ends_early_where_there_is_no_more_to_gain():
     assert len(DualALP().fit(machine()).report.history) < ITERATION.rounds
+
+
+def test_searches_side_by_side_take_the_rounds_that_they_would_in_turn(small, monkeypatch):
+    def fit(threads):
+        monkeypatch.setattr("planners.dual.planner.thread_count", lambda: threads)
+        return DualALP(rounds=3).fit(small)
+
+    in_turn, together = fit(1), fit(2)
+    losses = [[line.average_loss for line in one.report.history] for one in (in_turn, together)]
+    assert losses[0] == losses[1]
+    assert len(losses[0]) > 3  # there were several searches
+    assert same_policy(in_turn, together, small)
 
 
 @pytest.mark.parametrize("budget", [1.0, 7.0, 300.0])
