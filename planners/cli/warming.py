@@ -13,6 +13,7 @@ from contextlib import ExitStack, contextmanager, suppress
 import numpy as np
 
 from alp_gym import TabularModel, evaluate
+from alp_gym.models.state_index import StateIndex
 from alp_gym.support.compiled import watching_the_compiler
 from alp_gym.support.parallel import thread_count
 from planners.values.basis import Basis
@@ -48,8 +49,11 @@ def _other_process() -> "subprocess.Popen[bytes]":
 
 
 def _compile_later_kernels() -> None:
-    """Those of policy iteration's values, and of exact evaluation."""
+    """Those of policy iteration's states and values, and of exact evaluation."""
     basis, states, weights = Basis.covering([2], 2), np.zeros((1, 1), np.int64), np.ones(1)
+    index = StateIndex(1)
+    index.add(states)
+    index.find(states)
     basis.gram(states, weights)
     basis.matrix(states)
     basis.values(states, basis.sums(states, weights))

@@ -110,4 +110,4 @@ def test_a_second_process_compiles_beside_a_simulator(tmp_path, monkeypatch):
     with warming.attended_compiling():
         assert run_slots() == 7
     cached = " ".join(path.name for path in tmp_path.rglob("*.nbc"))
-    assert "add_products" in cached and "eliminate_panel" in cached
+    assert all(name in cached for name in ("_find", "add_products", "eliminate_panel"))
