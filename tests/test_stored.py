@@ -50,6 +50,17 @@ def test_policies_for_models_in_code_act_as_they_did(kind):
     assert [policy(*arguments) for arguments in stored["arguments"]] == stored["actions"]
 
 
+def test_a_policy_from_growing_buffers_keeps_its_table_its_rule_and_its_report():
+    """It is for `criss-cross-bl`, and the last state is far beyond its table."""
+    policy = load_policy(DATA / "policy-v1-grown.npz")
+    states = [1, 1, 0], [1, 1, 1], [3, 1, 0], [500, 1, 0]
+    assert [policy(np.array(state))[0] for state in states] == [0, 1, 0, 0]
+    assert policy.report.average_loss == pytest.approx(0.843211, abs=1e-6)
+    assert policy.report.lower_bound is None
+    assert policy.report.details["buffers"] == {"1": 14, "2": 14, "3": 14}
+    assert policy.report.details["change"] == pytest.approx(5.3676e-5, rel=1e-4)
+
+
 def test_a_stored_checkpoint_of_neural_iteration_resumes(tmp_path):
     path = shutil.copy(DATA / "checkpoint-v1-neural.npz", tmp_path)
     history = DualALP(rounds=4, checkpoint=path).fit(Backlog()).report.history
