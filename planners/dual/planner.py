@@ -26,6 +26,7 @@ from typing import Any
 from alp_gym.evaluation.horizon import Horizon, for_horizon, require_steps
 from alp_gym.events.model import EventModel
 from alp_gym.models.base import BaseModel
+from alp_gym.models.protocol import count_states
 from alp_gym.policies.base import Policy
 from alp_gym.policies.outside import as_policy
 from alp_gym.policies.score import ScorePolicy
@@ -64,8 +65,9 @@ _ROUNDS_SHARE = 0.9
 """The share of a time budget by which the rounds end. The rest is for the validation, which
 also gets at least the time of a round."""
 
-_MOST_AT_ONCE = 2
-"""The searches that take a round side by side. Each needs the memory of a round."""
+_MOST_AT_ONCE, _MOST_STATES_AT_ONCE = 2, 2_000_000
+"""The searches that take a round side by side, and the largest model on which they do. Each needs
+the memory of a round, which on a larger model is much, while the time saved is little."""
 
 Estimates = dict[str, LossEstimate]
 
@@ -245,7 +247,9 @@ class DualALP(Constrained):
         may_settle = searches[0].method.may_settle and not (self.rounds or self.time_budget)
         # A user's code stays on this thread. A network's several starts are all standard rules.
         own_code = task.model.built_in and task.limits.weights is not None
-        at_once = min(thread_count(), _MOST_AT_ONCE) if own_code and not self.executor else 1
+        several = own_code and len(searches) > 1 and not self.executor
+        small = several and count_states(task.model) <= _MOST_STATES_AT_ONCE
+        at_once = min(thread_count(), _MOST_AT_ONCE) if small else 1
         for turn in _turns(searches, rounds, fit.clock, may_settle, at_once):
             for search, tried in zip(turn, parallel_map(Search.try_round, turn), strict=True):
                 search.keep(tried)
