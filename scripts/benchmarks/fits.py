@@ -4,7 +4,7 @@ import math
 from pathlib import Path
 from typing import Any
 
-from keeping import measured
+from keeping import folder_name, measured
 from matplotlib.figure import Figure
 
 import alp_gym
@@ -57,7 +57,7 @@ def traced(
     folder: Path, buffers: Buffers, kind: str, exact: bool = False, **settings: Any
 ) -> dict[str, Any]:
     """`trace`, in a new process. It is kept in the folder, as several jobs use the same fits."""
-    path = folder / ("-".join(map(str, [kind, buffers[0], *settings.values()])) + ".json")
+    path = folder / f"{folder_name(kind, buffer=buffers[0], **settings)}.json"
     found = measured(path, lambda: apart(trace, buffers, kind, settings, exact)[0])
     print(
         f"  {kind} on {buffers} {settings or ''}: {found['average_loss']:.3f} ± "
