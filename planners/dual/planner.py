@@ -245,11 +245,7 @@ class DualALP(Constrained):
         """Improve the searches' policies until the rounds, the time or the gains are used up."""
         rounds = self.rounds or (math.inf if self.time_budget else searches[0].method.rounds)
         may_settle = searches[0].method.may_settle and not (self.rounds or self.time_budget)
-        # A user's code stays on this thread. A network's several starts are all standard rules.
-        own_code = task.model.built_in and task.limits.weights is not None
-        several = own_code and len(searches) > 1 and not self.executor
-        small = several and count_states(task.model) <= _MOST_STATES_AT_ONCE
-        at_once = min(thread_count(), _MOST_AT_ONCE) if small else 1
+        at_once = _searches_at_once(task) if len(searches) > 1 and not self.executor else 1
         for turn in _turns(searches, rounds, fit.clock, may_settle, at_once):
             for search, tried in zip(turn, parallel_map(Search.try_round, turn), strict=True):
                 search.keep(tried)
@@ -263,6 +259,18 @@ class DualALP(Constrained):
                     line.drop_share,
                     line.seconds,
                 )
+
+
+def _searches_at_once(task: Task) -> int:
+    """How many of several searches may take a round side by side, each on a thread.
+
+    A user's model or cost function need not be safe on threads, so it is only called on this one.
+    A user's start policy never has a second search beside it.
+    """
+    calls_users_code = not task.model.built_in or task.limits.weights is None
+    if calls_users_code or count_states(task.model) > _MOST_STATES_AT_ONCE:
+        return 1
+    return min(thread_count(), _MOST_AT_ONCE)
 
 
 def _turns(
