@@ -1,7 +1,7 @@
 """SB3Baseline on the paper's network.
 
 python scripts/deep_rl.py search    the short search behind its defaults
-python scripts/deep_rl.py seeds     three seeds, with DualALP's time and with ten times as much
+python scripts/deep_rl.py seeds     three seeds, with the search's time and with ten times as much
 """
 
 import sys
