@@ -3,6 +3,8 @@
 # and some of the tests on the oldest releases of the dependencies.
 set -euo pipefail
 cd "$(dirname "$0")/.."
+# Packages are installed without bytecode, and each of the tests' many processes would compile it.
+unset PYTHONDONTWRITEBYTECODE
 "${PYTHON:-python3}" -m venv .venv-test
 source .venv-test/bin/activate
 pip install --quiet --upgrade "pip>=25.1"
