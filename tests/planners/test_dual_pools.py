@@ -167,6 +167,7 @@ def test_the_actor_and_critic_keep_a_bound(untuned):
     assert evaluate(network, policy, method="exact").queue_lengths[1] < 1.015 * bound.bound
 
 
+@pytest.mark.long
 def test_the_actor_and_critic_learn_with_a_discount(untuned):
     queue = Queue("q", 0.95, 40, may_reject=True, rejection_cost=10)
     network = Network([queue], [Server("s", {"q": 1.0})])

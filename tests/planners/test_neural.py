@@ -59,6 +59,7 @@ def test_it_finds_the_optimum_from_a_uniform_start(model, brief, tmp_path):
         load_policy(tmp_path / "p")
 
 
+@pytest.mark.long
 def test_a_long_lead_time_comes_close_to_the_best_known_loss():
     """That is 7.474, and the best base stock has 8.318."""
     model = LostSales(lead_time=8, penalty=9)

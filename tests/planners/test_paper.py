@@ -195,6 +195,7 @@ def test_one_program_beats_its_features_and_the_rounds_beat_both_heuristics(plan
     assert all(line.flow_imbalance < 0.01 < line.objective for line in several.report.history)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("planner", PLANNERS)
 def test_the_defaults_come_near_the_optimum(planner, tmp_path):
     env, optimum = four_queues((9, 6, 6, 9), dynamics="literal"), 7.106891
