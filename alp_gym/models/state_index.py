@@ -1,12 +1,16 @@
 """Numbers for the states that have been seen, in a compiled hash table."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from alp_gym.models.protocol import as_ints
-from alp_gym.support.arrays import Array, Ints, narrowed
+from alp_gym.support.arrays import Array, Ints, chunks, narrowed
 from alp_gym.support.compiled import inner, kernel
+
+_WIDENED = 2**20
+"""The kernels read 64-bit states. Narrower ones are copied, this many entries at a time."""
 
 
 @inner
@@ -71,33 +75,47 @@ class StateIndex:
         return index
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return StateIndex.of, (narrowed(self.rows[: self.size]),)
+        return StateIndex.of, (narrowed(self.stored),)
+
+    @property
+    def stored(self) -> Ints:
+        """The distinct states, by number, as a view of the table's own 32-bit rows."""
+        return self.rows[: self.size]
 
     @property
     def states(self) -> Ints:
-        """The distinct states, by number."""
-        return as_ints(self.rows[: self.size])
+        """A 64-bit copy of the distinct states, which is what models take."""
+        return as_ints(self.stored)
 
     def add(self, states: Ints) -> Ints:
         """The number of each state, new ones included."""
-        states = as_ints(states)
         numbers = np.empty(len(states), np.int32)
+        for part in self._parts(states):
+            self._number(as_ints(states[part]), numbers[part])
+        return numbers
+
+    def find(self, states: Ints) -> Ints:
+        """The number of each state, or -1 for one that was never added."""
+        numbers = np.empty(len(states), np.int32)
+        for part in self._parts(states):
+            _find(self.slots, self.rows, as_ints(states[part]), numbers[part])
+        return numbers
+
+    def _parts(self, states: Ints) -> Iterator[slice]:
+        return chunks(len(states), _WIDENED // self.rows.shape[1])
+
+    def _number(self, states: Ints, numbers: Ints) -> None:
+        """Fill in the numbers of these states, and make room for new ones as they come."""
         done = 0
         while True:
             self.size, more = _add(self.slots, self.rows, self.size, states[done:], numbers[done:])
             done += more
             if done == len(states):
-                return numbers
+                return
             self._grow()
 
-    def find(self, states: Ints) -> Ints:
-        """The number of each state, or -1 for one that was never added."""
-        numbers = np.empty(len(states), np.int32)
-        _find(self.slots, self.rows, as_ints(states), numbers)
-        return numbers
-
     def _grow(self) -> None:
-        known = self.states
+        known = self.stored
         capacity = len(self.rows) * (8 if self.size < 2**16 else 2)
         self.rows = np.empty((capacity, known.shape[1]), np.int32)
         self.slots = np.full(2 * capacity, -1, np.int32)

@@ -125,7 +125,7 @@ class TablePolicy(Policy):
         advisor = None if self.advisor is self.elsewhere else self.advisor
         return {
             "kind": "listed",
-            "states": self._index.rows[: self._index.size],
+            "states": self._index.stored,
             "table": self.table,
             "elsewhere": self.elsewhere.to_record(),
             "advisor": advisor and advisor.to_record(),

@@ -97,7 +97,7 @@ def _count(
         counts = np.pad(counts, ((0, 0), (0, index.size - counts.shape[1])))
         for row, own in enumerate(counts):
             own += np.bincount(numbers[rows == row].ravel(), minlength=index.size)
-    return _Counts(runs, total, narrowed(index.rows[: index.size]), batches, narrowed(counts))
+    return _Counts(runs, total, narrowed(index.stored), batches, narrowed(counts))
 
 
 def _merge(left: _Counts, right: _Counts) -> _Counts:
@@ -111,7 +111,7 @@ def _merge(left: _Counts, right: _Counts) -> _Counts:
         Chains.join([left.runs, right.runs]),
         np.vstack([left.averages, right.averages]),
     )
-    return _Counts(runs, averages, narrowed(index.rows[: index.size]), batches, narrowed(counts))
+    return _Counts(runs, averages, narrowed(index.stored), batches, narrowed(counts))
 
 
 def count_visits(

@@ -19,7 +19,7 @@ from scipy import sparse
 
 from alp_gym.evaluation.results import half_width, summarise
 from alp_gym.models.base import BaseModel
-from alp_gym.models.protocol import restart_distribution, typical_successors
+from alp_gym.models.protocol import as_ints, restart_distribution, typical_successors
 from alp_gym.models.state_index import StateIndex
 from alp_gym.policies.base import Policy
 from alp_gym.support.arrays import Floats, Ints
@@ -63,9 +63,9 @@ def _inner_states(
     memory = np.bincount(np.concatenate(numbers), np.concatenate(weights))
     not_forgotten = int((memory > ITERATION.forgotten_below * one_visit).sum())
     kept = most(memory, min(limit, not_forgotten))
-    kept = kept[np.lexsort(index.states[kept].T)]
+    kept = kept[np.lexsort(index.stored[kept].T)]
     counts = np.pad(visits.counts, ((0, 0), (0, index.size - len(visits.states))))
-    return index.states[kept], memory[kept], counts[:, kept]
+    return as_ints(index.stored[kept]), memory[kept], counts[:, kept]
 
 
 def _is_steady(plain: Floats, corrected: Floats) -> bool:

@@ -42,7 +42,7 @@ class Table(Distributions):
 
     def pairs(self, rows: Ints | slice) -> tuple[Ints, Ints]:
         """Some of the listed pairs."""
-        listed = self._index.rows[: self._index.size][rows]
+        listed = self._index.stored[rows]
         return as_ints(listed[:, :-1]), as_ints(listed[:, -1])
 
     def rows(self, states: Ints, actions: Ints) -> sparse.csr_array:
@@ -65,7 +65,7 @@ class Table(Distributions):
         return self.pairs(np.searchsorted(self._cumulative, rng.random(n) * self._cumulative[-1]))
 
     def _record(self) -> dict[str, Any]:
-        return table_record(self._index.rows[: self._index.size], self._matrix[:-1])
+        return table_record(self._index.stored, self._matrix[:-1])
 
 
 def normalised(matrix: Any) -> sparse.csr_array:

@@ -59,19 +59,22 @@ class ValueFunction:
 
         If that lists more than `MAX_CORRECTIONS` states, those of the earliest terms are dropped.
         """
-        index = StateIndex(len(terms[0][1].basis.knots))
-        numbers = np.concatenate([index.add(f._index.states) for _, f in reversed(terms)])
+        weight, first = terms[0]
+        if len(terms) == 1 and weight == 1 and first._index.size <= MAX_CORRECTIONS:
+            return first
+        index = StateIndex(len(first.basis.knots))
+        numbers = np.concatenate([index.add(f._index.stored) for _, f in reversed(terms)])
         entries = np.concatenate([share * f._corrections[:-1] for share, f in reversed(terms)])
         corrections = np.bincount(numbers, entries, index.size)[:MAX_CORRECTIONS]
         weights = np.sum([share * f.weights for share, f in terms], axis=0)
-        return cls(terms[0][1].basis, weights, index.states[:MAX_CORRECTIONS], corrections)
+        return cls(first.basis, weights, index.stored[:MAX_CORRECTIONS], corrections)
 
     def to_record(self) -> dict[str, Any]:
         """The function as plain values and arrays."""
         return {
             "basis": self.basis.to_record(),
             "weights": self.weights,
-            "states": self._index.rows[: self._index.size],
+            "states": self._index.stored,
             "corrections": self._corrections[:-1],
         }
 
