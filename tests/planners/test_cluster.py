@@ -60,10 +60,11 @@ def test_the_command_line_on_a_cluster(client, run):
     assert run(f"{command} --scheduler {client.scheduler.address}")[:2] == run(command)[:2]
 
 
-def test_several_values_are_compared_on_the_workers(client, run, monkeypatch):
+@pytest.mark.parametrize("planner", ["exact", pytest.param("dual", marks=pytest.mark.long)])
+def test_several_values_are_compared_on_the_workers(client, run, monkeypatch, planner):
     def shown(extra):
         command = "compare --buffers 2 --set 'queues.queue 1.arrival=0.04,0.08' --json"
-        status, output, _ = run(f"{command} {extra}")
+        status, output, _ = run(f"{command} --with {planner} {extra}")
         assert status == 0
         return [line for line in output.splitlines() if "seconds" not in line]
 

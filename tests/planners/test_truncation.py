@@ -15,6 +15,12 @@ def single(load, **keys):
     return Network([Queue("a", load, **keys)], [Server("s", {"a": 1.0})])
 
 
+@pytest.fixture
+def short_runs(monkeypatch):
+    """For one queue, where a short simulation already shows whether its buffer must grow."""
+    monkeypatch.setattr("planners.exact.truncation._STEPS", 2**20)
+
+
 @pytest.mark.parametrize("load", [0.3, 0.9])
 def test_a_single_queue_has_its_closed_form_and_no_bounds(load):
     report = ExactSolver().fit(single(load)).report
@@ -25,7 +31,7 @@ def test_a_single_queue_has_its_closed_form_and_no_bounds(load):
     assert load ** report.details["buffers"]["a"] < 1e-6
 
 
-def test_a_pool_has_erlangs_mean():
+def test_a_pool_has_erlangs_mean(short_runs):
     servers, offered = 12, 10.0
     below = sum(offered**k / math.factorial(k) for k in range(servers))
     busy = offered**servers / math.factorial(servers) * servers / (servers - offered)
@@ -71,7 +77,7 @@ def test_a_loss_that_rests_on_free_overflows_is_not_called_converged(monkeypatch
     assert report.details["change"] < 1e-3 and report.details["full_share"] > 0.9
 
 
-def test_a_discounted_value_is_that_of_a_very_large_buffer():
+def test_a_discounted_value_is_that_of_a_very_large_buffer(short_runs):
     report, large = (
         ExactSolver(discount=0.99).fit(single(0.8, buffer=b)).report for b in (None, 300)
     )
@@ -92,7 +98,7 @@ def test_what_cannot_be_grown_is_refused(settings, network, message):
         ExactSolver(**settings).fit(network)
 
 
-def test_the_commands_give_the_buffers_and_call_the_loss_no_bound(run):
+def test_the_commands_give_the_buffers_and_call_the_loss_no_bound(run, short_runs):
     status, output, _ = run("fit single-queue --planner exact -o policy.npz")
     assert status == 0
     assert re.search(r"With buffers \(queue: \d+\) the optimum is 4, .* no bound", output)
