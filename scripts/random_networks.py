@@ -332,7 +332,7 @@ def _most_states(network: Network) -> int:
     return lengths * math.prod(sizes[n:])
 
 
-def _sized(draft: _Draft, wanted: float) -> Network | None:
+def _sized(draft: _Draft, wanted: float, share: float) -> Network | None:
     """The draft with as much room as the wanted states and the limit on the work allow."""
 
     def measured(room: float) -> tuple[Network, float, float]:
@@ -340,36 +340,38 @@ def _sized(draft: _Draft, wanted: float) -> Network | None:
         states = count_states(model)
         return model.network, states, _work(model, states)
 
+    most_states, most_work = share * STATES[1], share * MOST_WORK
     room, dimensions = _LEAST_ROOM * (1 + draft.closed), len(draft.names) - draft.closed
     network = draft.network(room)
     if deadlock_cycle(network) or not (_has_decision(network) and _is_connected(network)):
         return None
-    if _most_states(network) > 20 * STATES[1]:
+    if _most_states(network) > 20 * most_states:
         return None  # its states would take long even to count
     network, states, work = measured(room)
-    if states > STATES[1] or work > MOST_WORK:
+    if states > most_states or work > most_work:
         return None
     while states < wanted and room < _MOST_ROOM:
-        growth = min(wanted / states, MOST_WORK / work, 16.0) ** (1 / dimensions)
+        growth = min(wanted / states, most_work / work, 16.0) ** (1 / dimensions)
         room = min(room * max(growth, 1.04), _MOST_ROOM)
         larger = measured(room)
-        if larger[1] > STATES[1] or larger[2] > MOST_WORK:
+        if larger[1] > most_states or larger[2] > most_work:
             break
         network, states, work = larger
-    fits = states >= STATES[0] and not deadlock_cycle(network)
+    fits = states >= math.sqrt(share) * STATES[0] and not deadlock_cycle(network)
     return network if fits else None
 
 
-def random_network(seed: int) -> Network:
-    """The network of a seed. Any six seeds in a row have 2 to 7 queues."""
+def random_network(seed: int, share: float = 1.0, most_queues: int = 7) -> Network:
+    """The network of a seed, within a share of the limits on its size. Seeds in a row have from 2
+    to the most queues."""
     rng = np.random.default_rng(seed)
     load = round(rng.uniform(LOADS[0] + 0.005, LOADS[1] - 0.005), 3)
-    states = math.exp(rng.uniform(*np.log(STATES)))
+    states = math.exp(rng.uniform(*np.log([STATES[0], share * STATES[1]])))
     while True:
         features = frozenset(name for name, chance in CHANCES.items() if rng.random() < chance)
-        recipe = Recipe(2 + seed % 6, load, states, features)
+        recipe = Recipe(2 + seed % (most_queues - 1), load, states, features)
         for _ in range(10):
-            if network := _sized(_Draft(recipe, rng), states):
+            if network := _sized(_Draft(recipe, rng), states, share):
                 if not load_of(network) > 0:  # no job needs a pool, so no pace gives it a load
                     continue
                 network = _loaded(network, load, rng)

@@ -179,23 +179,17 @@ def linear_costs(table: EventTable) -> tuple[float, Floats, Floats]:
     return constant, by_variable, by_effort + rates_per_effort(table) @ by_ring
 
 
-def serving_pays(table: EventTable, costs: Floats, choices: bool = False) -> bool:
+def serving_pays(table: EventTable, costs: Floats) -> bool:
     """Whether, for these weights of the quantities, a free unit should take any work that it can.
 
     That is so where an effort can be taken back, has no cost, and sends nothing on. It must also
-    drain its variable faster than neglect does, or else end the cost of an unbounded one.
-
-    With instants there is no such proof. `choices` takes it to hold among choices and ties too,
-    where to idle gains only if jobs can then be lost for nothing.
+    drain its variable faster than neglect does, or else end the cost of an unbounded one. It is
+    taken to hold among choices and ties too, where to idle gains only if jobs are then lost
+    cheaply.
     """
     if instants := table.instants:
-        effects = instants.effects
-        if not choices:
-            return False
-        if (
-            len(instants.reflexes)
-            or ((effects["holds"] != NONE) | (effects["setting"] != NONE)).any()
-        ):
+        commits = (instants.effects["holds"] != NONE) | (instants.effects["setting"] != NONE)
+        if len(instants.reflexes) or commits.any():
             return False
     serves = table.options["variable"] != NONE
     own, claimed = claims(table).toarray(), table.options["variable"]

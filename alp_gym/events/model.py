@@ -117,6 +117,11 @@ class EventModel(BaseModel):
         states[:, self.timeline.variable] = slot
         return states
 
+    def timeless(self, states: Ints) -> Ints:
+        """The states with 0 for the time, and for what the schedules set."""
+        is_time = np.arange(len(self.bounds)) == self.timeline.variable
+        return np.where(is_time | (self.timed[1].lines["levels"] != NONE), 0, states)
+
     def in_slot(self, slot: int) -> "EventModel":
         """The Markov model in which the schedules keep the levels of one slot of time for ever."""
         frozen, timing, terms = object.__new__(EventModel), self.timed[1], self.table.terms.copy()
@@ -128,10 +133,8 @@ class EventModel(BaseModel):
         return frozen
 
     def states_of_a_slot(self) -> Ints:
-        """The states of a finite model, with 0 for the time and for what the schedules set."""
-        fixed = self.timed[1].lines["levels"] != NONE
-        fixed[self.timeline.variable] = True
-        values = [np.arange(1 if own else b + 1) for own, b in zip(fixed, self.bounds, strict=True)]
+        """The `timeless` states of a finite model."""
+        values = [np.arange(bound + 1) for bound in self.timeless(as_ints(self.bounds))]
         measured = math.prod(map(len, values[: len(self.measures.labels(STATE))]))
         if measured * len(values) > MAX_ENTRIES and not self._parts.totals:
             raise too_many(len(values))
@@ -287,9 +290,9 @@ class EventModel(BaseModel):
         """`outcomes`, without what occurs at a constant rate."""
         return Outcomes(matrices.without_constant_rates(self.table))
 
-    def serving_pays(self, costs: Floats, choices: bool = False) -> bool:
+    def serving_pays(self, costs: Floats) -> bool:
         """Whether, at these costs, a free unit should take any work that it can."""
-        return matrices.serving_pays(self.table, costs, choices)
+        return matrices.serving_pays(self.table, costs)
 
     @cached_property
     def claims(self) -> Floats:

@@ -206,6 +206,11 @@ class BaseModel(ABC):
         return self
 
     @property
+    def exponential(self) -> "BaseModel":
+        """The same with its schedules, so that it has the same states and actions."""
+        return self
+
+    @property
     def follows_jobs(self) -> bool:
         """Whether its measures can be found only by a simulation that follows each job."""
         return False

@@ -16,7 +16,7 @@ class Offer(Enum):
 
     MARKOV = "a Markov model, with no general times and no schedules"
     SUCCESSORS = "successors(states, actions), which lists the next states"
-    RATES = "successors, or in a network with schedules exponential times"
+    RATES = "successors(states, actions), or in a network with schedules exponential times"
     PREDECESSORS = "predecessors(states), which lists the pairs that lead to a state"
     SAMPLER = "sample(states, actions, rng), which draws the next states"
     COMPILED_STEP = "a step that is compiled by numba"

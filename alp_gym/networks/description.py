@@ -116,11 +116,13 @@ def timed_keys(network: Network) -> tuple[list[str], list[str]]:
     return found
 
 
-def markov_twin(network: Network) -> Network:
+def markov_twin(network: Network, keep_schedules: bool = False) -> Network:
     """The network with exponential times of the same means, and each schedule's long-run average.
 
-    A mean number of servers is rounded up.
+    A mean number of servers is rounded up. With `keep_schedules`, only the times change.
     """
+
+    averages = not keep_schedules
 
     def twin(entry: Any) -> Any:
         changes = {}
@@ -128,7 +130,7 @@ def markov_twin(network: Network) -> Network:
             value = getattr(entry, name)
             if declaration.kind.form == "distribution":
                 changes[name] = declaration.default
-            elif declaration.kind.may_be_scheduled and isinstance(value, Mapping):
+            elif declaration.kind.may_be_scheduled and isinstance(value, Mapping) and averages:
                 mean, whole = long_run(value), declaration.kind.form == "whole"
                 changes[name] = max(math.ceil(mean - 1e-9), 1) if whole else mean
         return replace(entry, **changes)

@@ -149,6 +149,12 @@ class NetworkModel(EventModel):
         """The model of the `markov_twin`. Without schedules, it has the same states and actions."""
         return NetworkModel(markov_twin(self.network), long_run=False) if self.not_markov else self
 
+    @cached_property
+    def exponential(self) -> "NetworkModel":
+        """See `BaseModel`."""
+        network = markov_twin(self.network, keep_schedules=True)
+        return self if network == self.network else NetworkModel(network, long_run=False)
+
     def horizon_scales(self, begins: float, horizon: float) -> Floats:
         """See `BaseModel`."""
         scales, timeline = np.ones(self.measures.size), self.timeline

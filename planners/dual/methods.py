@@ -15,12 +15,13 @@ from planners.dual.needs import Need, Task, at_most, offer, unless_indirect
 from planners.dual.neural.constants import NEURAL
 from planners.dual.neural.iteration import NeuralIteration
 from planners.dual.scores.actor_critic import ActorCritic
-from planners.dual.scores.constants import CRITIC, GRADIENT
+from planners.dual.scores.constants import ACTOR, GRADIENT
 from planners.dual.scores.natural_gradient import NaturalGradient
-from planners.dual.scores.paired_runs import PairedRuns, suits_pairs
+from planners.dual.scores.paired_runs import soon_forgets
 from planners.dual.search import Method
 from planners.dual.tables.choices import can_weigh_actions
 from planners.dual.tables.constants import ITERATION
+from planners.dual.tables.in_time import EnvelopeIteration
 from planners.dual.tables.iteration import PolicyIteration
 from planners.dual.tables.recurrence import suits_a_table
 
@@ -39,13 +40,19 @@ class Declaration:
         rounds: Makes its rounds for a task. It is None if the method ends with the preparation.
         needs: It applies to a task that meets them all.
         prefers: "auto" passes over it without this, unless no later method applies.
-        from_each_start: Whether it searches from each promising rule, and not only from the best.
+        from_each_start: Whether it searches from each promising rule of a task, and not only from
+            the best.
+        tunes: Whether the evolution strategy first tunes a task's start.
+        general: Whether it takes networks of any kind. Its starts then include the rules with an
+            optimal assignment, and the policy of a task's `twin`.
     """
 
     rounds: Callable[[Task], Method[Any]] | None
     needs: Sequence[Need]
     prefers: Need | None = None
-    from_each_start: bool = False
+    from_each_start: Callable[[Task], bool] = lambda _: False
+    tunes: Callable[[Task], bool] = lambda _: False
+    general: bool = False
 
     def unmet(self, task: Task) -> list[Need]:
         """The needs that the task does not meet."""
@@ -60,17 +67,33 @@ def _can_discount(task: Task) -> bool:
     return not (task.indirect or task.model.lacks(Offer.JOBS, Offer.NUMBERED_ACTIONS))
 
 
+def _can_weigh_actions(task: Task) -> bool:
+    if task.indirect:
+        return Offer.NUMBERED_ACTIONS in task.model.offers
+    return can_weigh_actions(task.model, task.limits)
+
+
+def _can_follow_jobs(task: Task) -> bool:
+    return not (task.indirect and task.model.lacks(Offer.NETWORK, Offer.JOBS))
+
+
+def _can_criticise(task: Task) -> bool:
+    """A critic can learn nothing from a round that ends before most of its jobs have left."""
+    soon_left = task.model.sojourn_steps <= ACTOR.longest_sojourn
+    return soon_left and (not task.indirect or soon_forgets(task))
+
+
 METHODS = {
     POLICY_ITERATION: Declaration(
-        PolicyIteration,
+        lambda task: EnvelopeIteration(task) if task.indirect else PolicyIteration(task),
         needs=[
-            needs.DIRECT,
-            offer(Offer.SUCCESSORS, ", and this model can only sample them"),
+            needs.EXPONENTIAL,
+            offer(Offer.RATES, ", and this model can only sample them"),
             offer(Offer.ORIGIN),
             Need(
                 "few enough joint actions to list, or only to number if time is continuous, "
                 "servers may idle and no constraint's cost is a function",
-                lambda task: can_weigh_actions(task.model, task.limits),
+                _can_weigh_actions,
             ),
         ],
         prefers=Need(
@@ -79,7 +102,7 @@ METHODS = {
             f"most {ITERATION.blind_states:,} states",
             suits_a_table,
         ),
-        from_each_start=True,
+        from_each_start=lambda task: not task.indirect,
     ),
     NEURAL_ITERATION: Declaration(
         NeuralIteration,
@@ -104,17 +127,12 @@ METHODS = {
             offer(Offer.ARRIVALS),
             at_most(GRADIENT.max_variables, "queues", lambda model: len(model.bounds)),
         ],
+        tunes=lambda _: True,
     ),
     ACTOR_CRITIC: Declaration(
-        lambda task: PairedRuns(task) if suits_pairs(task) else ActorCritic(task),
+        ActorCritic,
         needs=[
-            Need(
-                "the long run with no service level, or else continuous time, no very long horizon "
-                "or schedule, and a network that soon forgets a decision",
-                lambda task: (
-                    suits_pairs(task) or not (task.horizon or task.model.has_service_level)
-                ),
-            ),
+            Need("the long run, or else continuous time", _can_follow_jobs),
             offer(Offer.EVENTS),
             needs.RULE,
             needs.MEASURED_COSTS,
@@ -126,11 +144,13 @@ METHODS = {
                 "discount",
             ),
         ],
-        # A critic can learn nothing from a round that ends before most of its jobs have left.
         prefers=Need(
-            f"jobs that stay for at most {CRITIC.longest_sojourn:,} steps",
-            lambda task: task.model.sojourn_steps <= CRITIC.longest_sojourn,
+            f"jobs that stay for at most {ACTOR.longest_sojourn:,} steps; and where it takes pairs "
+            "of runs, no very long horizon or schedule, and a network that soon forgets a decision",
+            _can_criticise,
         ),
+        tunes=lambda task: not task.indirect and task.discount is None,  # pairs learn faster
+        general=True,
     ),
     EVOLUTION_STRATEGY: Declaration(
         None,
@@ -140,6 +160,8 @@ METHODS = {
             needs.MEASURED_COSTS,
             needs.NO_DISCOUNT,
         ],
+        tunes=lambda _: True,
+        general=True,
     ),
 }
 """By name, in the order in which "auto" considers them."""

@@ -104,6 +104,17 @@ DIRECT = Need(
     lambda task: not task.indirect,
     instead=_not_markov,
 )
+EXPONENTIAL = Need(
+    "a Markov model in the long run, with no service level; or with schedules or a horizon, "
+    "continuous and exponential times, and no deadline, constraint or discount",
+    lambda task: (
+        not task.indirect
+        or not (
+            task.model.lacks(Offer.RATES, Offer.NETWORK, Offer.JOBS) or task.limits or task.discount
+        )
+    ),
+    instead=_not_markov,
+)
 RULE = Need(
     "a start that is a rule, such as those in alp_gym.heuristics",
     lambda task: rule_of(task.start),

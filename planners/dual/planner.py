@@ -43,8 +43,8 @@ from planners.dual.checkpoint import Checkpoint, identity
 from planners.dual.methods import METHODS, check
 from planners.dual.needs import Task
 from planners.dual.preparation import Preparation, Starts, first
-from planners.dual.scores.twin import for_model
 from planners.dual.search import LossEstimate, Search
+from planners.dual.twin import for_model, twin_starts
 from planners.dual.verdict import best_validated
 
 logger = logging.getLogger(__name__)
@@ -141,8 +141,8 @@ class DualALP(Constrained):
             self.method,
         )
         validator = Validator(model, fit.streams, self.discount, self.executor, horizon)
-        fit_twin = partial(self._fit_twin, plain, given, fit) if self.method == "auto" else None
-        preparation = Preparation(task, validator, fit, checkpoint, starts, plain, fit_twin)
+        from_twin = partial(self._twin_starts, plain, fit) if self.method == "auto" else None
+        preparation = Preparation(task, validator, fit, checkpoint, starts, from_twin)
         searches: list[Search[Any]] = []
 
         def finish(policy: Policy, estimate: LossEstimate | None, of_starts: Estimates) -> Policy:
@@ -177,30 +177,31 @@ class DualALP(Constrained):
         require_steps(model, horizon)
         return for_horizon(model) if horizon else model, horizon
 
-    def _fit_twin(
-        self, model: BaseModel, given: Policy | None, fit: Fit, share: float
-    ) -> Policy | None:
-        """The long-run policy of the model's Markov twin, if one is found within the share."""
-        twin, budget = model.twin, fit.clock.budget
-        if twin.instability or not fit.clock.allows(share=share):
-            return None
-        planner = replace(
-            self,
-            seed=fit.streams("twin"),
-            start=given and for_model(given, twin),
-            constraints=self.markov_constraints,
-            time_budget=budget and share * budget - fit.clock.seconds,
-            checkpoint=None,
-            horizon=None,
-        )
-        try:
-            with warnings.catch_warnings(action="ignore"):  # they would speak of the twin
-                policy = planner.fit(twin)
-        except UnmetBoundsError:  # the true dynamics may still allow them
-            return None
-        if policy.report.interrupted:
-            raise KeyboardInterrupt
-        return for_model(policy, model)
+    def _twin_starts(self, plain: BaseModel, fit: Fit, task: Task) -> Starts:
+        """See `twin_starts`."""
+        simpler = replace(self, constraints=self.markov_constraints, checkpoint=None)
+        budget = fit.clock.budget
+
+        def fit_twin(twin: BaseModel, horizon: Any, share: float) -> Policy | None:
+            if not fit.clock.allows(share=share):
+                return None
+            planner = replace(
+                simpler,
+                seed=fit.streams("twin"),
+                start=for_model(task.start, twin) if task.given else None,
+                time_budget=budget and share * budget - fit.clock.seconds,
+                horizon=horizon,
+            )
+            try:
+                with warnings.catch_warnings(action="ignore"):  # they would speak of the twin
+                    policy = planner.fit(twin)
+            except UnmetBoundsError:  # the true dynamics may still allow them
+                return None
+            if policy.report.interrupted:
+                raise KeyboardInterrupt
+            return policy
+
+        return twin_starts(task, plain, simpler, fit_twin)
 
     def _take_rounds(
         self, task: Task, searches: Sequence[Search[Any]], fit: Fit, checkpoint: Checkpoint
@@ -229,7 +230,7 @@ def _searches(name: str, task: Task, starts: Starts, rule: Policy) -> list[Searc
     method = METHODS[name]
     if method.rounds is None:
         return []
-    if method.from_each_start:
+    if method.from_each_start(task):
         return [Search(one, method.rounds(replace(task, start=one))) for one in starts.values()]
     return [Search(first(starts), method.rounds(replace(task, start=rule)))]
 

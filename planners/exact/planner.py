@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from alp_gym.evaluation.horizon import Horizon
 from alp_gym.events.model import events_of
 from alp_gym.models.base import BaseModel
 from alp_gym.models.offers import Offer
@@ -23,7 +24,7 @@ from planners.common.fitting import Clock, Fit
 from planners.common.units import typical
 from planners.exact.dual_program import ColumnGeneration, optimal_occupancy, require_few_pairs
 from planners.exact.finite_horizon import backward_induction
-from planners.exact.schedules import solve_with_schedules
+from planners.exact.in_time import solve_for_horizon, solve_with_schedules
 from planners.exact.total_loss import least_total_loss
 from planners.exact.truncation import GrowingBuffers, Solved
 from planners.exact.unconstrained import UnconstrainedSolver
@@ -42,8 +43,9 @@ class ExactSolver(Constrained):
     A network's unbounded queues get buffers, which grow until the loss stops moving. There are then
     no bounds, and `report.details` has the last "buffers" and the "change" that they made.
 
-    With schedules, the report has the optimum of a policy that sees the exact time, to a share of
-    1e-4 at best. The returned policy sees only the slot of the time, and so may lose a little more.
+    With schedules, or over a length of time, the report has the optimum of a policy that sees the
+    exact time, to a share of 1e-4 at best. The returned policy sees only the slot of the schedules,
+    and so may lose more.
 
     Attributes:
         tolerance: Stop when the bounds are this close. Where a typical cost is below 1, it is a
@@ -52,13 +54,16 @@ class ExactSolver(Constrained):
         method: "auto", or "lp" to solve the dual linear program too, for `report.occupancy`.
         horizon: Minimise the expected total loss of so many steps, with the discount if there is
             one. The policy then depends on the step: call it as `policy(observation, step)`.
+            Text such as "8 h" or "8 from 9:00", and any horizon of a network with schedules, is a
+            length of time instead. The average loss over it is then minimised, as `evaluate` has
+            it.
     """
 
     tolerance: float = 1e-6
     max_iterations: int | None = None
     time_budget: float | None = None
     method: str = "auto"
-    horizon: int | None = None
+    horizon: float | str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -70,8 +75,8 @@ class ExactSolver(Constrained):
             checks.whole("max_iterations", self.max_iterations, 1)
         if self.time_budget is not None:
             checks.positive("time_budget", self.time_budget)
-        if self.horizon is not None:
-            checks.whole("horizon", self.horizon, 1)
+        if not (self.horizon is None or isinstance(self.horizon, str | Horizon)):
+            checks.positive("horizon", self.horizon)
         if self._totals and (self.caps or self.constraints or self.method == "lp"):
             key = "discount=1" if self.horizon is None else "horizon"
             raise ValueError(f"{key}: it cannot go with constraints, caps or method='lp'")
@@ -93,29 +98,42 @@ class ExactSolver(Constrained):
         """
         fit = Fit("ExactSolver", time_budget=self.time_budget)
         model = as_model(env)
-        model.require_stable()
+        span = self._length_of_time(model)
+        if span is None:
+            model.require_stable()
         model.require("the exact solver", *NEEDS)
         if self._totals or self.caps or self.constraints or self.method == "lp":
             model.require("the exact solver", Offer.FINITE)
-        if self._totals or self.caps or self.constraints or self.method == "lp" or self.discount:
+        if self.caps or self.constraints or self.method == "lp" or self.discount:
             model.require("the exact solver with these settings", Offer.SUCCESSORS)
         with single_threaded_blas():
             try:
-                policy, iterations, found = self._solve(model, fit.clock)
+                policy, iterations, found = self._solve(model, span, fit.clock)
             except UnmetBoundsError as error:
                 error.closest = fit.finish(error.closest)
                 raise
         if not found["converged"]:
             warnings.warn(_shortfall(found, iterations), stacklevel=2)
         details = {"iterations": iterations, "discount": self.discount, **found.pop("details", {})}
-        details |= {} if self.horizon is None else {"horizon": int(self.horizon)}
         return fit.finish(policy, details=details, **found)
 
-    def _solve(self, model: BaseModel, clock: Clock) -> Solved:
+    def _length_of_time(self, model: BaseModel) -> Horizon | None:
+        """The horizon, unless it is a number of steps."""
+        if not (isinstance(self.horizon, str | Horizon) or (self.horizon and model.not_markov)):
+            return None
+        if self.discount is not None:
+            raise ValueError("horizon: a length of time cannot go with a discount")
+        model.require("a horizon that is a length of time", Offer.NETWORK, Offer.JOBS)
+        return Horizon.of(model, self.horizon)
+
+    def _solve(self, model: BaseModel, span: Horizon | None, clock: Clock) -> Solved:
+        network, limits = events_of(model), (self.tolerance, self.max_iterations, clock)
+        if network and span:
+            return solve_for_horizon(network, span, *limits)
         if self._totals:
             return self._least_total(model, clock)
-        if Offer.SUCCESSORS not in model.offers and (network := events_of(model)):
-            return solve_with_schedules(network, self.tolerance, self.max_iterations, clock)
+        if network and Offer.SUCCESSORS not in model.offers:
+            return solve_with_schedules(network, *limits)
         if Offer.FINITE in model.offers:
             return self._least_rate(model, clock)
 
@@ -141,8 +159,9 @@ class ExactSolver(Constrained):
         """For the total over a horizon, or until absorption."""
         model.require("the exact solver", *export.NEEDS)
         if self.horizon is not None:
-            staged, found = backward_induction(model, int(self.horizon), self.discount or 1.0)
-            return staged, int(self.horizon), found
+            steps = checks.whole("horizon", self.horizon, 1)
+            staged, found = backward_induction(model, steps, self.discount or 1.0)
+            return staged, steps, found | {"details": {"horizon": steps}}
         table = export.tabulate(model)
         gap = self.tolerance * min(typical(np.asarray(table.loss)), 1.0)
         most = self.max_iterations or math.inf

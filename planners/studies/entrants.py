@@ -51,8 +51,7 @@ def with_settings(label: str, planner: Any, settings: Mapping[str, Any]) -> Any:
         if not isinstance(planner, DualALP):
             raise ValueError(f"service_level: {label} cannot honour it")
         given["constraints"] = [*planner.constraints, *levels]
-    if isinstance(planner, ExactSolver) and "horizon" in given:
+    in_steps = "horizon" in given and isinstance(given["horizon"].steps, int)
+    if isinstance(planner, ExactSolver) and in_steps:
         given["horizon"] = given["horizon"].steps  # it solves for every start
-        if not isinstance(given["horizon"], int):
-            raise ValueError(f"horizon: {label} cannot honour it in continuous time")
     return dataclasses.replace(planner, **{key: given[key] for key in known & set(given)})

@@ -99,7 +99,7 @@ def notes_on_exact_fits(fitted: Mapping[str, Policy]) -> list[str]:
     the exact time."""
     notes = [
         f"The optimum is {policy.report.average_loss:.5g} for a policy that sees the exact time. "
-        f"The {name} policy sees only the slot of the time, and so may lose a little more."
+        f"The {name} policy sees only the slot of the schedules, and so may lose more."
         for name, policy in fitted.items()
         if policy.report.details.get("exact_time")
     ]

@@ -1,1 +1,1 @@
-"""Value functions: state features, and the policy that acts on them."""
+"""Value functions: state features, the policy that acts on them, and values in time."""

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from planners.dual.scores.twin import stretched
 
 import alp_gym
 from alp_gym import Network, Queue, Server
@@ -14,7 +15,6 @@ from alp_gym.policies.score import ScorePolicy, Scores
 from planners import Constraint, DualALP, ExactSolver, PrimalALP, SampledALP, load_policy
 from planners.common.fitting import Streams
 from planners.common.tuning import EVOLUTION
-from planners.dual.scores.twin import stretched
 
 STEADY = {"kind": "gamma", "cv": 0.3}
 

@@ -16,8 +16,8 @@ the rule's own slopes prevail.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csgraph, linalg
@@ -29,17 +29,23 @@ from alp_gym.models.offers import Offer
 from alp_gym.models.protocol import as_ints
 from alp_gym.policies.score import ScorePolicy, Scores
 from alp_gym.support.arrays import Floats, Ints
-from planners.dual.scores.constants import CRITIC
+from planners.dual.scores.constants import ACTOR
 from planners.dual.scores.natural_step import DAMPING, natural_step
 
 _HUGE = 2.0**19
 """Rules use constants beyond this to say "always" and "never"."""
-_NOISY_DAMPING = 0.5
-"""Where gaps are noisy, directions that few of them bear on must stay nearly still."""
 _FEWEST_GAPS = 16
 """With fewer gaps that are not 0, two steps may agree by chance."""
 _TIE_BREAK = 1e-6
 """So little noise only keeps a unit from being split between options that tie."""
+
+
+class Gaps(NamedTuple):
+    """Some states, a change u′ − u in each, and Q(x, u′) − Q(x, u)."""
+
+    states: Ints
+    changes: Ints
+    gaps: Floats
 
 
 def with_scores(like: ScorePolicy, scores: Scores) -> ScorePolicy:
@@ -57,14 +63,13 @@ def rival_groups(model: EventModel) -> Ints:
     return as_ints(csgraph.connected_components(shared | (decision == decision[:, None]))[1])
 
 
-def may_need_idling(model: EventModel, cost_weights: Floats, choices: bool = False) -> bool:
+def may_need_idling(model: EventModel, cost_weights: Floats) -> bool:
     """Learned scores can fall below 0 in states that no round meets, such as an empty call centre.
-    So an actor may idle only where that might serve the loss or a constraint. `choices` is as in
-    `serving_pays`."""
+    So an actor may idle only where that might serve the loss or a constraint."""
     if model.targets is not None and len(cost_weights):  # these may weigh the waits
         return True
     costs = [model.costs_of(), *map(model.costs_of, cost_weights)]
-    return not all(model.serving_pays(one, choices) for one in costs)
+    return not all(model.serving_pays(one) for one in costs)
 
 
 def first_actor(rule: ScorePolicy, states: Ints, may_idle: bool) -> ScorePolicy:
@@ -89,35 +94,42 @@ def first_actor(rule: ScorePolicy, states: Ints, may_idle: bool) -> ScorePolicy:
         gaps = np.diff(np.sort(sampled[:, own] - shifts, axis=1), axis=1)
         gaps = np.append(gaps, [] if always[own].all() else np.abs(sampled[:, own] - shifts))
         unit = np.median(gaps[gaps > 0]) if (gaps > 0).any() else 1.0
-        scores.base[own] = (scores.base[own] - shifts) / unit + CRITIC.handicap * always[own]
+        scores.base[own] = (scores.base[own] - shifts) / unit + ACTOR.handicap * always[own]
         scores.slopes[own] /= unit
         scores.by_level[..., own] /= unit
         refused = (groups == group) & never
         floor = np.quantile(sampled[:, own].max(axis=1), 0.01) / unit if not serves[own][0] else 0
-        scores.base[refused] = floor - CRITIC.handicap
+        scores.base[refused] = floor - ACTOR.handicap
+    # The learned terms are bounded, so this slope keeps a server from idling for ever.
+    scores.slopes[:] += (
+        may_idle * ACTOR.urge * ((groups == groups[:, None]) @ rule.model.claims > 0)
+    )
     reserves = scores.reserves.copy()
-    reserves["floor"] = (np.median(scores.at(states), axis=0) + CRITIC.handicap)[: len(reserves)]
+    reserves["floor"] = (np.median(scores.at(states), axis=0) + ACTOR.handicap)[: len(reserves)]
     return with_scores(rule, replace(scores, may_idle=may_idle, reserves=reserves))
 
 
 def near_ties(
-    actor: ScorePolicy, states: Ints, rng: np.random.Generator, levels: Sequence[float]
-) -> Ints:
-    """`(states, draws, options)`: what takes effect of u, and then of u′ at each level of noise."""
-    table, scores, draws = actor.model.table, actor.scores(states), []
-    for level in (_TIE_BREAK, *levels):
-        efforts = actor.efforts(states, scores + level * rng.normal(size=scores.shape))
-        draws.append(claimed_efforts(table, states, efforts))
-    return as_ints(np.stack(draws, axis=1))
+    actor: ScorePolicy, states: Ints, rng: np.random.Generator, noise: float | Floats
+) -> tuple[Ints, Ints]:
+    """What takes effect of u in each state, and u′ − u within one group of rivals, for noise with
+    this standard deviation."""
+    table, scores, groups = actor.model.table, actor.scores(states), rival_groups(actor.model)
+    usual, other = (
+        as_ints(claimed_efforts(table, states, actor.efforts(states, scores + shift)))
+        for shift in (level * rng.normal(size=scores.shape) for level in (_TIE_BREAK, noise))
+    )
+    lots = (other != usual) * rng.random((len(states), groups.max() + 1))[:, groups]
+    return usual, (other - usual) * (groups == groups[lots.argmax(axis=1), None])
 
 
 def hats_by_level(model: EventModel, states: Ints) -> list[Floats]:
     """For each variable `(levels, hats)`: the inputs, on knots that suit this sample."""
-    top = int(min(states.max(), CRITIC.levels - 1))
+    top = int(min(states.max(), ACTOR.levels - 1))
     tables = []
     for k, values in enumerate(np.minimum(states, top).T):
         is_time = k == model.timeline.variable
-        shares = np.linspace(0, 1, CRITIC.time_knots) if is_time else CRITIC.knots
+        shares = np.linspace(0, 1, ACTOR.time_knots) if is_time else ACTOR.knots
         knots = np.quantile(values, shares, method="nearest")
         few = values.max() - values.min() <= len(shares)
         knots = np.unique(values if few else np.append(knots, knots[0] + (knots[0] == 0)))
@@ -127,32 +139,9 @@ def hats_by_level(model: EventModel, states: Ints) -> list[Floats]:
 
 
 def improved(
-    actor: ScorePolicy, states: Ints, requests: Ints, gaps: Floats, size: float
+    actor: ScorePolicy, visited: Ints, pairs: Gaps, size: float, damping: float
 ) -> ScorePolicy:
-    """The actor after a step that moves the gaps between near ties by about `size`.
-
-    Args:
-        actor: The present actor.
-        states, requests: The sampled states, and their `near_ties`.
-        gaps: Q(x, u′) − Q(x, u) for each of those.
-        size: In units of the noise.
-    """
-    changes = requests - requests[:, :1]
-    differs, tables = changes.any(axis=2), hats_by_level(actor.model, states)
-    if not gaps.any():
-        return actor
-    states, changes, gaps = states[np.nonzero(differs)[0]], changes[differs], gaps[differs]
-    units = np.abs(changes).sum(axis=1)
-    usual = np.median(np.abs(gaps / units)[gaps != 0])
-    damped = np.arcsinh(gaps / units / usual) * units  # a few large gaps must not rule the fit
-    step = _step(actor.model, tables, (states, changes, damped), size, DAMPING)
-    return with_scores(actor, Scores.of(actor) + step)
-
-
-def improved_from_noise(
-    actor: ScorePolicy, visited: Ints, pairs: tuple[Ints, Ints, Floats], size: float
-) -> ScorePolicy:
-    """The same for gaps that are right only on average.
+    """The actor after a step that moves the scores of near ties by about `size`.
 
     Each group of rivals takes a step of its own. It is the mean of the steps that the two halves of
     its sample give, and shrinks as they cease to agree, by the root of that mean's reliability
@@ -161,8 +150,8 @@ def improved_from_noise(
 
     Args:
         actor, visited: The present actor, and some states of its runs.
-        pairs: For each gap its state, its change u′ − u within one group, and the gap itself.
-        size: In units of the noise.
+        pairs: The gaps, of which the first half is independent of the second.
+        size, damping: In units of the noise; and what is added to the Fisher matrix's diagonal.
     """
     model, scores, groups = actor.model, Scores.of(actor), rival_groups(actor.model)
     (states, changes, gaps), tables = pairs, hats_by_level(model, visited)
@@ -172,7 +161,7 @@ def improved_from_noise(
         if min(np.count_nonzero(gaps[half]) for half in halves) < _FEWEST_GAPS:
             continue
         steps = [
-            _step(model, tables, (states[half], changes[half], gaps[half]), size, _NOISY_DAMPING)
+            _step(model, tables, (states[half], changes[half], gaps[half]), size, damping)
             for half in halves
         ]
         one, other = ((changes[rows] * step.at(states[rows])).sum(axis=1) for step in steps)
@@ -240,5 +229,5 @@ def _regression(
         return correlations(fitted) + damping * w
 
     fisher = linalg.LinearOperator((shape[0] * shape[1],) * 2, product, dtype=float)
-    solved = natural_step(fisher, correlations(targets), squares, iterations=CRITIC.iterations)
+    solved = natural_step(fisher, correlations(targets), squares, iterations=ACTOR.iterations)
     return np.asarray(whitening @ solved.reshape(shape) * scales)

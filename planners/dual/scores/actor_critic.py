@@ -1,180 +1,134 @@
-"""An actor and a critic, for networks of any kind whose states are too many to recur.
+"""The learner of scores for networks of any kind, on the simulated system itself.
 
-A round simulates the actor, a rule of scores that runs in compiled code. On a sample of its states,
-the `critic` fits the differential values, and values the assignments that nearly tie with the
-actor's. The `actor` then takes a natural-gradient step towards the better ones. Unlike
-`natural_gradient`, this trusts the values, and so needs no policy that randomises.
+A round simulates the `actor`, a rule of scores that runs in compiled code. It adds noise to the
+scores, and where that changes what a group of options does, a critic says how much worse or better
+the change is. The actor then takes a natural-gradient step towards the better choices.
+
+The critic is a set of `paired_runs`, which hold for any times, schedules and horizons, and for
+costs that depend on what single jobs experience. For a Markov model in the long run, `critic` gives
+the same gaps with no noise, by a look one step ahead at fitted values.
+
+Each constraint has a price, which rises while its bound is passed, and falls while it is not.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from alp_gym.evaluation.results import half_width
 from alp_gym.models.measures import LOSS
-from alp_gym.models.protocol import as_ints
-from alp_gym.policies.score import ScorePolicy
-from alp_gym.simulate import chains
+from alp_gym.policies.domain import Domain
+from alp_gym.policies.score import ScorePolicy, Scores
 from alp_gym.simulate.chains import Chains
-from alp_gym.simulate.choice import simulator_for
-from alp_gym.simulate.lane_loops import LANES
-from alp_gym.support.arrays import Floats, Ints
-from planners.common.validation import Validator
-from planners.common.visits import revived
-from planners.dual import lstd
+from alp_gym.support.arrays import Floats
 from planners.dual.needs import Task
-from planners.dual.prices import drifting_prices
-from planners.dual.scores.actor import first_actor, improved, may_need_idling, near_ties
-from planners.dual.scores.constants import CRITIC
-from planners.dual.scores.critic import Critic, RidgeBasis, ridge_basis
-from planners.dual.search import Candidate, LossEstimate, Method
-from planners.dual.verdict import validate_rules
+from planners.dual.sampling import SimulatedMethod
+from planners.dual.scores.actor import first_actor, improved, may_need_idling, with_scores
+from planners.dual.scores.constants import ACTOR
+from planners.dual.scores.critic import FittedValues
+from planners.dual.scores.paired_runs import PairedRuns
+from planners.dual.search import Candidate, LossEstimate
 
 
 @dataclass(frozen=True)
-class CriticPosition:
-    """Where the actor and the critic stand.
+class ActorPosition:
+    """Where the actor stands.
 
     Attributes:
-        actor, basis, runs, prices: The policy, the test functions, the runs and the prices.
-        length, challenger: The length of the last step, and the policy that it led to.
-        system: The LSTD equations of the rounds so far, with older ones fading.
+        actor, runs, prices: The policy, the runs, and the prices of the constraints.
+        mean: The running mean of the recent actors, which has less noise.
+        safe: The last actor that kept clear of the bounds, if any has.
+        memory: What the critic keeps from round to round, as plain values.
     """
 
     actor: ScorePolicy
-    basis: RidgeBasis
+    mean: ScorePolicy
+    safe: ScorePolicy | None
     runs: Chains
     prices: Floats
-    length: float
-    challenger: ScorePolicy | None = None
-    system: Floats | None = None
+    memory: Mapping[str, Any]
 
 
-class _Sample(NamedTuple):
-    """Where some runs ended, each one's averages, states along them, and how many deadlocked."""
-
-    runs: Chains
-    averages: Floats
-    paths: Ints
-    deadlocks: int
-
-    @property
-    def states(self) -> Ints:
-        """The states in which to weigh other assignments."""
-        return np.concatenate(self.paths[:, :: self.paths.shape[1] // CRITIC.samples])
-
-
-class ActorCritic(Method[CriticPosition]):
-    """The `Method` for large networks to which the natural gradient does not apply."""
+class ActorCritic(SimulatedMethod[ActorPosition]):
+    """The `Method` for networks whose states are too many to recur, or do not tell enough."""
 
     def __init__(self, task: Task) -> None:
-        self._start, self._model, self._streams = task.rule, task.rule.model, task.streams
-        self._limits, self._discount, self._executor = task.limits, task.discount, task.executor
-        self._validator = Validator(self._model, task.streams, task.discount, task.executor)
-        self._cost_weights = task.limits.weight_matrix
-        self._continuous = self._model.in_continuous_time()
-        self._steps = CRITIC.steps if task.discount is None else CRITIC.uncompiled_steps
-        if cycle := self._model.cycle_steps:
-            self._steps = cycle * math.ceil(self._steps / cycle)
+        self._start = ScorePolicy(Domain.of(task.model), task.rule.rule)
+        super().__init__(task, self._start.model)
+        self._critic = PairedRuns(task) if task.indirect else FittedValues(task)
+        self._cost_weights, self.may_settle = task.limits.weight_matrix, not task.indirect
 
-    def begin(self) -> CriticPosition:
+    def begin(self) -> ActorPosition:
         """See `Method`."""
-        runs = Chains.begin(self._model, CRITIC.blocks * LANES, self._streams("rounds"))
-        sample = self._sample(self._start, self._sample(self._start, runs).runs)
-        runs, states = sample.runs, sample.states
-        basis = ridge_basis(self._continuous, states, self._streams("ridges"))
-        actor = first_actor(self._start, states, may_need_idling(self._model, self._cost_weights))
-        return CriticPosition(actor, basis, runs, np.zeros(len(self._limits)), CRITIC.step)
-
-    def _sample(self, actor: ScorePolicy, runs: Chains) -> _Sample:
-        simulator = simulator_for(self._model, actor, self._discount)
-        samples = CRITIC.path_samples if self._model.not_markov else CRITIC.samples
-        runs, sums, trace = chains.run(
-            simulator, revived(self._model, runs), self._steps, samples, self._executor
-        )
-        deadlocks = int(self._model.deadlocked(runs.states).sum())
-        return _Sample(runs, sums / self._steps, as_ints(trace), deadlocks)
+        warmed_up = self.sample(self._start, self.new_runs(), 0).runs
+        runs, _, states = self.sample(self._start, warmed_up, 0)
+        may_idle = may_need_idling(self._start.model, self._cost_weights)
+        actor = first_actor(self._start, states, may_idle)
+        return ActorPosition(actor, actor, None, runs, np.zeros(len(self._cost_weights)), {})
 
     def step(
-        self, position: CriticPosition, number: int, size: float
-    ) -> tuple[LossEstimate, float, CriticPosition]:
-        """See `Method`. The challenger meets the same random numbers as the actor."""
-        model, actor, length = self._model, position.actor, position.length
-        priced_loss = model.measures.weights(LOSS) + position.prices @ self._cost_weights
-        sample = self._sample(actor, position.runs)
-        if position.challenger is not None:
-            trial = self._sample(position.challenger, position.runs)
-            rise = (trial.averages - sample.averages) @ priced_loss
-            stuck = trial.deadlocks > sample.deadlocks
-            if stuck or rise.mean() > CRITIC.tolerance * half_width(rise):
-                length *= CRITIC.shrinkage
-            else:
-                actor, sample = position.challenger, trial
-                clear = rise.mean() < -half_width(rise)
-                length *= CRITIC.growth if clear else CRITIC.decay
-
-        critic = Critic(self._continuous, position.basis, priced_loss, self._discount or 1.0)
-        requests = near_ties(
-            actor, sample.states, self._streams("noise", number), CRITIC.noise_levels
-        )
-        if model.not_markov:
-            paths = sample.paths
-            efforts = near_ties(actor, np.concatenate(paths), self._streams("ties", number), ())
-            stride = self._steps / paths.shape[1]
-            system, imbalance = critic.path_system(
-                paths, efforts.reshape(*paths.shape[:2], -1), stride
-            )
-        else:
-            system, imbalance = critic.lstd_system(sample.states, requests[:, 0])
-        if position.system is not None:
-            system += CRITIC.retention * position.system
-        gaps = critic.gaps(lstd.solve(system), sample.states, requests)
-        challenger = improved(actor, sample.states, requests, gaps, size * length)
-
-        estimate = self._estimate(sample, position.prices)
-        prices = drifting_prices(self._limits, estimate, number)
-        following = CriticPosition(
-            actor, position.basis, sample.runs, prices, length, challenger, system
-        )
-        return estimate, imbalance, following
-
-    def _estimate(self, sample: _Sample, prices: Floats) -> LossEstimate:
-        estimate = LossEstimate.of(self._model, sample.averages, self._limits, prices)
-        return estimate.in_deadlock() if sample.deadlocks else estimate
-
-    def candidates(self, *positions: CriticPosition) -> list[Candidate]:
+        self, position: ActorPosition, number: int, size: float
+    ) -> tuple[LossEstimate, float | None, ActorPosition]:
         """See `Method`."""
-        return [(position.actor, 0.0, position.prices) for position in positions]
+        limits, actor = self.task.limits, position.actor
+        sample = self.sample(actor, position.runs, number + 1)
+        estimate = self.estimate(sample, position.prices)
+        prices = self._next_prices(position.prices, sample.averages.mean(axis=0), number)
+        priced_loss = self.model.measures.weights(LOSS) + prices @ self._cost_weights
+        gaps, memory = self._critic.gaps(actor, sample, priced_loss, position.memory, number)
+        length = self._critic.first_step / math.sqrt(1 + number / 4)
+        size *= min(length, ACTOR.bounded_step) if limits else length
+        actor = improved(actor, sample.states, gaps, size, self._critic.damping)
 
-    def validation_steps(self, rounds: int) -> int:
-        """See `Method`."""
-        return 2**20 * int(np.clip(rounds, 4, 64))
+        with_margin = estimate.values + ACTOR.caution * limits.scales
+        safe = position.actor if limits and not limits.excess(with_margin) else position.safe
+        if estimate.excess > ACTOR.setback and safe is not None:
+            actor = _blend(actor, safe, 0.5)
+        mean = _blend(actor, position.mean, ACTOR.recency / (ACTOR.recency + number))
+        following = ActorPosition(actor, mean, safe, sample.runs, prices, memory)
+        return estimate, memory.get("imbalance"), following
 
-    def validate(
-        self, candidates: Sequence[Candidate], position: CriticPosition, steps: int
-    ) -> list[LossEstimate]:
-        """See `Method`."""
-        return validate_rules(candidates, self._validator, self._limits, steps)
+    def _next_prices(self, prices: Floats, averages: Floats, number: int) -> Floats:
+        """Exponentiated ascent on the excess over bounds that are a little too tight.
 
-    def to_record(self, position: CriticPosition) -> dict[str, Any]:
-        """See `Method`."""
-        return vars(position) | {
-            "actor": position.actor.to_record(),
-            "challenger": position.challenger and position.challenger.to_record(),
-            "basis": position.basis._asdict(),
-            "runs": vars(position.runs),
-        }
+        A bound that is tight at first begins at a high price, since no step brings back a reserve
+        that was given up while the price was too low.
+        """
+        limits = self.task.limits
+        units = (abs(float(self.model.measures.loss(averages[None])[0])) or 1.0) / limits.scales
+        excess = (self._cost_weights @ averages - limits.bounds) / limits.scales + ACTOR.caution
+        pace = ACTOR.price_pace / math.sqrt(1 + number / 10)
+        prices = prices if number else units * np.exp(np.minimum(excess, 0) / ACTOR.tight)
+        moved = np.maximum(prices, ACTOR.least_price * units) * np.exp(np.tanh(pace * excess) / 2)
+        return np.asarray(np.minimum(moved, units / ACTOR.least_price))
 
-    def from_record(self, record: Mapping[str, Any]) -> CriticPosition:
+    def candidates(self, *positions: ActorPosition) -> list[Candidate]:
+        """See `Method`. The actors hover about the bounds, so the last within them is one too."""
+        best, last = positions[0], positions[-1]
+        further = (last.actor, last.mean, last.safe) if len(positions) > 1 else ()
+        return [
+            (best.actor, 0.0, best.prices),
+            *((one, 0.0, last.prices) for one in further if one),
+        ]
+
+    def to_record(self, position: ActorPosition) -> dict[str, Any]:
         """See `Method`."""
-        domain, challenger = self._start.domain, record["challenger"]
-        objects = {
-            "actor": ScorePolicy.from_record(domain, record["actor"]),
-            "challenger": challenger and ScorePolicy.from_record(domain, challenger),
-            "basis": RidgeBasis(**record["basis"]),
-            "runs": Chains.from_record(record["runs"]),
-        }
-        return CriticPosition(**{**record, **objects})
+        policies = {name: getattr(position, name) for name in ("actor", "mean", "safe")}
+        records = {name: policy and policy.to_record() for name, policy in policies.items()}
+        return vars(position) | records | {"runs": self.record_of(position.runs)}
+
+    def from_record(self, record: Mapping[str, Any]) -> ActorPosition:
+        """See `Method`. A record with only an actor, runs and prices will do."""
+        read = partial(ScorePolicy.from_record, self._start.domain)
+        actor, mean = read(record["actor"]), read(record.get("mean", record["actor"]))
+        safe = read(record["safe"]) if record.get("safe") else None
+        runs = Chains.from_record(record["runs"])
+        return ActorPosition(actor, mean, safe, runs, record["prices"], record.get("memory", {}))
+
+
+def _blend(one: ScorePolicy, other: ScorePolicy, weight: float) -> ScorePolicy:
+    """The actor with a weighted mean of their scores. `weight` is that of the first."""
+    return with_scores(one, Scores.of(one).times(weight) + Scores.of(other).times(1 - weight))

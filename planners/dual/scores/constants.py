@@ -53,34 +53,15 @@ class NaturalGradientConstants:
 
 
 @dataclass(frozen=True)
-class ActorCriticConstants:
-    """The constants of `actor_critic`, `actor` and `critic`."""
+class ActorConstants:
+    """The constants of `actor_critic` and `actor`."""
 
-    blocks: int = 2
-    """The blocks of 32 runs. Their number is fixed, so that the result is the same on any cores."""
-    steps: int = 2**14
-    """The steps of each run in a round, for the actor and again for its challenger."""
     longest_sojourn: int = 2**15
     """Where a job stays for more steps, the evolution strategy works alone."""
-    uncompiled_steps: int = 2**11
-    """The same with a discount, whose simulator is not compiled, and so is slow."""
-    samples: int = 128
-    """The states of each run that a round looks at. Closer ones say little that is new."""
-    path_samples: int = 512
-    """The same where drifts come from the runs, and so need states that are closer together."""
-    products: int = 500
-    ridges: int = 200
-    """The numbers of test functions of both kinds. A round's work grows with their square."""
-    sharpness: float = 2.0
-    """A ridge bends over one standard deviation of the sample, divided by this."""
-    ridge: float = 1e-5
-    """This keeps the LSTD equations regular, since some test functions depend on the others."""
-    retention: float = 0.5
-    """The weight of the earlier rounds' LSTD equations. One round's sample is too small."""
     handicap: float = 2.0
     """Where a rule says "always" or "never", the first actor is so far from the other choice."""
-    noise_levels: tuple[float, ...] = (0.5, 1.0, 2.0)
-    """The standard deviations of the noise on the scores, whose usual gaps are near 1."""
+    urge: float = 0.05
+    """What each job adds to the scores of all options that compete for it, if they may idle."""
     knots: tuple[float, ...] = (0.002, 0.3, 0.7, 0.93, 0.998)
     """The quantiles of each variable at which the actor's hats have their knots."""
     time_knots: int = 32
@@ -89,41 +70,8 @@ class ActorCriticConstants:
     """The learned terms are tables over at most so many values of a variable."""
     iterations: int = 40
     """Those of the actor's regression. Stopping early also damps it."""
-    step: float = 0.5
-    """The length of the first step, in units of the noise."""
-    tolerance: float = 0.5
-    """A challenger is refused if it is worse by this share of the paired interval's half-width."""
-    shrinkage: float = 0.5
-    growth: float = 1.3
-    decay: float = 0.95
-    """The next step's length after a refusal, after a clear gain, and otherwise, as factors."""
-
-
-@dataclass(frozen=True)
-class PairedRunsConstants:
-    """The constants of `paired_runs`, beside those that it shares with `actor_critic`."""
-
-    rounds: int = 24
-    """The default number of rounds. Most of the gain has come by then."""
-    jobs: int = 4
-    work: int = 2**20
-    """A round has so many jobs, and each follows pairs for about so many steps."""
-    overhead: int = 4
-    """A step of a walk counts as so many of those, and to begin a pair as four such steps."""
-    memories: float = 8.0
-    """A pair that has not met is stopped after so many times the network's memory."""
-    longest_pair: int = 2**14
-    """With longer pairs, a round would learn too little for its steps."""
-    most_blocks: int = 32
-    """A short horizon or cycle has more runs, up to so many blocks of 32."""
-    noise: tuple[float, ...] = (0.5, 1.0, 2.0, 4.0)
-    """The standard deviations of the noise on the scores. The last can overturn a firm choice."""
-    step: float = 2.0
     bounded_step: float = 0.7
-    """The length of a first step that is wholly reliable, in units of the noise; and the most under
-    constraints, whose prices must keep up with the policy."""
-    urge: float = 0.05
-    """What each job adds to the scores of all options that compete for it."""
+    """The longest step under constraints, whose prices must keep up with the policy."""
     recency: float = 6.0
     """The running mean of the actors reaches back over about 1 / this of the rounds so far."""
     least_price: float = 0.02
@@ -138,6 +86,47 @@ class PairedRunsConstants:
     """Prices aim this share inside a bound, so that the last steps' noise leaves it met."""
 
 
-PAIRS = PairedRunsConstants()
+@dataclass(frozen=True)
+class CriticConstants:
+    """The constants of `critic`."""
+
+    products: int = 500
+    ridges: int = 200
+    """The numbers of test functions of both kinds. A round's work grows with their square."""
+    sharpness: float = 2.0
+    """A ridge bends over one standard deviation of the sample, divided by this."""
+    ridge: float = 1e-5
+    """This keeps the LSTD equations regular, since some test functions depend on the others."""
+    retention: float = 0.5
+    """The weight of the earlier rounds' LSTD equations. One round's sample is too small."""
+    noise: tuple[float, ...] = (0.5, 1.0, 2.0)
+    """The standard deviations of the noise on the scores, whose usual gaps are near 1."""
+    step: float = 0.5
+    """The length of the first step, in units of the noise. The values hold only near the actor."""
+
+
+@dataclass(frozen=True)
+class PairedRunsConstants:
+    """The constants of `paired_runs`."""
+
+    jobs: int = 4
+    work: int = 2**20
+    """A round has so many jobs, and each follows pairs for about so many steps."""
+    overhead: int = 4
+    """A step of a walk counts as so many of those, and to begin a pair as four such steps."""
+    memories: float = 8.0
+    longest_pair: int = 2**14
+    """A pair that has not met is stopped after so many times the network's memory, or so many
+    steps. With longer pairs, a round would learn too little for its steps."""
+    noise: tuple[float, ...] = (0.5, 1.0, 2.0, 4.0)
+    """The standard deviations of the noise on the scores. The last can overturn a firm choice."""
+    step: float = 2.0
+    """The length of a first step that is wholly reliable, in units of the noise."""
+    damping: float = 0.5
+    """The gaps are noisy, so directions that few of them bear on must stay nearly still."""
+
+
 GRADIENT = NaturalGradientConstants()
-CRITIC = ActorCriticConstants()
+ACTOR = ActorConstants()
+CRITIC = CriticConstants()
+PAIRS = PairedRunsConstants()

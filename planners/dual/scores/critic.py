@@ -1,4 +1,4 @@
-"""The critic of `actor_critic`: differential values on ridge features, fitted by LSTD.
+"""The critic of `actor_critic` for a Markov model: differential values, fitted by LSTD.
 
 The notation is that of `lstd`. A *ridge* is a soft hinge along a direction of the states,
 
@@ -11,19 +11,24 @@ random directions (Rahimi and Recht 2007). Their drift is the model's own, so a 
 all that the fit needs.
 """
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from alp_gym.events import matrices
 from alp_gym.events.model import EventModel
-from alp_gym.events.table import NONE
 from alp_gym.models.measures import STATE
 from alp_gym.models.state_index import StateIndex
+from alp_gym.policies.score import ScorePolicy
 from alp_gym.support.arrays import Floats, Ints, chunks
 from alp_gym.support.parallel import parallel_map
 from planners.dual import lstd
+from planners.dual.needs import Task
+from planners.dual.sampling import Sample
+from planners.dual.scores.actor import Gaps, near_ties
 from planners.dual.scores.constants import CRITIC
+from planners.dual.scores.natural_step import DAMPING
 
 
 class RidgeBasis(NamedTuple):
@@ -84,8 +89,6 @@ def ridge_basis(model: EventModel, states: Ints, rng: np.random.Generator) -> Ri
             units.append((-eye[k], bounds[k]))
     units += [bending(direction, 0.3) for direction in sums]
     units += [bending(total, share) for share in (0.2, 0.5, 0.8)]
-    if (time := model.timeline.variable) != NONE:
-        units += [bending(eye[time], share) for share in (0.2, 0.4, 0.6, 0.8)]
     supports = np.array([np.ones(n), *(direction != 0 for direction, _ in units)])
     near = _nearness(model)
     for _ in range(CRITIC.ridges):
@@ -120,13 +123,51 @@ def _closest_pairs(supports: Floats, near: Floats, n: int) -> tuple[Ints, Ints]:
     return left[kept], right[kept]
 
 
-def _system(rows: lstd.Rows, states: Ints, pieces: list[slice]) -> tuple[Floats, float]:
-    equations = lstd.equations(rows, lstd.weights_by_size(states), pieces)
-    own = np.abs(equations.system.diagonal())
-    return equations.with_ridge(CRITIC.ridge * (own + np.median(own[1:]))), equations.imbalance
+class FittedValues:
+    """Gives gaps by a look one step ahead at values, which it fits anew in each round."""
+
+    def __init__(self, task: Task) -> None:
+        self._model, self._streams = task.rule.model.in_continuous_time(), task.streams
+        self._discount = task.discount or 1.0
+        self.first_step, self.damping = CRITIC.step, DAMPING
+
+    def gaps(
+        self,
+        actor: ScorePolicy,
+        sample: Sample,
+        loss: Floats,
+        memory: Mapping[str, Any],
+        number: int,
+    ) -> tuple[Gaps, dict[str, Any]]:
+        """Those of round `number`, for these weights of the measures; and what to remember: the
+        basis, the LSTD equations so far with older ones fading, and the last flow imbalance."""
+        states, rng = sample.states, self._streams("noise", number)
+        basis = (
+            RidgeBasis(**memory["basis"])
+            if memory
+            else ridge_basis(self._model, states, self._streams("ridges"))
+        )
+        ahead = _LookAhead(self._model, basis, loss, self._discount)
+        levels = np.resize(CRITIC.noise, len(CRITIC.noise) * len(states))
+        repeated = states.repeat(len(CRITIC.noise), axis=0)
+        usual, changes = near_ties(actor, repeated, rng, levels[:, None])
+        system, imbalance = ahead.lstd_system(states, usual[:: len(CRITIC.noise)])
+        system += CRITIC.retention * memory.get("system", 0.0)
+
+        differs = changes.any(axis=1)
+        states, usual, changes = repeated[differs], usual[differs], changes[differs]
+        weights, gaps = lstd.solve(system), np.zeros(len(states))
+        if len(states):
+            gaps = ahead.values(weights, states, usual + changes)
+            gaps -= ahead.values(weights, states, usual)
+        if gaps.any():  # a few large gaps must not rule the step
+            units = np.abs(changes).sum(axis=1)
+            gaps = np.arcsinh(gaps / units / np.median(np.abs(gaps / units)[gaps != 0])) * units
+        kept = {"basis": basis._asdict(), "system": system, "imbalance": imbalance}
+        return Gaps(states, changes, gaps), kept
 
 
-class Critic:
+class _LookAhead:
     """Looks one step ahead from pairs of a state and a request.
 
     Args:
@@ -141,27 +182,13 @@ class Critic:
 
     def lstd_system(self, states: Ints, requests: Ints) -> tuple[Floats, float]:
         """The LSTD equations of a sample as `[matrix | right side]`, and its flow imbalance."""
-        pieces = list(chunks(len(states), lstd.PIECE))
-        return _system(lambda part: self._rows(states[part], requests[part]), states, pieces)
-
-    def path_system(self, paths: Ints, requests: Ints, stride: float) -> tuple[Floats, float]:
-        """The same where the model is not Markov, with the drifts that the runs themselves show.
-
-        Args:
-            paths, requests: `(runs, samples, ...)`: states that are so many steps apart.
-            stride: That number of steps.
-        """
-        basis, length = self._basis, paths.shape[1]
-        states, requests = np.concatenate(paths), np.concatenate(requests)
-
-        def rows(run: slice) -> tuple[Floats, Floats, Floats]:
-            whole = slice(run.start, run.stop + 1)
-            tests = basis.tests(*basis.parts(states[whole]))
-            loss = self._model.describe(states[whole], requests[whole])[2] @ self._loss
-            return tests[:-1], np.diff(tests, axis=0) / stride, (loss[:-1] + loss[1:]) / 2
-
-        runs = [slice(first, first + length - 1) for first in range(0, len(states), length)]
-        return _system(rows, states, runs)
+        equations = lstd.equations(
+            lambda part: self._rows(states[part], requests[part]),
+            lstd.weights_by_size(states),
+            list(chunks(len(states), lstd.PIECE)),
+        )
+        own = np.abs(equations.system.diagonal())
+        return equations.with_ridge(CRITIC.ridge * (own + np.median(own[1:]))), equations.imbalance
 
     def _rows(self, states: Ints, requests: Ints) -> tuple[Floats, Floats, Floats]:
         """Ψ, A Ψ and ℓ in these states."""
@@ -175,17 +202,9 @@ class Critic:
         ahead = np.hstack([moments[:, basis.left, basis.right], further])
         return tests, self._discount * ahead - tests, measures @ self._loss
 
-    def gaps(self, weights: Floats, states: Ints, requests: Ints) -> Floats:
-        """Q less that of each state's first request, for `requests[state, draw]` and values Ψw."""
-        differs = (requests != requests[:, :1]).any(axis=2)
-        valued, values = differs.copy(), np.zeros(differs.shape)
-        valued[:, 0] = differs.any(axis=1)
-        if valued.any():
-            pairs = states[np.nonzero(valued)[0]], requests[valued]
-            values[valued] = self._action_values(weights, *pairs)
-        return np.asarray(differs * (values - values[:, :1]))
+    def values(self, weights: Floats, states: Ints, requests: Ints) -> Floats:
+        """Q for each state's request, with the values Ψw."""
 
-    def _action_values(self, weights: Floats, states: Ints, requests: Ints) -> Floats:
         def values(part: slice) -> Floats:
             after, chances, measures = self._model.describe(states[part], requests[part])
             distinct = StateIndex(states.shape[1])

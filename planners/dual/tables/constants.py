@@ -79,3 +79,36 @@ class PolicyIterationConstants:
 
 
 ITERATION = PolicyIterationConstants()
+
+
+@dataclass(frozen=True)
+class EnvelopeConstants:
+    """The constants of `in_time`."""
+
+    rounds: int = 6
+    """The default number of rounds. By then the envelope has grown as far as it can afford."""
+    samples: int = 2048
+    """The states of each run that a round looks at."""
+    least_cover: float = 0.9
+    """The share of the start's time that the states of other runs must cover. Layers add more."""
+    work: float = 2e9
+    """The most transitions times ticks in one pass through the time, which is some ten seconds."""
+    most_entries: float = 1e7
+    most_rows: float = 2e6
+    """The most transitions of all kinds of slot, and states of all slots. These bound the
+    memory."""
+    first: int = 4096
+    growth: int = 2
+    layers: int = 24
+    """An envelope may have so many states at first, and grows by at most this factor and so many
+    layers in a round. Values are found on a small one first, and give the next a good start."""
+    ticks: int = 2048
+    tolerance: float = 1e-3
+    """A round takes cycles for so many ticks, or until their rises differ by this share."""
+    fitted: int = 8192
+    """The most states to which the quadratic is fitted."""
+    margin: float = 0.003
+    """The share by which an earlier policy must simulate better than the last, to be returned."""
+
+
+ENVELOPE = EnvelopeConstants()

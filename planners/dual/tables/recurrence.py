@@ -8,6 +8,7 @@ from planners.common.visits import count_visits, most
 from planners.dual.needs import Task
 from planners.dual.tables.choices import can_weigh_actions, choices_for
 from planners.dual.tables.constants import ITERATION
+from planners.dual.tables.in_time import EnvelopeIteration
 from planners.dual.tables.visited_states import most_states, recurring_share
 
 
@@ -16,13 +17,15 @@ def suits_a_table(task: Task) -> bool:
 
     A uniform start may keep to a corner of a large model, and so shows nothing by recurring.
     """
+    if task.indirect:
+        return EnvelopeIteration(task).covers_its_start()
     if Offer.MATRIX in task.model.offers:
         return True
     uniform = not task.given and Offer.EVENTS not in task.model.offers
-    return not (uniform and count_states(task.model) > ITERATION.blind_states) and recurs(task)
+    return not (uniform and count_states(task.model) > ITERATION.blind_states) and _recurs(task)
 
 
-def recurs(task: Task) -> bool:
+def _recurs(task: Task) -> bool:
     """Whether a short run of the start keeps to states that recur, and that a round could hold."""
     model = task.model
     if not can_weigh_actions(model, task.limits):
