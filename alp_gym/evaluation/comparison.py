@@ -11,6 +11,7 @@ import numpy as np
 
 from alp_gym.evaluation.results import (
     FIGURES,
+    TAIL,
     WAYS_TO_LOSE,
     Evaluation,
     Waits,
@@ -20,6 +21,7 @@ from alp_gym.evaluation.results import (
 )
 from alp_gym.models.measures import LOSS
 from alp_gym.networks.clock import moment
+from alp_gym.networks.parts import due_name
 from alp_gym.networks.units import time_in_words
 from alp_gym.simulate.job_runs import MAX_JOBS
 from alp_gym.support import checks, formats, storage, text
@@ -162,7 +164,7 @@ def status_of(result: Evaluation) -> str:
 def _evaluation(entry: Mapping[str, Any]) -> Evaluation:
     def restore(value: Any, name: str) -> Any:
         """A null was an infinite average, or a share of a run that deadlocked."""
-        if name == "waits":
+        if name in ("waits", "due"):
             return {queue: _waits(one) for queue, one in value.items()}
         if name == "end_to_end":
             return value and _waits(value)
@@ -190,9 +192,11 @@ def _waits(entry: Mapping[str, Any]) -> Waits:
 
 
 def all_waits(result: Evaluation) -> list[tuple[str | None, Waits]]:
-    """The waits at each queue by its name, and under None those from end to end."""
+    """The waits at each queue by its name, the times in the system under each stream's
+    `due_name`, and under None the waits from end to end."""
     whole = [(None, result.end_to_end)] if result.end_to_end else []
-    return [*result.waits.items(), *whole]
+    due = [(due_name(stream), times) for stream, times in result.due.items()]
+    return [*result.waits.items(), *due, *whole]
 
 
 def records(results: Comparison) -> list[dict[str, Any]]:
@@ -317,26 +321,32 @@ def percent(share: float, error: float) -> str:
     return "" if math.isnan(share) else text.with_error(100 * share, 100 * error) + "%"
 
 
+def tail_in_words(waits: Waits, unit: str | None) -> str:
+    """The percentile `TAIL`, to two digits."""
+    return time_in_words(float(f"{waits.percentiles[TAIL]:.2g}"), unit)
+
+
+def _level_cell(result: Evaluation, queue: str | None, waits: Waits) -> str:
+    level = percent(waits.service_level or 0.0, waits.service_level_half_width or 0.0)
+    tail = "" if math.isnan(waits.percentiles[TAIL]) else tail_in_words(waits, result.unit)
+    return marked(level, result, waits_name(queue)) + f" ({tail})" * bool(level and tail)
+
+
 def _wait_cells(result: Evaluation) -> dict[str, str]:
     """The service levels; of many, only the lowest. Without any, the mean wait from end to end."""
     levels = {
-        f"{queue or 'end to end'} within {time_in_words(waits.target, result.unit)}": (
-            waits.service_level or 0.0,
-            waits.service_level_half_width or 0.0,
-            waits_name(queue),
-        )
+        f"{queue or 'end to end'} within {time_in_words(waits.target, result.unit)}": (queue, waits)
         for queue, waits in all_waits(result)
         if waits.target is not None
     }
     if len(levels) > _MOST_LEVELS:
-        counted = [level for level in levels.values() if not math.isnan(level[0])]
-        levels = {"lowest service level": min(counted, default=(math.nan, math.nan, ""))}
+        lowest = min(
+            levels.values(), key=lambda one: np.nan_to_num(one[1].service_level or 0, nan=2)
+        )
+        levels = {"lowest service level": lowest}
     whole = result.end_to_end
     if levels or whole is None or math.isnan(whole.mean):
-        return {
-            title: marked(percent(share, error), result, figure)
-            for title, (share, error, figure) in levels.items()
-        }
+        return {f"{title} (p{TAIL})": _level_cell(result, *one) for title, one in levels.items()}
     title = f"mean wait ({result.unit})" if result.unit else "mean wait"
     mean = text.with_error(whole.mean, whole.mean_half_width)
     return {title: marked(mean, result, waits_name(None))}

@@ -25,7 +25,7 @@ _STAYS = 3
 
 
 class _Waits(NamedTuple):
-    """The waits that the kernel has yet to note: those at a queue, and each job's whole wait.
+    """The waits that the kernel has yet to note: at a queue, towards a due date, and end to end.
 
     Attributes:
         runs, rows: The place of each in the tallies.
@@ -49,13 +49,18 @@ class _Waits(NamedTuple):
         queue, begun = tokens["queue"], tokens["begun"]
         waiting = np.where(begun, 0.0, heads["now"] - tokens["entered"])
         here = (~begun | lines["may_lose_begun"][queue]) & (tokens["entered"] < heads["closes"])
-        kept = np.append(here, tokens["arrived"] < heads["closes"])
+        in_time, stream = tokens["arrived"] < heads["closes"], tokens["stream"]
+        kept = np.concatenate([here, in_time & (stream != NONE), in_time])
 
-        runs, rows = np.tile(runs, 2)[kept], np.append(queue, np.full(len(queue), whole))[kept]
-        lengths = np.append(np.where(begun, tokens["wait"], waiting), tokens["waited"] + waiting)
-        least = lengths[kept] - tk.SAME_TIME * jobs.heads["now"][runs]
-        over = np.append(begun, begun & lines["last_wait"][queue])[kept]
-        return cls(runs, rows, lengths[kept], least, over)
+        rows = np.concatenate(
+            [queue, len(model.network.queues) + stream, np.full(len(queue), whole)]
+        )
+        at_queue, stay = np.where(begun, tokens["wait"], waiting), heads["now"] - tokens["arrived"]
+        lengths = np.concatenate([at_queue, stay, tokens["waited"] + waiting])[kept]
+        runs = np.tile(runs, 3)[kept]
+        least = lengths - tk.SAME_TIME * jobs.heads["now"][runs]
+        over = np.concatenate([begun, np.zeros_like(begun), begun & lines["last_wait"][queue]])
+        return cls(runs, rows[kept], lengths, least, over[kept])
 
     def add_to(self, tallies: Floats, columns: dict[int, Any]) -> None:
         """Add a value for each wait to each of some columns."""

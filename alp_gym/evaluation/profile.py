@@ -74,7 +74,7 @@ class Profile(NamedTuple):
         busy: By pool, the servers that work. For those that finish their jobs, it is the mean work
             of the jobs that they finish in the piece.
         lengths: By queue, the jobs that wait or are in service.
-        waits, service_levels: By queue and then from end to end, as in `Waits`.
+        waits, service_levels: By queue, by due date and then from end to end, as in `Waits`.
     """
 
     edges: Floats

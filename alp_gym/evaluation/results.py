@@ -13,6 +13,8 @@ from alp_gym.simulate.job_runs import MAX_JOBS
 from alp_gym.support.arrays import Floats
 
 PERCENTILES = (50, 80, 90, 95, 99)
+TAIL = 99
+"""The percentile that stands beside a service level, which says nothing of those who miss it."""
 TOO_MANY_JOBS = f"over {MAX_JOBS:,} jobs, the most that can be followed one by one"
 _MOST_LISTED = 6
 
@@ -80,6 +82,8 @@ class Evaluation:
             "waits at calls". Their intervals may miss the truth.
         flooded: Whether a run held more jobs than the simulator can follow. Nothing is then known
             of the averages, which are given as for an unstable policy.
+        due: For each stream with a due date, `Waits` whose times are its jobs' whole times in the
+            system. Its target is the `due`, and its service level the share of jobs on time.
     """
 
     average_loss: float
@@ -106,6 +110,7 @@ class Evaluation:
     horizon_start: float = 0.0
     unsettled: tuple[str, ...] = ()
     flooded: bool = False
+    due: Mapping[str, Waits] = field(default_factory=dict, hash=False)
 
     @property
     def settled(self) -> bool:

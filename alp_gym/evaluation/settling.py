@@ -125,12 +125,14 @@ def figures_of(
     if tally is None:
         return found
 
+    of_streams = np.append(model.offered_by_row[len(flows) :], model.layout.inflow) / rate
+    whole = np.ones(len(of_streams))
     rows = zip(
-        [*measures.labels(STATE), None],
+        [*measures.labels("ended"), None],
         tally.waits.transpose(1, 2, 0),
-        np.append(model.stays, model.stays @ flows / (flows.max() or 1.0)),
-        np.append(memories, memories.max()),
-        np.append(flows, model.layout.inflow / rate),
+        np.append(model.stays, whole * (model.stays @ flows) / (flows.max() or 1.0)),
+        np.append(memories, whole * memories.max()),
+        np.append(flows, of_streams),
         strict=True,
     )
     for queue, counts, stay, memory, flow in rows:

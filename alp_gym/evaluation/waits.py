@@ -17,6 +17,8 @@ from alp_gym.events import tokens as tk
 from alp_gym.events.tokens import Jobs, judged
 from alp_gym.models.base import BaseModel
 from alp_gym.models.measures import STATE
+from alp_gym.networks.description import due_streams
+from alp_gym.networks.model import require_network
 from alp_gym.support.arrays import Floats
 
 
@@ -79,7 +81,7 @@ def with_waits(
     runs: float,
     least_error: float = 0.0,
 ) -> Evaluation:
-    """The evaluation, with the waits at each queue and from end to end.
+    """The evaluation, with the waits at each queue and from end to end, and the due dates.
 
     Args:
         result, model, tally: The evaluation, the network, and the tallies of its batches.
@@ -103,5 +105,7 @@ def with_waits(
         )
         left, error = ratio(counts[tk.LEFT], runs * ones)
         found.append(replace(waits, left=left, left_half_width=error))
-    by_queue = dict(zip(model.measures.labels(STATE), found[:-1], strict=True))
-    return replace(result, waits=by_queue, end_to_end=found[-1])
+    by_queue = dict(zip(model.measures.labels(STATE), found, strict=False))
+    streams = due_streams(require_network(model, "a wait").network)
+    due = {one.name: own for one, own in zip(streams, found[len(by_queue) : -1], strict=True)}
+    return replace(result, waits=by_queue, due=due, end_to_end=found[-1])

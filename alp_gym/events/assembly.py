@@ -20,7 +20,7 @@ from alp_gym.events.table import (
     VARIABLE,
     EventTable,
 )
-from alp_gym.events.timing import Deadline, TermTiming, Timeline, Timing, build_timing
+from alp_gym.events.timing import TermTiming, Timeline, Timing, build_timing
 from alp_gym.models.measures import LOSS, STATE, Measures
 from alp_gym.support.arrays import Array, Floats, Ints
 
@@ -49,7 +49,8 @@ class TableParts:
         self._reflexes: list[Event] = []
         self._timings: list[TermTiming] = []
         self._settings: dict[int, Floats] = {}
-        self._deadlines: dict[int, tuple[float, Quantity, Quantity]] = {}
+        self._deadlines: dict[int, dict[str, float | Quantity]] = defaultdict(dict)
+        self._dues: list[tuple[float, Quantity]] = []
         self.timeline = Timeline()
         self._counters = 0
         self._decisions: list[tuple[int, int, int]] = []
@@ -109,10 +110,11 @@ class TableParts:
         stated = [*(event for own in self._clocks for event in own), *self._reflexes]
         counters = self._counter_places()
         deadlines = {
-            queue: Deadline(allowance, counters[overdue], age.number)
-            for queue, (allowance, overdue, age) in self._deadlines.items()
+            queue: {key: counters[v] if isinstance(v, Quantity) else v for key, v in own.items()}
+            for queue, own in self._deadlines.items()
         }
-        in_time = self.timeline, self._settings, deadlines
+        dues = [(allowance, counters[overdue]) for allowance, overdue in self._dues]
+        in_time = self.timeline, self._settings, deadlines, dues
         return table, build_timing(table, self._queues(), terms, stated, *in_time)
 
     @property
@@ -120,7 +122,7 @@ class TableParts:
         """What the table alone does not say of the process, or None."""
         if self.timeline.variable != NONE:
             return "its timeline"
-        if self._deadlines:
+        if self._deadlines or self._dues:
             return "its deadlines"
         general = (j for j, timing in enumerate(self._timings) if timing.law != TermTiming().law)
         return next((f"the law of clock {self._terms[j][0]}" for j in general), None)

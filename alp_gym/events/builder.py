@@ -57,8 +57,24 @@ class TableBuilder(TableParts):
         and the variable with this name that shows the first one's age, up to four times as long."""
         age = self.add_variable(name, 4 * AGES_PER_ALLOWANCE, measured=False)
         overdue = self.add_counter()
-        self._deadlines[queue.number] = allowance, overdue, age
+        fields: dict[str, float | Quantity] = {"allowance": allowance, "overdue": overdue}
+        self._deadlines[queue.number] |= fields | {"age": age.number}
         return overdue, age
+
+    def add_due_date(self, allowance: float, start: Quantity | None) -> tuple[int, Quantity]:
+        """Allow some jobs so long in the network: those of a `TermTiming` with the number that this
+        returns, and those that `start` has at first. Also returns the counter of their
+        tardiness."""
+        self._dues.append((allowance, self.add_counter()))
+        if start is not None:
+            self._deadlines[start.number]["stream"] = len(self._dues) - 1
+        return len(self._dues) - 1, self._dues[-1][1]
+
+    def add_urgency(self, name: str, queue: Quantity, span: float) -> Quantity:
+        """A variable that shows a queue's urgency, up to three spans past a due date."""
+        urgency = self.add_variable(name, 4 * AGES_PER_ALLOWANCE, measured=False)
+        self._deadlines[queue.number] |= {"urgency": urgency.number, "span": span}
+        return urgency
 
     def fix_total(self, variables: Sequence[Quantity]) -> None:
         """Declare that no event changes the sum of these variables, so that it keeps its start."""

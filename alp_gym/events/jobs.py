@@ -12,7 +12,7 @@ It is therefore the same job under every policy.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +20,6 @@ from alp_gym.events import tokens as tk
 from alp_gym.events.changes import apply_event, next_reflex, pick_event, scale_of
 from alp_gym.events.instants import commit_lane
 from alp_gym.events.laws import draw
-from alp_gym.events.rates import Lanes
 from alp_gym.events.table import (
     CONSTANT,
     EFFORT,
@@ -31,27 +30,22 @@ from alp_gym.events.table import (
     UNCLAIMED,
     EventTable,
 )
-from alp_gym.events.timing import AGES_PER_ALLOWANCE, PATIENCE_RANK, SLOT_RANK, Timing
-from alp_gym.support.arrays import Array, Floats
+from alp_gym.events.tallies import (
+    Run,
+    count_overdue,
+    due_date,
+    due_row,
+    note_departure,
+    note_wait,
+    show_ages,
+)
+from alp_gym.events.timing import PATIENCE_RANK, SLOT_RANK, Timing
 from alp_gym.support.compiled import inner, kernel
 from alp_gym.support.streams import advanced, number_at, scrambled, uniform
 
 _PATIENCE, _ROUTE, _VISIT = 256, 512, 1024
 """Where a job's numbers for its patience and its route begin in its stream, after those for its
 work, and where those for its next visit do."""
-
-
-class Run(NamedTuple):
-    """One run: its rows of `Jobs`, its variables and streams as a single lane, and the targets."""
-
-    head: Any
-    lists: Array
-    tokens: Array
-    waits: Floats
-    bins: Array
-    extremes: Floats
-    lane: Lanes
-    targets: Floats
 
 
 @inner
@@ -70,50 +64,12 @@ def _rate(table: EventTable, timing: Timing, run: Run, j: int) -> float:
 
 
 @inner
-def _note_wait(timing: Timing, run: Run, row: int, began: float, wait: float) -> None:
-    run.waits[row, tk.BEGUN] += 1
-    run.waits[row, tk.WAIT] += wait
-    least = wait - tk.SAME_TIME * run.head.now  # that it may be, but for rounding
-    run.waits[row, tk.ON_TIME] += least <= run.targets[row] and began < run.head.closes
-    if run.bins.shape[1]:
-        place = tk.bin_of(least, timing.scale)
-        run.bins[row, place] += 1
-        run.extremes[row, place, 0] = min(run.extremes[row, place, 0], wait)
-        run.extremes[row, place, 1] = max(run.extremes[row, place, 1], wait)
-
-
-@inner
-def _count_overdue(timing: Timing, run: Run, line: int, t: int, sign: float) -> None:
-    """Add to a deadline's counter, or take from it, what a job has so far waited beyond it."""
-    if timing.lines[line].overdue != NONE:
-        beyond = run.head.now - run.tokens[t].entered - timing.lines[line].allowance
-        run.lane.counts[timing.lines[line].overdue, 0] += sign * max(beyond, 0.0)
-
-
-@kernel
-def count_waiting_overdue(timing: Timing, run: Run, sign: float) -> None:
-    """The same for all jobs that wait. A wait is counted whole when it ends, so the counts of a
-    stretch of time need this with −1 at its beginning, and with 1 at its end."""
-    for line in range(len(timing.lines) if timing.has_deadlines else 0):
-        t = run.lists[line].first if timing.lines[line].overdue != NONE else NONE
-        while t != NONE:
-            _count_overdue(timing, run, line, t, 0.0 if run.tokens[t].begun else sign)
-            t = run.tokens[t].after
-
-
-@inner
-def _show_ages(table: EventTable, timing: Timing, run: Run) -> None:
-    """Set the variable of each deadline. A job whose service was interrupted waits no more."""
-    for line in range(len(timing.lines) if timing.has_deadlines else 0):
-        own, t, age = timing.lines[line], run.lists[line].first, 0.0
-        if own.age == NONE:
-            continue
-        while t != NONE and run.tokens[t].begun:
-            t = run.tokens[t].after
-        if t != NONE:
-            wait = run.head.now * (1 + tk.SAME_TIME) - run.tokens[t].entered
-            age = np.floor(AGES_PER_ALLOWANCE * wait / own.allowance)
-        run.lane.state[own.age, 0] = min(age, table.bounds[own.age])
+def _precedes(timing: Timing, run: Run, t: int, other: int) -> bool:
+    """Whether one job stands before another: by due date if that is the order, then by joining."""
+    one, two = run.tokens[t], run.tokens[other]
+    if run.by_due and due_date(timing, one) != due_date(timing, two):
+        return due_date(timing, one) < due_date(timing, two)
+    return bool(one.entered < two.entered)
 
 
 @inner
@@ -128,8 +84,8 @@ def _stand(table: EventTable, timing: Timing, run: Run, t: int, line: int, after
 
 @inner
 def _join(table: EventTable, timing: Timing, run: Run, t: int, line: int) -> None:
-    """Let a job join the end of a line. At a queue, that begins a new visit."""
-    token = run.tokens[t]
+    """Let a job join a line. At a queue, that begins a new visit."""
+    token, before, after = run.tokens[t], run.lists[line].last, NONE
     token.queue = timing.lines[line].queue
     if token.queue == line:
         token.seed, token.entered = advanced(token.seed, _VISIT), run.head.now
@@ -137,8 +93,10 @@ def _join(table: EventTable, timing: Timing, run: Run, t: int, line: int) -> Non
         j = timing.lines[line].patience
         if j != NONE:
             token.patience = draw(timing.timers[j], timing.points, advanced(token.seed, _PATIENCE))
+        while run.by_due and before != NONE and _precedes(timing, run, t, before):
+            before, after = run.tokens[before].before, before
     run.lists[line].owned += 1
-    _stand(table, timing, run, t, line, NONE)
+    _stand(table, timing, run, t, line, after)
 
 
 @inner
@@ -156,20 +114,21 @@ def _call(table: EventTable, timing: Timing, run: Run, line: int) -> int:
     if timing.lines[line].queue == line and not token.begun:
         token.begun, token.wait = True, run.head.now - token.entered
         token.waited += token.wait
-        _count_overdue(timing, run, line, t, 1.0)
+        count_overdue(timing, run, line, t, 1.0)
         if not timing.lines[line].may_lose_begun:
-            _note_wait(timing, run, line, token.entered, token.wait)
+            note_wait(timing, run, line, token.entered, token.wait)
     return int(t)
 
 
 @inner
 def _send(table: EventTable, timing: Timing, run: Run, t: int, target: int) -> None:
-    """Send a job that is in no list to the end of a line, or with NONE out, as one that is done."""
+    """Send a job that is in no list to a line, or with NONE out, as one that is done."""
     if target != NONE:
         _join(table, timing, run, t, target)
         return
-    _note_wait(timing, run, len(run.waits) - 1, run.tokens[t].arrived, run.tokens[t].waited)
+    note_wait(timing, run, len(run.waits) - 1, run.tokens[t].arrived, run.tokens[t].waited)
     run.waits[len(run.waits) - 1, tk.FINISHED] += 1
+    note_departure(timing, run, t, True)
     tk.free_token(run.head, run.tokens, t)
 
 
@@ -211,7 +170,7 @@ def _release(table: EventTable, timing: Timing, run: Run, j: int) -> None:
     t, after = own.last, run.lists[line].first
     _pause(run, t, table.terms[j].coefficient)
     tk.remove(own, tokens, t)
-    while after != NONE and tokens[after].entered < tokens[t].entered:
+    while after != NONE and _precedes(timing, run, after, t):
         after = tokens[after].after
     _stand(table, timing, run, t, line, after)
 
@@ -272,7 +231,8 @@ def follow_request(table: EventTable, timing: Timing, run: Run, may_change: bool
             _take(table, timing, run, j)
 
     for line in range(n if timing.has_deadlines else 0):  # the state shows a job growing older
-        may_change |= timing.lines[line].age != NONE and run.lists[line].size > 0
+        shows = timing.lines[line].age != NONE or timing.lines[line].urgency != NONE
+        may_change |= shows and run.lists[line].size > 0
     if (changed or may_change) and not timing.markov:
         head.tick = head.origin + (head.steps + 1) / table.step_rate
     elif changed or may_change:
@@ -292,17 +252,19 @@ def _end_stay(timing: Timing, run: Run, t: int, line: int, gives_up: bool) -> No
     run.waits[queue, tk.LOST if gives_up else tk.FINISHED] += 1
     if gives_up and not token.begun:
         token.waited += run.head.now - token.entered
-        _count_overdue(timing, run, queue, t, 1.0)
+        count_overdue(timing, run, queue, t, 1.0)
     elif not gives_up and timing.lines[queue].may_lose_begun:
-        _note_wait(timing, run, queue, token.entered, token.wait)
+        note_wait(timing, run, queue, token.entered, token.wait)
 
 
 @inner
-def _apply(table: EventTable, timing: Timing, run: Run, e: int, t: int, gives_up: bool) -> None:
+def _apply(table: EventTable, timing: Timing, run: Run, e: int, t: int, timer: Any) -> None:
     """Apply event `e`, with which the time of token `t` has ended, and make its moves.
 
     The jobs of a move that overflow its target are lost.
     """
+    instants: Any = table.instants
+    gives_up, stream = timer.waits, timer.stream
     head, tokens, lane, seed = run.head, run.tokens, run.lane, run.tokens[t].seed
     records, first = timing.moves
     moves, scale = records[first[e] : first[e + 1]], scale_of(table.instants, lane.state, e, 0)
@@ -313,14 +275,15 @@ def _apply(table: EventTable, timing: Timing, run: Run, e: int, t: int, gives_up
     apply_event(table, table.events[e], scale, lane.state, lane.counts, 0)
     if tokens[t].queue == NONE:  # what was timed is no job, as the wait for an arrival is none
         tk.free_token(head, tokens, t)
-    made = 0
+    made, offered = 0, 0.0 if len(moves) else instants.conditions[e].counted
     for move in moves:
         jobs, leaves = int(move.jobs * scale[0]), move.target == NONE
         fitting = jobs if leaves else int(jobs + earlier[move.target] - lane.counts[move.target, 0])
+        offered += jobs
         for place in range(fitting if move.source == NONE else jobs):
             if move.source == NONE:
                 job = tk.new_token(head, tokens, scrambled(advanced(seed, _VISIT + made)))
-                made += 1
+                tokens[job].stream, made = stream, made + 1
             else:
                 job = t if place == 0 else _call(table, timing, run, move.source)
                 _end_stay(timing, run, job, move.source, gives_up)
@@ -328,7 +291,10 @@ def _apply(table: EventTable, timing: Timing, run: Run, e: int, t: int, gives_up
                 _send(table, timing, run, job, move.target)
             else:
                 run.waits[len(run.waits) - 1, tk.LOST] += leaves  # an overflow has been counted
+                note_departure(timing, run, job, False)
                 tk.free_token(head, tokens, job)
+    if stream != NONE:
+        run.waits[due_row(timing, run, stream), tk.LOST] += offered - made
 
 
 @inner
@@ -344,7 +310,7 @@ def _ring(table: EventTable, timing: Timing, run: Run, instants: Any) -> None:
     e = table.clocks[clock].first
     if e + 1 < table.clocks[clock].last:
         e = pick_event(table, instants, lane.effort, clock, number_at(tokens[t].seed, _ROUTE), 0)
-    _apply(table, timing, run, e, t, timer.waits)
+    _apply(table, timing, run, e, t, timer)
     while True:
         r = next_reflex(table, instants, lane.state, 0)
         if r == NONE:
@@ -393,9 +359,10 @@ def begin(table: EventTable, timing: Timing, run: Run) -> None:
             jobs -= state[other, 0] * (other != line and timing.lines[other].queue == line)
         for _ in range(0 if queue == NONE else int(jobs)):
             t = tk.new_token(head, run.tokens, _new_seed(run, STEP_STREAM))
+            run.tokens[t].stream = timing.lines[queue].stream
             _join(table, timing, run, t, line)
             run.tokens[t].begun, run.tokens[t].wait = queue != line, 0.0
-    _show_ages(table, timing, run)
+    show_ages(table, timing, run)
 
 
 @inner
@@ -424,4 +391,4 @@ def end_step(table: EventTable, timing: Timing, run: Run) -> None:
         passed = head.now * (1 + tk.SAME_TIME) - head.origin
         head.steps = max(head.steps, math.floor(passed * table.step_rate))
     head.steps += 1
-    _show_ages(table, timing, run)
+    show_ages(table, timing, run)

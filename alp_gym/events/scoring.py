@@ -55,6 +55,8 @@ class ScoreRule(NamedTuple):
         reserves: A `RESERVE` for each option, or none at all.
         by_wait, allowances: For each option the weight of its first job's wait, and the time that
             is first taken off that wait; or none at all.
+        by_due: For each option, 1 if that wait counts from the job's due date; or none at all. A
+            rule that weighs waits and has none keeps each queue in the order of joining.
     """
 
     base: Floats
@@ -68,6 +70,7 @@ class ScoreRule(NamedTuple):
     reserves: Array = np.zeros(0, RESERVE)
     by_wait: Floats = np.zeros(0)
     allowances: Floats = np.zeros(0)
+    by_due: Floats = np.zeros(0)
 
 
 def linear_rule(

@@ -1,7 +1,7 @@
 """What a table needs beyond its rates in order to be simulated job by job.
 
 The table is read as a timed Petri net. Each unit of a variable is a *token*. The tokens in the
-lines of `moves.py` are jobs, and stand there in order of arrival.
+lines of `moves.py` are jobs, and stand there in order of arrival or of their due dates.
 
 A term of a rate times as many tokens as its driver says, each with an amount of work that is drawn
 from the term's law and runs down at the term's coefficient. A token that loses its place keeps the
@@ -12,6 +12,10 @@ some coefficients and some variables take that slot's *levels*.
 
 A *deadline* allows the jobs of a queue a time to wait. A counter adds up their waiting beyond it,
 and a variable shows the *age* of the first that waits, in sixteenths of that time.
+
+A *due date* allows the jobs of a stream a time in the whole network, and a counter adds up their
+time beyond it. A queue's *urgency* shows how near the jobs that can be claimed are to a due date.
+It rises from 0 to 16 over a *span* of time before that date, and then goes on at the same pace.
 
 Events at the same time come in this order, which is the same in any unit of time:
 
@@ -60,6 +64,7 @@ TIMER = np.dtype(
         ("most", "f8"),  # the most tokens that it times at once
         ("levels", "i8"),  # the row of levels that takes the place of its coefficient, or NONE
         ("rank", "i8"),  # its turn among events at the same time
+        ("stream", "i8"),  # the due date of the jobs that it brings in, or NONE
         ("waits", "?"),  # whether it times the jobs that wait in the line, as patience does
     ]
 )
@@ -72,26 +77,28 @@ LINE = np.dtype(
         ("allowance", "f8"),  # the time that its deadline allows, if it has one
         ("overdue", "i8"),  # the counter of the waiting beyond that, or NONE
         ("age", "i8"),  # the variable that shows the age of its first job, or NONE
+        ("stream", "i8"),  # the due date of the jobs that it has at the start, or NONE
+        ("urgency", "i8"),  # the variable that shows its urgency, or NONE
+        ("span", "f8"),  # the span of that
         ("may_lose_begun", "?"),  # whether a job may be interrupted here, and then abandon
         ("last_wait", "?"),  # whether a job that is served here never waits again
     ]
 )
 
 
-class Deadline(NamedTuple):
-    """The fields of a `LINE` that has a deadline."""
-
-    allowance: float
-    overdue: int
-    age: int
+DUE = np.dtype([("allowance", "f8"), ("overdue", "i8")])
+"""A due date: the time that it allows, and the counter of the time beyond that."""
+NEVER_DUE = 1e200
+"""The time that a job without a due date is allowed."""
 
 
 class TermTiming(NamedTuple):
-    """A term's law, whether it `waits` as in `TIMER`, and its coefficient by slot if it varies."""
+    """A term's law, its coefficient by slot if it varies, and two further fields of a `TIMER`."""
 
     law: Law = Law()
     waits: bool = False
     levels: Floats | None = None
+    stream: int = NONE
 
 
 class Timeline(NamedTuple):
@@ -151,7 +158,8 @@ class Timing(NamedTuple):
         lines: A `LINE` for each variable.
         moves: Those of the events and the reflexes.
         timeline, levels: The slots, and a row of values by slot for each thing that they set.
-        has_deadlines: Whether some line has one.
+        dues: A `DUE` for each due date, and a last one that NONE picks.
+        has_deadlines: Whether there are deadlines or due dates.
         markov: Whether all laws are exponential and nothing depends on the time.
         scale: A time midway between the shortest mean and the longest, by their logarithms. Waits
             are sorted into bins around it.
@@ -164,6 +172,7 @@ class Timing(NamedTuple):
     moves: Moves
     timeline: Timeline
     levels: Floats
+    dues: Array
     has_deadlines: bool
     markov: bool
     scale: float
@@ -177,7 +186,8 @@ def build_timing(
     events: Sequence[Event],
     timeline: Timeline,
     settings: Mapping[int, Floats],
-    deadlines: Mapping[int, Deadline],
+    deadlines: Mapping[int, Mapping[str, float]],
+    dues: Sequence[tuple[float, int]],
 ) -> Timing:
     """The timing of a table that has instants, be they trivial. One whose jobs cannot be followed
     is refused.
@@ -187,18 +197,19 @@ def build_timing(
         queues: For each variable, the measured one whose jobs it counts, or NONE.
         terms, events: Its terms' timings, and its events and then its reflexes as they were stated.
         timeline, settings: The slots, and for some variables their value in each.
-        deadlines: Those of some queues.
+        deadlines: For some queues, the fields of a `LINE` on deadlines and due dates.
+        dues: The fields of each `DUE`.
     """
     lines = np.full(len(table.bounds), NONE, LINE)
     lines["queue"] = queues
-    for queue, deadline in deadlines.items():
-        lines[list(Deadline._fields)][queue] = deadline
+    for queue, fields in deadlines.items():
+        lines[list(fields)][queue] = tuple(fields.values())
     levels = list(settings.values())
     lines["levels"][list(settings)] = np.arange(len(levels))
 
     points: list[float] = []
     timers, spans = [], {}
-    for j, (term, (law, waits, by_slot)) in enumerate(zip(table.terms, terms, strict=True)):
+    for j, (term, (law, waits, by_slot, stream)) in enumerate(zip(table.terms, terms, strict=True)):
         if law not in spans:
             spans[law] = len(points), len(points) + len(law.points)
             points += law.points
@@ -209,7 +220,7 @@ def build_timing(
         most = term["most"] if term["driver"] == VARIABLE else math.inf
         row = NONE if by_slot is None else len(levels)
         levels += [] if by_slot is None else [by_slot]
-        timers.append((law.kind, *spans[law], line, most, row, 0, waits))
+        timers.append((law.kind, *spans[law], line, most, row, 0, stream, waits))
         if waits:
             lines["patience"][line] = j
 
@@ -241,8 +252,9 @@ def build_timing(
         moves,
         timeline,
         np.array(levels, float).reshape(len(levels), len(timeline.edges) - 1),
-        has_deadlines=bool(deadlines),
-        markov=not (levels or deadlines) and all(term.law.kind == EXPONENTIAL for term in terms),
+        dues=np.array([*dues, (NEVER_DUE, NONE)], DUE),
+        has_deadlines=bool(deadlines or dues),
+        markov=not (levels or deadlines or dues) and all(one.law == Law() for one in terms),
         scale=1 / math.sqrt(rates.min() * rates.max()) if len(rates) else 1.0,
         reserve=int(tokens) + max(1, *arriving) + 1,
     )

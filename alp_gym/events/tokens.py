@@ -33,6 +33,7 @@ TOKEN = np.dtype(
         ("place", "i8"),  # of its timer in the heap
         ("heap", "i8"),  # the token at the place of the heap that has this record's number
         ("queue", "i4"),  # the measured variable that counts it, or NONE if it is no job
+        ("stream", "i2"),  # the number of its due date, or NONE
         ("begun", "?"),  # whether its service has begun, since it joined its queue
     ],
     align=True,
@@ -81,7 +82,7 @@ class Jobs(NamedTuple):
     Attributes:
         heads, lists, tokens: Records of the types above.
         efforts: The efforts of the present step.
-        waits: The tallies for each measured variable, and in a last row from end to end.
+        waits: The tallies, in the rows that `tallies.py` gives.
         bins: The waits by bin, in the same rows. It has no bins if waits are not wanted.
         extremes: For each of those rows and bins, the shortest and the longest wait of any run.
     """
@@ -159,6 +160,7 @@ def new_token(head: Any, tokens: Array, seed: Any) -> int:
     token = tokens[t]
     token.seed, token.waited, token.arrived, token.entered = seed, 0.0, head.now, head.now
     token.work, token.term, token.queue, token.begun = NONE, NONE, NONE, False
+    token.stream = NONE
     return int(t)
 
 

@@ -6,16 +6,18 @@ for it. Options are compared by these, in turn:
 1. The *tier* of the score, which is its whole number of times `TIER`.
 2. The wait of that job at its queue so far, less the option's allowance, times its weight. Weights
    give the delay-dependent priority of Kleinrock (1964), and allowances the earliest deadline. With
-   neither, it is first come, first served.
+   neither, it is first come, first served. An option may count from the job's due date instead,
+   which with its work ahead as allowance or as weight gives least slack and the critical ratio.
 3. The score.
 """
 
 from typing import Any
 
 from alp_gym.events.instants import find_free
-from alp_gym.events.jobs import Run
 from alp_gym.events.scoring import TIER, ScoreRule, unreserved
 from alp_gym.events.table import EFFORT, NONE, EventTable
+from alp_gym.events.tallies import Run, due_date
+from alp_gym.events.timing import Timing
 from alp_gym.events.tokens import SAME_TIME
 from alp_gym.support.arrays import Floats, Ints
 from alp_gym.support.compiled import inner, kernel
@@ -36,7 +38,9 @@ def _go_on_serving(table: EventTable, run: Run) -> None:
 
 
 @inner
-def _best_option(table: EventTable, rule: ScoreRule, run: Run, score: Floats, firsts: Ints) -> int:
+def _best_option(
+    table: EventTable, timing: Timing, rule: ScoreRule, run: Run, score: Floats, firsts: Ints
+) -> int:
     """The best option that has a free unit and a waiting job, or NONE."""
     best, best_tier, best_wait, now = NONE, 0.0, 0.0, run.head.now
     for a in range(len(table.options)):
@@ -45,8 +49,9 @@ def _best_option(table: EventTable, rule: ScoreRule, run: Run, score: Floats, fi
             continue
         if unreserved(table, rule, run.lane.free, a, score[a, 0]) <= 0:
             continue
-        tier, since = score[a, 0] // TIER, run.tokens[firsts[k]].entered + rule.allowances[a]
-        wait = rule.by_wait[a] * (now - since)
+        tier, job = score[a, 0] // TIER, run.tokens[firsts[k]]
+        since = due_date(timing, job) if len(rule.by_due) and rule.by_due[a] else job.entered
+        wait = rule.by_wait[a] * (now - since - rule.allowances[a])
         if best == NONE or tier != best_tier:
             is_better = best == NONE or tier > best_tier
         elif abs(wait - best_wait) > SAME_TIME * now * max(rule.by_wait[a], rule.by_wait[best]):
@@ -60,7 +65,7 @@ def _best_option(table: EventTable, rule: ScoreRule, run: Run, score: Floats, fi
 
 @kernel
 def fill_by_waits(
-    table: EventTable, rule: ScoreRule, run: Run, score: Floats, firsts: Ints
+    table: EventTable, timing: Timing, rule: ScoreRule, run: Run, score: Floats, firsts: Ints
 ) -> None:
     """Fill the efforts of all decisions but the choices.
 
@@ -72,7 +77,7 @@ def fill_by_waits(
     for k in range(len(table.bounds)):
         firsts[k] = run.lists[k].first
     while True:
-        a = _best_option(table, rule, run, score, firsts)
+        a = _best_option(table, timing, rule, run, score, firsts)
         if a == NONE:
             return
         k = table.options[a].variable

@@ -19,7 +19,16 @@ from alp_gym.heuristics.deciders import Decider, condition_of, deciders_of
 from alp_gym.networks import parts, status
 from alp_gym.networks.model import NetworkModel
 from alp_gym.networks.rule_faults import read_rule
-from alp_gym.networks.rules import BY_WAITS, DISPATCHES, FIRST, LAST, Clause, Clauses, written
+from alp_gym.networks.rules import (
+    BY_DUE,
+    BY_WAITS,
+    DISPATCHES,
+    FIRST,
+    LAST,
+    Clause,
+    Clauses,
+    written,
+)
 from alp_gym.policies.domain import Domain
 from alp_gym.policies.score import ScorePolicy, Scores
 from alp_gym.resolve import as_network_model
@@ -139,6 +148,7 @@ class _Scores:
             start.reserves.copy() if len(start.reserves) else np.zeros(options, RESERVE)
         )
         self._allowances = np.resize(start.allowances, options)
+        self._by_due = np.resize(start.by_due, options)
         self._reads_waits = len(start.by_wait) > 0 or any(one.by in BY_WAITS for one in clauses)
         self._may_idle = start.may_idle
         self._span = 4 * 2 ** max((len(clause.exceptions) for clause in clauses), default=0)
@@ -151,6 +161,7 @@ class _Scores:
             reserves=self._reserves[: None if self._reserves["units"].any() else 0],
             by_wait=self._by_wait[: None if self._reads_waits else 0],
             allowances=self._allowances[: None if self._reads_waits else 0],
+            by_due=self._by_due[: None if self._by_due.any() else 0],
         )
 
     def rank(self, clause: Clause, deciders: Sequence[Decider]) -> None:
@@ -171,9 +182,11 @@ class _Scores:
         queues = [self._model.network.queues[k] for k in decider.variables]
         targets = np.array([queue.target_wait or 1.0 for queue in queues])
         weights = np.array([clause.weights.get(queue.name, 1.0) for queue in queues])
-        weights /= targets if clause.by == "share_of_target" else 1.0
-        self._by_wait[decider.options] = weights * (clause.by in BY_WAITS)
-        self._allowances[decider.options] = targets * (clause.by == "deadline")
+        work = formulas.work_ahead(self._model)[decider.variables] if clause.by in BY_DUE else 1.0
+        by, options = clause.by or "", decider.options
+        weights /= {"share_of_target": targets, "critical_ratio": work}.get(by, 1.0)
+        self._by_wait[options], self._by_due[options] = weights * (by in BY_WAITS), by in BY_DUE
+        self._allowances[options] = {"deadline": targets, "slack": -work}.get(by, 0.0)
 
     def amend(self, clause: Clause, deciders: Sequence[Decider]) -> None:
         """Apply the keys of the clause that are neither its ranking nor its exceptions."""

@@ -6,7 +6,7 @@ Notation
     x_k   The length of queue k, the jobs in service included.
     θ_k   The rate at which a waiting job abandons: 1 / patience, or 0.
     c_k   What a waiting job costs in a unit of time: cost + waiting_cost + θ_k abandonment_cost,
-          and late_cost as if it were late.
+          and late_cost and the highest tardiness_cost of its streams as if it were late.
     R_kj  The probability that a job goes on to queue j after its service at queue k.
     n_k   The jobs of queue k that can be in service at once, and C_k their total rate.
 
@@ -36,7 +36,7 @@ from scipy.sparse import csgraph
 from alp_gym.events.matrices import claims, option_effects
 from alp_gym.events.scoring import TIER
 from alp_gym.events.table import NONE
-from alp_gym.networks.description import routing_matrix
+from alp_gym.networks.description import due_jobs_at, routing_matrix
 from alp_gym.networks.load import availability, offered_load
 from alp_gym.networks.model import NetworkModel
 from alp_gym.networks.parts import ROUNDING, pool_size
@@ -112,7 +112,20 @@ def _holding_costs(model: NetworkModel) -> Floats:
         0.0 if queue.name in delayed else queue.waiting_cost + theta * queue.abandonment_cost
         for queue, theta in zip(queues, abandonment_rates(model), strict=True)
     ]
-    return np.add([queue.cost + queue.late_cost for queue in queues], waiting)
+    due = due_jobs_at(model.network)
+    tardy = [max((one.tardiness_cost for one in due.get(q.name, ())), default=0.0) for q in queues]
+    return np.add([queue.cost + queue.late_cost for queue in queues], waiting) + tardy
+
+
+def work_ahead(model: NetworkModel) -> Floats:
+    """For a job at each queue, the mean time of all its services from there on, each at the mean
+    rate of the queue's servers."""
+    network = model.network
+    rates = [
+        [s.serves[q.name] for s in network.servers if q.name in s.serves] for q in network.queues
+    ]
+    times = [1 / (np.mean(own) or 1.0) for own in rates]
+    return np.asarray(np.linalg.solve(np.eye(len(times)) - routing_matrix(network), times))
 
 
 def weighted(model: NetworkModel, by_queue: Floats) -> Floats:

@@ -1,6 +1,7 @@
 """A rule in words, which say all that it does."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 
 from alp_gym.events.table import NONE
 from alp_gym.events.timing import AGES_PER_ALLOWANCE
@@ -9,7 +10,7 @@ from alp_gym.networks import status
 from alp_gym.networks.clock import span_in_words
 from alp_gym.networks.model import NetworkModel
 from alp_gym.networks.parts import Server, Source, finishes_jobs
-from alp_gym.networks.rules import BY_WAITS, STANDARD, Clause, Override
+from alp_gym.networks.rules import BY_DUE, BY_WAITS, STANDARD, Clause, Override
 from alp_gym.networks.units import time_in_words
 
 _INDEX_NAMES = {one.by: name for name, one in reversed([*STANDARD.items()])} | {"speed": "speed"}
@@ -18,6 +19,9 @@ _CHOICES = {
     "wait": "the job that has waited longest",
     "deadline": "the job with the least time left until its target",
     "share_of_target": "the job that has waited for the largest share of its target",
+    "due": "the job with the earliest due date",
+    "slack": "the job with the least time until it is due, less its mean work ahead",
+    "critical_ratio": "the job with the least time until it is due, over its mean work ahead",
 }
 
 
@@ -28,14 +32,33 @@ def instructions(model: NetworkModel, clauses: Sequence[Clause]) -> list[tuple[s
     general = next((clause for clause in clauses if clause.at is None), Clause())
     for clause in sorted(clauses, key=lambda clause: clause.at is None):
         decider = deciders.get(clause.at or "")
-        if decider is None or decider.serves:
-            sentences, job = [*_serving(clause, general)], None
+        job = None if decider is None or decider.serves else _job(decider)
+        never = {one.queue for one in clause.exceptions if _always_skips(one)}
+        if None in never or (decider and never >= set(decider.queues)):
+            sentences = [_exception(model, job, Override(refuse=True))]
         else:
-            sentences, job = [*_sending(decider, clause, general)], _job(decider)
-        sentences += [_exception(model, job, one) for one in clause.exceptions]
+            own, usual = _without(never, clause), _without(never, general)
+            sentences = [
+                *(_sending(decider, own, usual) if decider and job else _serving(own, usual))
+            ]
+            sentences += [_exception(model, job, one) for one in own.exceptions]
         text = " ".join(f"{s[0].upper()}{s[1:]}." for s in sentences)
         found.append((clause.at or others, text))
     return found
+
+
+def _always_skips(exception: Override) -> bool:
+    return exception.skips and not (exception.when or exception.is_timed)
+
+
+def _without(never: Collection[str | None], clause: Clause) -> Clause:
+    """The clause with no further word of the queues that it always skips."""
+    return replace(
+        clause,
+        order=[queue for queue in clause.order if queue not in never],
+        keep_free={queue: n for queue, n in clause.keep_free.items() if queue not in never},
+        exceptions=[e for e in clause.exceptions if _always_skips(e) or e.queue not in never],
+    )
 
 
 def _job(decider: Decider) -> str:
@@ -110,6 +133,12 @@ def _condition(model: NetworkModel, exception: Override) -> str:
         wait = (threshold or 0) * (queue.target_wait or 0) / AGES_PER_ALLOWANCE
         time = time_in_words(wait, model.network.unit)
         return f"{'a' if above else 'no'} job at {queue.name} has waited for {time}"
+    if variable in model.layout.urgencies:
+        queue, span = model.layout.urgencies[variable]
+        late = ((threshold or 0) / AGES_PER_ALLOWANCE - 1) * span
+        time = time_in_words(abs(late), model.network.unit)
+        when = f"is due within {time}" if late < 0 else "is overdue" + f" by {time}" * (late > 0)
+        return f"{'a' if above else 'no'} job at {queue.name} {when}"
     control, station, hold = next(
         (control, station, hold)
         for control, station in zip(model.layout.controls, status.stations(model), strict=True)
@@ -134,6 +163,7 @@ def conventions(model: NetworkModel, clauses: Sequence[Clause]) -> list[str]:
     dispatches = [decider for decider in deciders if decider.control.kind == "dispatch"]
     claims = [k for pool in pools for k in pool.variables.tolist()]
     by_wait = any(clause.by in BY_WAITS for clause in clauses)
+    by_due = any(clause.by in BY_DUE for clause in clauses)
     finish = [by_wait or finishes_jobs(server) for server in servers]
     own_pools = [clause for clause in clauses if clause.at in {pool.name for pool in pools}]
     rejects = [decider.rejection != NONE for decider in dispatches]
@@ -157,6 +187,9 @@ def conventions(model: NetworkModel, clauses: Sequence[Clause]) -> list[str]:
         "The members of a pool choose by number.": any(len(p.stations) > 1 for p in pools)
         and bool(own_pools),
         "No service is interrupted.": by_wait,
+        "Of a queue's own jobs, the one with the earliest due date goes first.": (
+            bool(model.layout.urgencies) and (by_due or not by_wait)
+        ),
         "A dispatch passes over full queues.": bool(dispatches),
         "If none is left, it turns the job away.": any(rejects) and all(rejects),
         "If none is left, it turns the job away if it may, and otherwise takes the first.": (

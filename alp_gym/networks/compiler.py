@@ -14,6 +14,7 @@
 | a server's set-up | the setting of its options, and for each time a pause that ties it |
 | the servers that are down, or off duty | a variable that ties them |
 | a cost of waiting past a target | a deadline, with the variable that shows the first job's age |
+| a stream's `due` | a due date, and an urgency for each queue at which its jobs may wait |
 | a distribution, a schedule of arrivals | the timing of a clock's term |
 
 Clocks are numbered in the order in which they are added, and a clock's number picks its random
@@ -31,9 +32,10 @@ import numpy as np
 from alp_gym.events.builder import TableBuilder
 from alp_gym.events.laws import law_of
 from alp_gym.events.quantities import Event, Guard, Move, Quantity, Turn, room, unclaimed
+from alp_gym.events.table import NONE
 from alp_gym.events.timing import TermTiming
 from alp_gym.networks import parts
-from alp_gym.networks.description import Network, streams
+from alp_gym.networks.description import Network, due_jobs_at, due_streams, streams
 from alp_gym.networks.distributions import Distribution
 from alp_gym.networks.extent import closed_groups, longest_queues
 from alp_gym.networks.layout import Block, Control, Layout
@@ -91,6 +93,7 @@ class _Compiler:
         self._times = self._add_time()
         stations = [station for server in network.servers for station in self._add_servers(server)]
         self._choices = self._add_choices()
+        self._dues = {stream.name: self._add_due_date(stream) for stream in due_streams(network)}
         for queue in network.queues:
             self._add_arrivals(queue)
         # A queue has one clock for all servers that keep no state, so that all policies meet the
@@ -107,6 +110,7 @@ class _Compiler:
         for queue in network.queues:
             if queue.late_cost and queue.target_wait:
                 self._add_deadline(queue, queue.target_wait)
+        self._add_urgencies()
 
     def _add_queues(self) -> dict[str, Quantity]:
         table, lengths, groups = self.table, {}, closed_groups(self._network)
@@ -220,7 +224,8 @@ class _Compiler:
         if stream.arrival:
             scheduled = isinstance(stream.arrival, Mapping)
             levels = values_at(stream.arrival, self._times) if scheduled else None
-            timing = _timed(stream.distribution)._replace(levels=levels)
+            due = self._dues.get(stream.name, NONE)
+            timing = _timed(stream.distribution)._replace(levels=levels, stream=due)
             table.add_rate(clock, peak(stream.arrival), timing=timing)
 
     def _completions(
@@ -337,6 +342,20 @@ class _Compiler:
         overdue, age = self.table.add_deadline(name, length, target)
         self.table.add_cost(overdue, queue.late_cost)
         self.layout.ages[age.number] = queue
+
+    def _add_due_date(self, stream: Queue | Source) -> int:
+        number, tardiness = self.table.add_due_date(stream.due or 0, self._lengths.get(stream.name))
+        self.table.add_cost(tardiness, stream.tardiness_cost)
+        return number
+
+    def _add_urgencies(self) -> None:
+        """A queue's span is the longest time that its jobs are allowed. In a delay none waits."""
+        waiting = {name for s in self._network.servers if s.count for name in s.serves}
+        for name, own in due_jobs_at(self._network).items():
+            if name in waiting:
+                span = max(stream.due or 0 for stream in own)
+                urgency = self.table.add_urgency(f"{name}: urgency", self._lengths[name], span)
+                self.layout.urgencies[urgency.number] = self._queues[name], span
 
     def _add_delay(self, server: Server) -> None:
         for name, rate in server.serves.items():

@@ -11,7 +11,7 @@ import numpy as np
 from alp_gym.networks import keys
 from alp_gym.networks.faults import find_faults
 from alp_gym.networks.keys import Kind, declared, key
-from alp_gym.networks.parts import Queue, Server, Source, routes
+from alp_gym.networks.parts import Queue, Server, Source, entries, routes
 from alp_gym.networks.rule_faults import read_rules
 from alp_gym.networks.rules import written
 from alp_gym.networks.schedules import long_run
@@ -100,6 +100,26 @@ def streams(network: Network) -> list[Queue | Source]:
     return [part for part in parts if part.arrival]
 
 
+def due_streams(network: Network) -> list[Queue | Source]:
+    """The queues and the sources whose jobs have a due date."""
+    parts: list[Queue | Source] = [*network.queues, *network.sources]
+    return [part for part in parts if part.due is not None]
+
+
+def due_jobs_at(network: Network) -> dict[str, list[Queue | Source]]:
+    """For each queue that jobs with a due date can come to, their streams."""
+    onward = {queue.name: {*routes(queue), *queue.abandon_to} for queue in network.queues}
+    found: dict[str, list[Queue | Source]] = {name: [] for name in onward}
+    for stream in due_streams(network):
+        reached, new = set[str](), set(entries(stream))
+        while new:
+            reached |= new
+            new = {to for name in new for to in onward[name] if to is not None} - reached
+        for name in reached:
+            found[name].append(stream)
+    return {name: own for name, own in found.items() if own}
+
+
 def timed_keys(network: Network) -> tuple[list[str], list[str]]:
     """The keys, each with its place, because of which the network is not Markov: those that make
     the ages of jobs and of services matter, and the schedules."""
@@ -111,7 +131,7 @@ def timed_keys(network: Network) -> tuple[list[str], list[str]]:
             value = getattr(entry, name)
             general = declaration.kind.form == "distribution" and value != declaration.default
             scheduled = declaration.kind.may_be_scheduled and isinstance(value, Mapping)
-            if general or scheduled or (name == "late_cost" and value):
+            if general or scheduled or (name in ("late_cost", "due") and value):
                 found[scheduled].append(f"{part.removesuffix('s')} {entry.name!r}, {name}")
     return found
 

@@ -14,6 +14,7 @@ from alp_gym.networks.parts import (
     Server,
     Source,
     blocked_routes,
+    due_name,
     entries,
     finishes_jobs,
     individual_keys,
@@ -173,6 +174,7 @@ def _combination_faults(network: _Described) -> Faults:
         else:
             causes = list(_source_causes(part, names))
         causes += _idle_distributions(part)
+        causes += [] if isinstance(part, Server) else _due_causes(part, names)
         if not network.idling:
             causes += [(name, "needs idling to be true") for name in _control_keys(part)]
         for name, cause in causes:
@@ -186,6 +188,15 @@ def _idle_distributions(part: Queue | Server | Source) -> _Causes:
         if hasattr(part, time) and not getattr(part, time):
             hint = "; that of service is a key of the server" * (name == "distribution")
             yield name, f"it shapes the times of {time}, which is not set{hint}"
+
+
+def _due_causes(stream: Queue | Source, queues: set[str]) -> _Causes:
+    if stream.tardiness_cost and stream.due is None:
+        yield "tardiness_cost", "it needs a due, the time within which a job should have left"
+    if stream.due is not None and isinstance(stream, Queue) and not stream.arrival:
+        yield "due", "a job gets its due date where it arrives from outside, and none does here"
+    if stream.due is not None and due_name(stream.name) in queues:
+        yield "due", f"reports call it {due_name(stream.name)!r}, which is the name of a queue"
 
 
 def _control_keys(part: object) -> list[str]:

@@ -44,6 +44,8 @@ class Layout:
         controls, blocks: A `Control` for each decision, in order, and every `Block`.
         off_duty: The variables that count servers off duty.
         ages: The variables that show the age of a queue's first job, each with that queue.
+        urgencies: Those that show how near its jobs are to a due date, each with the queue and the
+            span.
         arrivals: The rate of jobs from outside in each slot of time.
         inflow: The rate of jobs against which the table's measures take their shares.
     """
@@ -52,5 +54,6 @@ class Layout:
     blocks: list[Block] = field(default_factory=list)
     off_duty: list[int] = field(default_factory=list)
     ages: dict[int, Queue] = field(default_factory=dict)
+    urgencies: dict[int, tuple[Queue, float]] = field(default_factory=dict)
     arrivals: Floats = field(default_factory=lambda: np.zeros(1))
     inflow: float = 0.0

@@ -16,11 +16,18 @@ from alp_gym.models.offers import Offer
 from alp_gym.models.protocol import UNBOUNDED
 from alp_gym.networks.compiler import compile_network
 from alp_gym.networks.deadlock import deadlock_cycle, deadlocked
-from alp_gym.networks.description import Network, from_record, markov_twin, timed_keys, to_record
+from alp_gym.networks.description import (
+    Network,
+    due_streams,
+    from_record,
+    markov_twin,
+    timed_keys,
+    to_record,
+)
 from alp_gym.networks.load import Load, instability, offered_load
 from alp_gym.networks.memory import HIGHEST_LOAD, mean_stays, memories
 from alp_gym.networks.obstacles import obstacle
-from alp_gym.networks.parts import on_duty, pool_size
+from alp_gym.networks.parts import due_name, job_rate, on_duty, pool_size
 from alp_gym.networks.schedules import values_at
 from alp_gym.networks.units import to_time
 from alp_gym.support import checks
@@ -70,17 +77,23 @@ class NetworkModel(EventModel):
 
         It has three more measures. For each queue, "missed" counts the jobs whose service did not
         begin within the target, lost ones included, and "ended" all jobs whose wait ended. Both are
-        over the rate at which jobs are offered to the queue. The measure "one" is always 1.
+        over the rate at which jobs are offered to the queue. A stream with a due date has the same
+        for leaving in time, under its `due_name`. The measure "one" is always 1.
 
         Args:
             targets: By queue, a time in place of its `target_wait`, or None if it must have one.
+                The `due_name` of a stream must have None.
         """
         _ = self.timed  # it refuses discrete time
         model = object.__new__(NetworkModel)
         vars(model).update(vars(self))
         own = {queue.name: queue.target_wait for queue in self.network.queues}
+        dues = {due_name(stream.name): stream.due for stream in due_streams(self.network)}
+        own |= dues
         for name, time in (targets or {}).items():
-            checks.one_of("queue", name, own)
+            if name.endswith(due_name("")) and name not in own:
+                raise ValueError(f"{name!r}: it needs a source or a queue with that name and a due")
+            checks.one_of("queue", name, own if time is None else own.keys() - dues.keys())
             if time is not None:
                 own[name] = checks.number("within", to_time(time, self.network.unit, "within"), 0)
             elif own[name] is None:
@@ -143,6 +156,11 @@ class NetworkModel(EventModel):
     def offered(self) -> Floats:
         """The rate at which jobs would pass each queue if none were lost, or 1 if that is 0."""
         return np.where(self.load.throughput > 0, self.load.throughput, 1.0)
+
+    @cached_property
+    def offered_by_row(self) -> Floats:
+        """The same, and then the rate of each stream that has a due date."""
+        return np.append(self.offered, [job_rate(one) or 1.0 for one in due_streams(self.network)])
 
     @cached_property
     def twin(self) -> "NetworkModel":

@@ -42,6 +42,21 @@ def _group_size() -> Any:
     )
 
 
+def _due() -> Any:
+    return key(
+        keys.MEAN_TIME_OR_NONE,
+        "The time within which each of its own arrivals should have left the network. "
+        "An evaluation then reports these jobs' time in the system, and the share that is on time.",
+        default=None,
+        needs_continuous_time=True,
+    )
+
+
+def _tardiness_cost() -> Any:
+    meaning = "The loss for each such job and unit of time that it stays past `due`."
+    return key(COST_PER_TIME, meaning, default=0.0, needs_continuous_time=True)
+
+
 @declared
 class Queue:
     """A class of jobs, and the line in which they wait."""
@@ -136,6 +151,8 @@ class Queue:
         default=0.0,
         needs_continuous_time=True,
     )
+    due: float | None = _due()
+    tardiness_cost: float = _tardiness_cost()
 
     def __post_init__(self) -> None:
         keys.store_plain_values(self)
@@ -171,6 +188,8 @@ class Source:
     )
     batch: int | Mapping[int, float] = _group_size()
     distribution: Distribution = _distribution("the times between its arrivals")
+    due: float | None = _due()
+    tardiness_cost: float = _tardiness_cost()
 
     def __post_init__(self) -> None:
         keys.store_plain_values(self)
@@ -268,6 +287,11 @@ def entries(stream: Queue | Source) -> dict[str, float]:
     if isinstance(stream, Queue):
         return {stream.name: 1.0}
     return {name: p for name, p in routes(stream).items() if name is not None}
+
+
+def due_name(stream: str) -> str:
+    """What a stream's share of jobs on time is called among the service levels."""
+    return f"{stream}: due"
 
 
 def group_sizes(stream: Queue | Source) -> dict[int, float]:

@@ -12,6 +12,8 @@ from alp_gym.networks.clock import read_moment
 from alp_gym.networks.keys import Place
 from alp_gym.networks.parts import Server, Source, has_setups
 from alp_gym.networks.rules import (
+    BY_DUE,
+    BY_TARGETS,
     BY_WAITS,
     INDICES,
     MAX_EXCEPTIONS,
@@ -209,7 +211,9 @@ def _ranking_causes(clause: Clause, scope: _Scope, network: Any) -> _Causes:
         yield "weights", "they weigh the waits, and so need by: wait"
     if clause.by in BY_WAITS and network.time == "discrete":
         yield "by", f"{clause.by} needs the ages of the jobs, and so continuous time"
-    elif clause.by in BY_WAITS[1:]:
+    elif clause.by in BY_DUE and not any(one.due for one in (*network.queues, *network.sources)):
+        yield "by", f"{clause.by} needs a source or a queue with a due"
+    elif clause.by in BY_TARGETS:
         for name in (
             q.name for q in network.queues if q.name in scope.ranked and not q.target_wait
         ):

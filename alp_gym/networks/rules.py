@@ -16,7 +16,8 @@ from alp_gym.networks.keys import Kind, declared, key
 MAX_RULES, MAX_EXCEPTIONS = 20, 8
 FIRST, LAST, SKIP, REFUSE = MOVES = "first", "last", "skip", "refuse"
 INDICES = ("speed", "lbfs", "c_mu", "c_mu/theta", "generalised_c_mu", "max_weight", "max_pressure")
-BY_WAITS = ("wait", "deadline", "share_of_target")
+BY_TARGETS, BY_DUE = ("deadline", "share_of_target"), ("due", "slack", "critical_ratio")
+BY_WAITS = ("wait", *BY_TARGETS, *BY_DUE)
 DISPATCHES = ("shortest_expected_delay", "shortest_queue", "fastest_free_server")
 
 
@@ -96,8 +97,10 @@ class Clause:
         "What ranks the queues. With `length`, a server takes the longest, and a job goes to the "
         "shortest. With `wait`, a server takes the job that has waited longest, with "
         "`deadline` the one with the least left of its `target_wait`, and with `share_of_target` "
-        "the one that has used most of it. `speed` is the rate of service, and the others are the "
-        "standard rules.",
+        "the one that has used most of it. With `due` it takes the earliest due date, with "
+        "`slack` the least time until then less the job's mean work ahead, and with "
+        "`critical_ratio` the least quotient of the two. `speed` is the rate of service, and the "
+        "others are the standard rules.",
     )
     weights: Mapping[str, float] = key(
         Kind("by queue"),
@@ -169,6 +172,9 @@ STANDARD: Mapping[str, Clause] = {
     "FCFS": Clause(by="wait"),
     "earliest deadline": Clause(by="deadline"),
     "accumulating priority": Clause(by="share_of_target"),
+    "earliest due date": Clause(by="due"),
+    "least slack": Clause(by="slack"),
+    "critical ratio": Clause(by="critical_ratio"),
 }
 """The standard rules by name. Each is a single clause."""
 

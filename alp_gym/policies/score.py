@@ -20,7 +20,7 @@ class Scores:
     """A `ScoreRule` at temperature 0, with dense slopes. In this form rules are built and added.
 
     Attributes:
-        base, by_level, may_idle, reserves, by_wait, allowances: As in `ScoreRule`.
+        base, by_level, may_idle, reserves, by_wait, allowances, by_due: As in `ScoreRule`.
         slopes: `(options, variables)`.
     """
 
@@ -31,6 +31,7 @@ class Scores:
     reserves: Array = field(default_factory=lambda: np.zeros(0, scoring.RESERVE))
     by_wait: Floats = field(default_factory=lambda: np.zeros(0))
     allowances: Floats = field(default_factory=lambda: np.zeros(0))
+    by_due: Floats = field(default_factory=lambda: np.zeros(0))
 
     @classmethod
     def zero(cls, table: EventTable, levels: int = 0) -> "Scores":
@@ -53,6 +54,7 @@ class Scores:
             rule.reserves,
             rule.by_wait,
             rule.allowances,
+            rule.by_due,
         )
 
     def at(self, states: Ints) -> Floats:
@@ -73,14 +75,14 @@ class Scores:
         # The last level stands for all higher ones, so a shorter table repeats it.
         padded = [t[:, np.minimum(np.arange(levels), t.shape[1] - 1)] for t in tables]
         sums = self.base + other.base, self.slopes + other.slopes, np.sum(padded, axis=0)
-        first = self.reserves, self.by_wait, self.allowances
+        first = self.reserves, self.by_wait, self.allowances, self.by_due
         return Scores(*sums, self.may_idle or other.may_idle, *first)
 
     def to_rule(self) -> scoring.ScoreRule:
         """The form that kernels read."""
         rule = scoring.linear_rule(self.base, self.slopes, may_idle=self.may_idle)
         by_level = np.ascontiguousarray(self.by_level)
-        rule = rule._replace(by_wait=self.by_wait, allowances=self.allowances)
+        rule = rule._replace(by_wait=self.by_wait, allowances=self.allowances, by_due=self.by_due)
         return rule._replace(by_level=by_level, reserves=self.reserves)
 
 
@@ -162,7 +164,8 @@ class ScorePolicy(Policy):
         fields = self.rule._asdict()
         fields["bends"] = fields.pop("by_level")  # its name in stored files
         further = {
-            name: fields.pop(name).tolist() for name in ("reserves", "by_wait", "allowances")
+            name: fields.pop(name).tolist()
+            for name in ("reserves", "by_wait", "allowances", "by_due")
         }
         if any(further.values()):  # a kind of its own, which no older release misreads
             fields |= {"kind": "rule", **further}
@@ -183,14 +186,13 @@ class ScorePolicy(Policy):
         reserves = np.array(kept, scoring.RESERVE)
         allowances = np.array(record.get("allowances", 0 * by_wait), float)
         rule = rule._replace(by_level=by_level, reserves=reserves)
-        rule = rule._replace(by_wait=by_wait, allowances=allowances)
+        by_due = np.array(record.get("by_due", ()), float)
+        rule = rule._replace(by_wait=by_wait, allowances=allowances, by_due=by_due)
         policy = cls(domain, rule._replace(assigns=bool(record.get("assigns"))))
         (variables, levels, width), table = by_level.shape, policy.model.table
         fits = base.shape == (width,) == table.options.shape
-        fits &= {by_wait.shape, reserves.shape} <= {
-            (0,),
-            (width,),
-        } and allowances.shape == by_wait.shape
+        fits &= {by_wait.shape, by_due.shape, reserves.shape} <= {(0,), (width,)}
+        fits &= allowances.shape == by_wait.shape
         fits &= all(0 <= first <= last <= len(table.decisions) for _, first, last, _ in reserves)
         if not fits or variables not in (0, len(domain.bounds)) or levels < 1:
             raise ValueError("the scores do not fit the network")

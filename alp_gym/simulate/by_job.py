@@ -80,6 +80,6 @@ def measure_sums(model: NetworkModel, sums: Floats, tallies: Floats, steps: floa
 
 def wait_measures(model: NetworkModel, tallies: Floats) -> dict[str, Floats]:
     """What these tallies of `Jobs` add to each run's sums of the measures of `with_waits`."""
-    tallies = tallies[:, :-1] * model.table.step_rate / model.offered[:, None]
+    tallies = tallies[:, :-1] * model.table.step_rate / model.offered_by_row[:, None]
     ended = tk.judged(tallies)
     return {"missed": ended - tallies[..., tk.ON_TIME], "ended": ended}

@@ -171,6 +171,8 @@ def _have_met(jobs: Jobs, progress: Progress) -> bool:
                 until_due += sign * token.work
             if token.queue != NONE and not token.begun:
                 waited += sign * (now - token.entered)
+            if token.queue != NONE and token.stream != NONE:  # it matters where such a job is
+                until_due += sign * (now - token.arrived) * (1 + token.queue) * (1 + token.stream)
     return bool(max(abs(until_due), abs(waited)) <= tk.SAME_TIME * now)
 
 

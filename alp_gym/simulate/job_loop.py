@@ -5,9 +5,7 @@ from typing import Any, NamedTuple
 from alp_gym.events import tokens as tk
 from alp_gym.events.decisions import Decisions, draw_options
 from alp_gym.events.jobs import (
-    Run,
     begin,
-    count_waiting_overdue,
     end_step,
     follow_request,
     next_time,
@@ -15,6 +13,7 @@ from alp_gym.events.jobs import (
 from alp_gym.events.rates import Lanes
 from alp_gym.events.scoring import ScoreRule, Workspace, decide
 from alp_gym.events.table import NONE, POLICY_STREAM, EventTable
+from alp_gym.events.tallies import Run, count_waiting_overdue
 from alp_gym.events.timing import Timing
 from alp_gym.events.tokens import Jobs
 from alp_gym.events.waiting import fill_by_waits
@@ -83,7 +82,7 @@ def _look_up(cache: Decisions, lane: Lanes, lookups: Ints) -> int:
 
 
 @inner
-def _follow_rule(table: EventTable, policy: Decider, run: Run, firsts: Ints) -> int:
+def _follow_rule(table: EventTable, timing: Timing, policy: Decider, run: Run, firsts: Ints) -> int:
     """Fill the efforts from the rule."""
     lane = run.lane
     decide(table, policy.rule, lane.state, policy.room, lane.effort, 1)
@@ -93,15 +92,17 @@ def _follow_rule(table: EventTable, policy: Decider, run: Run, firsts: Ints) -> 
     if randomises:
         draw_options(table, lane, 1)
     if len(policy.rule.by_wait):
-        fill_by_waits(table, policy.rule, run, policy.room.score, firsts)
+        fill_by_waits(table, timing, policy.rule, run, policy.room.score, firsts)
     return MAY_CHANGE if randomises else FIRM
 
 
 @inner
-def _ask(table: EventTable, policy: Decider, run: Run, request: int, room: Ints) -> int:
+def _ask(
+    table: EventTable, timing: Timing, policy: Decider, run: Run, request: int, room: Ints
+) -> int:
     """Fill the efforts of the step that begins. `request` is the caller's row for it, or NONE."""
     if policy.mode == BY_RULE:
-        return _follow_rule(table, policy, run, room[0])
+        return _follow_rule(table, timing, policy, run, room[0])
     if policy.mode == BY_CACHE:
         return _look_up(policy.cache, run.lane, room)
     if request == NONE:
@@ -149,7 +150,7 @@ def _continue(
         if not head.decided:
             if head.alive + timing.reserve > len(run.tokens):
                 return CROWDED
-            answer, request = _ask(table, policy, run, request, room), NONE
+            answer, request = _ask(table, timing, policy, run, request, room), NONE
             if answer == NO_ANSWER:
                 return UNDECIDED
             follow_request(table, timing, run, answer == MAY_CHANGE)
@@ -177,20 +178,22 @@ def _load(policy: Decider, jobs: Jobs, progress: Progress, lane: Lanes, r: int) 
 
 
 @inner
-def _store(table: EventTable, jobs: Jobs, progress: Progress, lane: Lanes, r: int) -> None:
+def _store(
+    table: EventTable, timing: Timing, jobs: Jobs, progress: Progress, lane: Lanes, r: int
+) -> None:
     for k in range(len(lane.state)):
         progress.states[r, k] = lane.state[k, 0]
     for a in range(len(lane.effort)):
         jobs.efforts[r, a] = lane.effort[a, 0]
     for j in range(len(lane.streams)):
         progress.streams[r, j] = lane.streams[j, 0]
-    queues = jobs.waits.shape[1] - 1
+    queues = jobs.waits.shape[1] - len(timing.dues)
     for j in range(len(lane.counts)):
         progress.sums[r, len(lane.state) + len(lane.effort) + j] += lane.counts[j, 0]
         if j < queues:
             jobs.waits[r, j, tk.LOST] += lane.counts[j, 0]
         if j < table.lost:
-            jobs.waits[r, queues, tk.LOST] += lane.counts[j, 0]
+            jobs.waits[r, -1, tk.LOST] += lane.counts[j, 0]
 
 
 @kernel
@@ -204,12 +207,13 @@ def run_jobs(
 ) -> None:
     """Continue each unfinished run. `work` holds a lane, a row of room, and the targets."""
     lane, room, targets = work
+    by_due = len(timing.dues) > 1 and (len(policy.rule.by_due) > 0 or not len(policy.rule.by_wait))
     for r in range(len(jobs.heads)):
         if progress.status[r] == FINISHED:
             continue
         head: Any = jobs.heads[r]
         tallies = jobs.waits[r], jobs.bins[r], jobs.extremes
-        run = Run(head, jobs.lists[r], jobs.tokens[r], *tallies, lane, targets)
+        run = Run(head, jobs.lists[r], jobs.tokens[r], *tallies, lane, targets, by_due)
         _load(policy, jobs, progress, lane, r)
         if not head.started:
             begin(table, timing, run)
@@ -217,4 +221,4 @@ def run_jobs(
         count_waiting_overdue(timing, run, -1.0)
         progress.status[r] = _continue(table, timing, policy, run, progress, r, room)
         count_waiting_overdue(timing, run, 1.0)
-        _store(table, jobs, progress, lane, r)
+        _store(table, timing, jobs, progress, lane, r)

@@ -22,8 +22,9 @@ def new_jobs(model: EventModel, states: Ints, time: float = 0.0) -> Jobs:
     """Room for the jobs of runs that are to begin in these states, at this time if it lies within
     their slot, and otherwise at the slot's beginning."""
     (table, timing), runs = model.timed, len(states)
-    rows = len(model.measures.labels(STATE)) + 1
-    if (present := int(states[:, : rows - 1].sum(axis=1).max())) > MAX_JOBS:
+    queues = len(model.measures.labels(STATE))
+    rows = queues + len(timing.dues)
+    if (present := int(states[:, :queues].sum(axis=1).max())) > MAX_JOBS:
         raise TooLargeError(
             f"start: a simulation that follows each job takes at most {MAX_JOBS:,}, got {present:,}"
         )

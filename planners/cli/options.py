@@ -111,7 +111,11 @@ class Fitting:
     ] = None
     service_level: Annotated[
         list[str] | None,
-        value("QUEUE=SHARE", 'The least share to serve in time: calls=80% or "calls=80% in 20 s".'),
+        value(
+            "QUEUE=SHARE",
+            'The least share to serve in time: calls=80% or "calls=80% in 20 s". With a source, or '
+            'as in "calls: due=95%", the least share to leave the network in time.',
+        ),
     ] = None
 
 

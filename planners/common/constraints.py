@@ -18,6 +18,7 @@ from alp_gym.models.base import BaseModel
 from alp_gym.models.checker import probe_pairs
 from alp_gym.models.measures import STATE
 from alp_gym.models.offers import Offer
+from alp_gym.networks.parts import due_name
 from alp_gym.policies.base import Policy
 from alp_gym.support import checks
 from alp_gym.support.arrays import Floats, Ints
@@ -103,6 +104,19 @@ class Constraint:
         """
         checks.fraction(f"the service level of {name}", share)
         return cls(f"share of {name} past the target", (_LATE, name, within), 1 - share)
+
+    @classmethod
+    def on_time(cls, name: str, share: float) -> "Constraint":
+        """At least a share of a stream's jobs must leave the network, served, within their `due`.
+
+        It is taken and reported as a `service_level` is.
+
+        Args:
+            name: The name of a source or a queue that has a `due`.
+            share: The least share that is accepted, such as 0.95.
+        """
+        checks.fraction(f"the share of {name} on time", share)
+        return cls(f"share of {name} past due", (_LATE, due_name(name), None), 1 - share)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -72,7 +72,7 @@ def simple_policies(model: BaseModel) -> dict[str, Policy]:
     return dict(heuristics.standard_rules(model)) or {"uniform": Exploring(Domain.of(model))}
 
 
-def own_rules(model: BaseModel) -> dict[str, Policy]:
+def own_rules(model: BaseModel) -> dict[str, ScorePolicy]:
     """The rules that a network has under its key `rules`."""
     network = Domain.of(model).network
     return (
@@ -85,18 +85,23 @@ def rules_without_ages(model: BaseModel) -> dict[str, Policy]:
     return {**simple_policies(model), **assigned_rules(model)}
 
 
+def rules_by_age(model: BaseModel) -> dict[str, ScorePolicy]:
+    """The standard rules that read the jobs' ages, where time is continuous: FCFS where a server
+    has a choice, those that go by targets where lateness has a cost, and those for due dates."""
+    if (own := Domain.of(model).network) is None or Offer.JOBS not in own.offers:
+        return {}
+    network, has_dues = own.network, bool(own.layout.urgencies)
+    chooses = any(server.count and len(server.serves) > 1 for server in network.servers)
+    by_targets = chooses and own.layout.ages and all(queue.target_wait for queue in network.queues)
+    names = ["earliest deadline", "accumulating priority"] * bool(by_targets)
+    names += ["earliest due date", "least slack", "critical ratio"] * has_dues
+    first_come = {"FCFS": heuristics.FCFS(own)} if chooses or has_dues else {}
+    return first_come | {name: heuristics.Rule(own, name) for name in names}
+
+
 def rules_for(model: BaseModel) -> dict[str, Policy]:
-    """The network's own rules, those above, and FCFS where time is continuous and a server has
-    several queues. Where lateness has a cost, the rules that go by targets come with it."""
-    rules, network = own_rules(model) | rules_without_ages(model), Domain.of(model).network
-    if network is None or Offer.JOBS not in network.offers:
-        return rules
-    if any(server.count and len(server.serves) > 1 for server in network.network.servers):
-        rules["FCFS"] = heuristics.FCFS(network)
-        if network.layout.ages and all(queue.target_wait for queue in network.network.queues):
-            by_targets = ("earliest deadline", "accumulating priority")
-            rules |= {name: heuristics.Rule(network, name) for name in by_targets}
-    return rules
+    """The network's own rules, and all standard ones that apply."""
+    return {**own_rules(model), **rules_without_ages(model), **rules_by_age(model)}
 
 
 def _steps(model: BaseModel) -> int:

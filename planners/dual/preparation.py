@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 from alp_gym.heuristics.reserves import reserving_rules
+from alp_gym.heuristics.shown_ages import by_shown_ages
 from alp_gym.heuristics.standard import assigned_rules
 from alp_gym.models.offers import Offer
 from alp_gym.policies.base import Policy
@@ -11,7 +12,7 @@ from alp_gym.policies.domain import Domain
 from alp_gym.policies.score import ScorePolicy
 from planners.common.baselines import tuned_thresholds
 from planners.common.fitting import Fit
-from planners.common.starts import best_beating, own_rules, promising_rules, rule_of
+from planners.common.starts import best_beating, own_rules, promising_rules, rule_of, rules_by_age
 from planners.common.tuning import EVOLUTION, tune
 from planners.common.validation import Validator
 from planners.dual.checkpoint import Checkpoint
@@ -85,8 +86,10 @@ class Preparation:
         if tuned := tuned_thresholds(*arguments):
             name = min(tuned, key=lambda name: tuned[name].rank)
             self.starts = {name: tuned[name].rule, **self.starts}
-        written = own_rules(self.task.model) | reserving_rules(self.task.model)
-        callable_ones = {name: rule for name, rule in written.items() if not rule.reads_ages}
+        model = self.task.model
+        written = own_rules(model) | reserving_rules(model) | rules_by_age(model)
+        shown = {name: by_shown_ages(rule) for name, rule in written.items()}
+        callable_ones = {name: rule for name, rule in shown.items() if rule}
         self.starts = self._best_beating(callable_ones) | self.starts
 
     def _best_beating(self, others: Mapping[str, Policy]) -> Starts:

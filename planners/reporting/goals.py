@@ -6,7 +6,8 @@ from typing import Any
 
 from alp_gym.evaluation.comparison import Comparison, all_waits, best_of
 from alp_gym.evaluation.results import Evaluation
-from alp_gym.networks.description import Network
+from alp_gym.networks.description import Network, due_streams
+from alp_gym.networks.parts import due_name
 from planners.common.constraints import SLACK
 
 CAPPED = {"max_drop": "drop_share", "max_abandon": "abandon_share"}
@@ -19,7 +20,7 @@ class Goals:
 
     Attributes:
         levels: By queue, the least share of its jobs whose service must begin within the target.
-            None stands for the wait from end to end.
+            None stands for the wait from end to end, and a stream's `due_name` for leaving in time.
         caps: Those of `max_drop` and `max_abandon` that are set.
         baseline: The name of the rule that is in use today, if the network has `rules`.
     """
@@ -30,14 +31,16 @@ class Goals:
 
     def in_time(self, result: Evaluation, surely: bool = False) -> bool:
         """Whether the estimates reach the levels; with `surely`, their intervals' lower ends."""
-        waits = dict(all_waits(result))
-        for queue, share in self.levels.items():
-            if queue not in waits:
-                return False
-            doubt = (waits[queue].service_level_half_width or 0.0) if surely else 0.0
-            if not (waits[queue].service_level or 0.0) - doubt >= share - SLACK * (1 - share):
-                return False
-        return True
+        return not self.missed(result, surely)
+
+    def missed(self, result: Evaluation, surely: bool = False) -> list[str | None]:
+        """The levels of which that is not so."""
+        reached = {
+            queue: (waits.service_level or 0.0) - surely * (waits.service_level_half_width or 0.0)
+            for queue, waits in all_waits(result)
+        }
+        least = {queue: share - SLACK * (1 - share) for queue, share in self.levels.items()}
+        return [queue for queue in least if not reached.get(queue, -1.0) >= least[queue]]
 
     def within_caps(self, result: Evaluation) -> bool:
         """Whether the shares of lost jobs keep to the caps."""
@@ -65,6 +68,7 @@ class Goals:
 
 
 def targets_of(network: Network) -> list[str | None]:
-    """The queues that have a `target_wait`, and None if there is one from end to end."""
+    """The queues with a `target_wait`, the due dates, and None for a target from end to end."""
     targets = [*((q.name, q.target_wait) for q in network.queues), (None, network.target_wait)]
+    targets += [(due_name(stream.name), stream.due) for stream in due_streams(network)]
     return [name for name, target in targets if target is not None]

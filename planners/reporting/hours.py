@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from alp_gym.evaluation.horizon import Horizon
 from alp_gym.evaluation.profile import Curve, Profile, profile
-from alp_gym.networks.description import streams
+from alp_gym.networks.description import due_streams, streams
 from alp_gym.networks.load import offered_load
 from alp_gym.networks.model import NetworkModel
 from alp_gym.networks.schedules import Schedule, values_at
@@ -65,8 +65,10 @@ def by_hour(
     queues = _largest(first.lengths, list(range(len(network.queues))))
     waits = [(k, network.queues[k].name, network.queues[k].target_wait) for k in queues]
     waits = [row for row in waits if row[1] not in delayed]
+    dues = enumerate(due_streams(network), len(network.queues))
+    waits += [(row, stream.name, stream.due) for row, stream in dues][:_MOST_SHOWN]
     if network.target_wait is not None:
-        waits.append((len(network.queues), "end to end", network.target_wait))
+        waits.append((-1, "end to end", network.target_wait))
 
     staff, work = _staff_and_work(model, first.edges)
     figures = [
@@ -123,13 +125,14 @@ def _length(model: NetworkModel, profiles: Mapping[str, Profile], queue: int) ->
 def _service(
     model: NetworkModel, profiles: Mapping[str, Profile], row: int, name: str, target: float | None
 ) -> Figure:
-    where = f"{'at' if row < len(model.network.queues) else 'from'} {label(name)}"
+    where = f"{'at' if 0 <= row < len(model.network.queues) else 'from'} {label(name)}"
     if target is None:
         waits = np.concatenate([one.waits.means[:, row] for one in profiles.values()])
         unit, factor = wait_unit(waits, model.network.unit)
         measure = f"mean wait ({unit})" if unit else "mean wait"
         return _plot(model, profiles, "waits", row, f"Wait {where}", measure, factor)[0]
-    measure = f"begun within {time_in_words(target, model.network.unit)}"
+    verb = "left" if row >= len(model.network.queues) else "begun"
+    measure = f"{verb} within {time_in_words(target, model.network.unit)}"
     figure, axes = _plot(model, profiles, "service_levels", row, f"Service level {where}", measure)
     axes.set_ylim(0, 1.03)
     axes.yaxis.set_major_formatter(PercentFormatter(1))

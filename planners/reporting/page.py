@@ -117,6 +117,8 @@ def _section_on_waits(results: Mapping[str, Evaluation]) -> Section:
         f"How long jobs wait until their service begins, {covered}. "
         "Means and percentiles (pct) are of the jobs that are served. A job that is dropped or "
         "abandons misses its target. A dash stands where there is no target, or no job was counted."
+        + ' A row that ends in "due" has the whole time in the system of a stream with a due date.'
+        * any(result.due for result in results.values())
     )
     parts = []
     for name, result in results.items():

@@ -2,14 +2,24 @@
 
 from collections.abc import Collection
 
-from alp_gym.evaluation.comparison import Comparison, horizon_in_words
-from alp_gym.evaluation.results import TOO_MANY_JOBS, Evaluation, lost_shares, waits_name
+from alp_gym.evaluation.comparison import Comparison, all_waits, horizon_in_words, tail_in_words
+from alp_gym.evaluation.results import (
+    TAIL,
+    TOO_MANY_JOBS,
+    Evaluation,
+    Waits,
+    lost_shares,
+    waits_name,
+)
+from alp_gym.networks.parts import due_name
 from alp_gym.networks.units import time_in_words
 from alp_gym.support.text import with_error
 from planners.reporting.goals import Goals
 
 _ROUNDING = 1e-9
 """Losses that differ by less than this share are equal."""
+_LONGER_TAIL = 2.0
+"""A high percentile is much worse than another if it is surely so many times as long."""
 _NO_GOALS = Goals()
 
 
@@ -50,6 +60,7 @@ def verdict(
     if goals.levels and (own := results[leader]).waits:
         short = "" if goals.in_time(own) else ", which is short of what was asked"
         sentences.append(f"Under the fitted policy, {_levels_in_words(own, goals)}{short}.")
+    sentences += long_tails(results, leader, reference, "the fitted policy")
     if not rule_meets:
         sentences.append(f"No {kind} meets the service level.")
     elif goals.baseline and not goals.in_time(results[goals.baseline]):
@@ -79,20 +90,63 @@ def beside_full_policy(results: Comparison, short: str, full: str, goals: Goals)
         return "The full policy has no average loss to compare it with."
     called = f"the full policy ({with_error(rival.average_loss, rival.half_width)})"
     sentences = [_sentence(results, full, called, short, "The short rule")]
-    if own.stable and not goals.in_time(own):
-        sentences.append("The short rule misses the service level.")
+    waits = dict(all_waits(own))
+    sentences += [
+        f"The short rule misses the service level of {100 * goals.levels[queue]:g}%: "
+        f"{_level_in_words(own, queue, waits[queue])}."
+        for queue in goals.missed(own)
+        if own.stable and queue in waits
+    ]
+    sentences += long_tails(results, short, full, "the short rule")
     if own.stable and not goals.within_caps(own):
         sentences.append("The short rule loses more jobs than the full policy's cap allows.")
     return " ".join(sentences)
 
 
+def long_tails(results: Comparison, name: str, other: str, called: str) -> list[str]:
+    """A sentence for each target that a policy's latest jobs miss by far more than another's do.
+
+    A level is met most cheaply by neglecting the jobs that are late already.
+    """
+    own, theirs, sentences = results[name], dict(all_waits(results[other])), []
+    for queue, waits in all_waits(own):
+        if waits.target is None or queue not in theirs:
+            continue
+        least = waits.percentiles[TAIL] - waits.percentile_half_widths[TAIL]
+        most = theirs[queue].percentiles[TAIL] + theirs[queue].percentile_half_widths[TAIL]
+        if least > _LONGER_TAIL * max(most, waits.target):
+            sentences.append(
+                f"Late jobs fare much worse under {called}: the {TAIL}th percentile of "
+                f"{_time_called(own, queue)} is {tail_in_words(waits, own.unit)}, and under "
+                f"{other} it is {tail_in_words(theirs[queue], own.unit)}."
+            )
+    return sentences
+
+
+def _stream_of(result: Evaluation, queue: str | None) -> str | None:
+    """The stream whose due date goes by this name, if any does."""
+    return next((stream for stream in result.due if due_name(stream) == queue), None)
+
+
+def _time_called(result: Evaluation, queue: str | None) -> str:
+    stream = _stream_of(result, queue)
+    return f"the time in the system from {stream}" if stream else f"the {waits_name(queue)}"
+
+
+def _level_in_words(result: Evaluation, queue: str | None, waits: Waits) -> str:
+    stream = _stream_of(result, queue)
+    doing = f"from {stream} leave" if stream else f"at {queue} begin service"
+    remarks = [f"{TAIL}th percentile {tail_in_words(waits, result.unit)}"]
+    remarks += ["not settled"] * (waits_name(queue) in result.unsettled)
+    within = time_in_words(waits.target or 0.0, result.unit)
+    return f"{waits.service_level:.1%} of the jobs {doing} within {within} ({', '.join(remarks)})"
+
+
 def _levels_in_words(result: Evaluation, goals: Goals) -> str:
     return " and ".join(
-        f"{waits.service_level:.1%} of the jobs at {queue} begin service within "
-        + time_in_words(waits.target, result.unit)
-        + " (not settled)" * (waits_name(queue) in result.unsettled)
-        for queue, waits in result.waits.items()
-        if queue in goals.levels and waits.target is not None
+        _level_in_words(result, queue, waits)
+        for queue, waits in all_waits(result)
+        if queue and queue in goals.levels and waits.target is not None
     )
 
 

@@ -4,19 +4,19 @@ import math
 from collections.abc import Iterable
 
 from alp_gym.evaluation.comparison import all_waits, marked
-from alp_gym.evaluation.results import Evaluation, Waits, waits_name
+from alp_gym.evaluation.results import TAIL, Evaluation, Waits, waits_name
 from alp_gym.networks.units import time_in_words
 from alp_gym.support.text import shorten
 from planners.reporting.times import readable_unit
 
-_LEVELS = (80, 95)
+_LEVELS, _LEVELS_WITH_TARGETS = (80, 95), (95, TAIL)
 """The percentiles that are shown. More would not fit a terminal."""
 _NAME_WIDTH = 40
 _MISSING = "-"
 
 
 def waits_table(result: Evaluation) -> list[list[str]]:
-    """A header, a row for each queue and one for end to end; or no rows if there are no waits.
+    """A header, a row for each queue, due date and end to end; or no rows if there are no waits.
 
     With a network's unit, the header names that of the waits and that of the throughput.
     """
@@ -25,12 +25,13 @@ def waits_table(result: Evaluation) -> list[list[str]]:
     rows = all_waits(result)
     unit, factor = wait_unit((waits.mean for _, waits in rows), result.unit)
     has_targets = any(waits.target is not None for _, waits in rows)
+    levels = _LEVELS_WITH_TARGETS if has_targets else _LEVELS
     some_left = any(waits.left for _, waits in rows)
     table = [
         [
             "wait at",
             f"mean ({unit})" if unit else "mean",
-            *(f"{level}th pct" for level in _LEVELS),
+            *(f"{level}th pct" for level in levels),
             *["within target"] * has_targets,
             f"served/{result.unit}" if unit else "throughput",
             *["left"] * some_left,
@@ -38,7 +39,7 @@ def waits_table(result: Evaluation) -> list[list[str]]:
     ]
     for name, waits in rows:
         times = [(waits.mean, waits.mean_half_width)]
-        times += [(waits.percentiles[p], waits.percentile_half_widths[p]) for p in _LEVELS]
+        times += [(waits.percentiles[p], waits.percentile_half_widths[p]) for p in levels]
         table.append(
             [
                 marked(shorten(name or "end to end", _NAME_WIDTH), result, waits_name(name)),

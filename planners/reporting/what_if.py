@@ -15,7 +15,7 @@ from alp_gym.networks import units
 from alp_gym.networks.description import Network
 from alp_gym.support import checks, formats, numerals, storage
 from planners.reporting.goals import Goals
-from planners.reporting.verdict import shortfall
+from planners.reporting.verdict import long_tails, shortfall
 
 _MOST_SERVERS = 2
 """With more servers, a table shows only the highest utilisation."""
@@ -164,6 +164,8 @@ class WhatIf:
                 notes.append(f"{values}: {case.remark}")
             elif missed := case.shortfall():
                 notes.append(f"With {values}, the fit {missed}.")
+            if case.results and case.fitted and (other := case.goals.baseline or case.rule):
+                notes += long_tails(case.results, case.fitted, other, f"the fit with {values}")
             shown = {name: one for name in case.shown if (one := case.evaluation(name))}
             notes += comparison.footnotes(
                 {f"{name} with {values}": one for name, one in shown.items()}

@@ -16,7 +16,9 @@ from alp_gym.evaluation.horizon import Horizon, require_averages, require_steps
 from alp_gym.models.base import BaseModel
 from alp_gym.models.offers import Offer
 from alp_gym.models.protocol import count_states, typical_successors
+from alp_gym.networks.description import Network, streams
 from alp_gym.networks.model import NetworkModel, network_of, require_network
+from alp_gym.networks.parts import due_name
 from alp_gym.networks.units import to_time
 from alp_gym.policies.base import Policy
 from alp_gym.resolve import as_model
@@ -54,7 +56,8 @@ class Plan:
             planner's own.
         max_drop, max_abandon: The largest shares of the jobs that may be dropped, and may abandon.
         service_level: By queue, the least share of its jobs that must begin service within its
-            `target_wait`; or that share and another time, as in `(0.8, "20 s")`.
+            `target_wait`; or that share and another time, as in `(0.8, "20 s")`. A source's name,
+            or "NAME: due" for any stream, asks that so many leave the network within its `due`.
         horizon, start: As in `alp_gym.evaluate`, for the fits too. The start may also be text such
             as "calls=10, time=9:00".
         time_budget: The seconds for each fit. The exact solver gets no budget, since its row must
@@ -102,11 +105,17 @@ class Plan:
 
     @cached_property
     def _levels(self) -> dict[str, Sequence[Any]]:
-        """By queue, the share and the time, which is None for the queue's `target_wait`."""
+        """By queue or `due_name`, the share and the time, which is None for the network's own."""
         if not isinstance(levels := self.service_level or {}, Mapping):
             raise checks.wrong("service_level", levels, "a mapping from queues to shares")
+        network = network_of(as_model(self.env)) if levels else None
+        sources = (
+            {one.name: due_name(one.name) for one in network.network.sources} if network else {}
+        )
         return {
-            queue: checks.several("service_level", level, 2, "values, a share and a time")
+            sources.get(queue, queue): checks.several(
+                "service_level", level, 2, "values, a share and a time"
+            )
             if isinstance(level, tuple | list)
             else (level, None)
             for queue, level in levels.items()
@@ -114,22 +123,13 @@ class Plan:
 
     @cached_property
     def model(self) -> BaseModel:
-        """The problem, in which a level's time is its queue's `target_wait`."""
+        """The problem, in which a level's time is its queue's `target_wait` or its `due`."""
         if not self._levels:
             return as_model(self.env)
         model = _require_waits(as_model(self.env), "service_level")
-        network, queues = model.network, {queue.name: queue for queue in model.network.queues}
+        network = model.network
         for name, (_, within) in self._levels.items():
-            queue = queues[checks.one_of("service_level", name, queues)]
-            if within is not None:
-                time = to_time(within, network.unit, "service_level")
-                queues[name] = replace(queue, target_wait=checks.number("service_level", time, 0))
-            elif queue.target_wait is None:
-                raise ValueError(
-                    f"service_level: the queue {name!r} has no target_wait; give it one, or give "
-                    "the level a time, as in 80% in 20 s"
-                )
-        network = replace(network, queues=list(queues.values()))
+            network = _with_target(network, name, within)
         return NetworkModel(network, model.actions.numbered, long_run=False)
 
     @cached_property
@@ -239,10 +239,35 @@ class Plan:
         settings |= {"method": "simulation", "max_steps": steps}
         apart = alp_gym.compare(self.model, by_age, **settings)
         # Waits in these rows alone could be compared with nothing.
-        plain = {name: replace(one, waits={}, end_to_end=None) for name, one in apart.items()}
+        plain = {
+            name: replace(one, waits={}, due={}, end_to_end=None) for name, one in apart.items()
+        }
         return replace(
             results, results={**results, **plain}, batches={**results.batches, **apart.batches}
         )
+
+
+def _with_target(network: Network, level: str, within: Any) -> Network:
+    """The network in which a service level has this time, or with None one of its own."""
+    places: dict[str, tuple[Any, str]] = {due_name(s.name): (s, "due") for s in streams(network)}
+    places = {queue.name: (queue, "target_wait") for queue in network.queues} | places
+    part, key = places[checks.one_of("service_level", level, places)]
+    if within is None and getattr(part, key) is None:
+        kind, due = type(part).__name__.lower(), f", or write {due_name(level)!r} for its due"
+        raise ValueError(
+            f"service_level: the {kind} {part.name!r} has no {key}; give it one, or give the level "
+            f"a time, as in 80% in 20 s{due * bool(part.due)}"
+        )
+    if within is None:
+        return network
+    time = checks.number("service_level", to_time(within, network.unit, "service_level"), 0)
+    changed: dict[str, Any] = {
+        kind: [
+            replace(one, **{key: time}) if one is part else one for one in getattr(network, kind)
+        ]
+        for kind in ("queues", "sources")
+    }
+    return replace(network, **changed)
 
 
 def _require_waits(model: BaseModel, setting: str) -> NetworkModel:

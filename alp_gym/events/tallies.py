@@ -1,0 +1,130 @@
+"""What the job kernel notes of its jobs: their waits, their lateness, and the ages that a state
+shows.
+
+The tallies have a row for each queue, then one for each due date, and a last one from end to end.
+In the row of a due date, a job's "wait" is its whole time in the network.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from alp_gym.events import tokens as tk
+from alp_gym.events.rates import Lanes
+from alp_gym.events.table import EFFORT, NONE, EventTable
+from alp_gym.events.timing import AGES_PER_ALLOWANCE, NEVER_DUE, Timing
+from alp_gym.support.arrays import Array, Floats
+from alp_gym.support.compiled import inner, kernel
+
+
+class Run(NamedTuple):
+    """One run: its rows of `Jobs`, its variables and streams as a single lane, the targets, and
+    whether a queue's jobs stand in the order of their due dates."""
+
+    head: Any
+    lists: Array
+    tokens: Array
+    waits: Floats
+    bins: Array
+    extremes: Floats
+    lane: Lanes
+    targets: Floats
+    by_due: bool
+
+
+@inner
+def note_wait(timing: Timing, run: Run, row: int, began: float, wait: float) -> None:
+    """Add a wait that is over, and that `began` at this time, to a row of the tallies."""
+    run.waits[row, tk.BEGUN] += 1
+    run.waits[row, tk.WAIT] += wait
+    least = wait - tk.SAME_TIME * run.head.now  # that it may be, but for rounding
+    run.waits[row, tk.ON_TIME] += least <= run.targets[row] and began < run.head.closes
+    if run.bins.shape[1]:
+        place = tk.bin_of(least, timing.scale)
+        run.bins[row, place] += 1
+        run.extremes[row, place, 0] = min(run.extremes[row, place, 0], wait)
+        run.extremes[row, place, 1] = max(run.extremes[row, place, 1], wait)
+
+
+@inner
+def count_overdue(timing: Timing, run: Run, line: int, t: int, sign: float) -> None:
+    """Add to a deadline's counter, or take from it, what a job has so far waited beyond it."""
+    if timing.lines[line].overdue != NONE:
+        beyond = run.head.now - run.tokens[t].entered - timing.lines[line].allowance
+        run.lane.counts[timing.lines[line].overdue, 0] += sign * max(beyond, 0.0)
+
+
+@inner
+def due_date(timing: Timing, token: Any) -> float:
+    """When a job should have left the network."""
+    return float(token.arrived + timing.dues[token.stream].allowance)
+
+
+@inner
+def due_row(timing: Timing, run: Run, stream: int) -> int:
+    """The row of the tallies for the due date with this number."""
+    return len(run.waits) - len(timing.dues) + stream
+
+
+@inner
+def _count_tardiness(timing: Timing, run: Run, t: int, sign: float) -> None:
+    """The same for the time for which a job has stayed beyond its due date."""
+    beyond = run.head.now - due_date(timing, run.tokens[t])
+    run.lane.counts[timing.dues[run.tokens[t].stream].overdue, 0] += sign * max(beyond, 0.0)
+
+
+@inner
+def note_departure(timing: Timing, run: Run, t: int, served: bool) -> None:
+    """Note that a job leaves the network, if it has a due date."""
+    token = run.tokens[t]
+    if token.stream != NONE:
+        row = due_row(timing, run, token.stream)
+        _count_tardiness(timing, run, t, 1.0)
+        run.waits[row, tk.FINISHED if served else tk.LOST] += 1
+        if served:
+            note_wait(timing, run, row, token.arrived, run.head.now - token.arrived)
+
+
+@kernel
+def count_waiting_overdue(timing: Timing, run: Run, sign: float) -> None:
+    """Count all jobs that are late now. Lateness is counted whole when it ends, so the counts of a
+    stretch of time need this with −1 at its beginning, and with 1 at its end."""
+    for t in range(run.head.used if len(timing.dues) > 1 else 0):
+        if run.tokens[t].queue != NONE and run.tokens[t].stream != NONE:
+            _count_tardiness(timing, run, t, sign)
+    for line in range(len(timing.lines) if timing.has_deadlines else 0):
+        t = run.lists[line].first if timing.lines[line].overdue != NONE else NONE
+        while t != NONE:
+            count_overdue(timing, run, line, t, 0.0 if run.tokens[t].begun else sign)
+            t = run.tokens[t].after
+
+
+@inner
+def _next_due(table: EventTable, timing: Timing, run: Run, line: int) -> float:
+    """The earliest due date of a queue's first waiting job and those that may be interrupted."""
+    t = run.lists[line].first
+    earliest = due_date(timing, run.tokens[t]) if t != NONE else NEVER_DUE
+    for j in range(len(table.terms)):
+        is_served = table.terms[j].driver == EFFORT and timing.timers[j].line == line
+        t = run.lists[len(table.bounds) + j].first if is_served else NONE
+        while t != NONE:
+            earliest, t = min(earliest, due_date(timing, run.tokens[t])), run.tokens[t].after
+    return earliest
+
+
+@inner
+def show_ages(table: EventTable, timing: Timing, run: Run) -> None:
+    """Set each queue's age and urgency. A job whose service was interrupted waits no more."""
+    now, state = run.head.now * (1 + tk.SAME_TIME), run.lane.state
+    for line in range(len(timing.lines) if timing.has_deadlines else 0):
+        own, t = timing.lines[line], run.lists[line].first
+        if own.urgency != NONE:
+            used = 1 + (now - _next_due(table, timing, run, line)) / own.span
+            shown = np.floor(AGES_PER_ALLOWANCE * max(used, 0.0))
+            state[own.urgency, 0] = min(shown, table.bounds[own.urgency])
+        if own.age != NONE:
+            while t != NONE and run.tokens[t].begun:
+                t = run.tokens[t].after
+            wait = now - run.tokens[t].entered if t != NONE else 0.0
+            shown = np.floor(AGES_PER_ALLOWANCE * wait / own.allowance)
+            state[own.age, 0] = min(shown, table.bounds[own.age])
