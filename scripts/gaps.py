@@ -33,6 +33,7 @@ from alp_gym.support.storage import write_text
 from planners import DualALP, ExactSolver
 
 REPORTING_SEEDS = range(1000, 1060)
+SUMMARY = ["policy", "networks", "median gap", "90th percentile", "largest", "within 1%"]
 _TOLERANCE = 1e-4
 _SCREENING_STEPS = 2**22
 _MOST_PAIRS = 2e8
@@ -151,7 +152,7 @@ def _row(seed: int, known: Record, ours: Record | None) -> list[object]:
     ]
 
 
-def _summary(name: str, gaps: list[Gap]) -> list[object]:
+def summary_row(name: str, gaps: list[Gap]) -> list[object]:
     """The 90th percentile is the least gap that nine in ten networks do not exceed."""
     shares = np.array([one.share for one in gaps])
     levels = np.median(shares), np.quantile(shares, 0.9, method="inverted_cdf"), shares.max()
@@ -168,8 +169,8 @@ def tables(known: dict[int, Record], ours: dict[int, Record]) -> str:
         "best rule": [gap(one["rules"][one["best_rule"]], one) for one in known.values()],
     }
     summary = markdown(
-        ["policy", "networks", "median gap", "90th percentile", "largest", "within 1%"],
-        [_summary(name, found) for name, found in gaps.items() if found],
+        SUMMARY,
+        [summary_row(name, found) for name, found in gaps.items() if found],
     )
     note = (
         "Drop shares are in brackets. A gap with a 95% interval is simulated; the rest are exact."

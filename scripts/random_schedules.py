@@ -25,8 +25,9 @@ _FURTHER_SEEDS = 12 * 10**6
 
 def scheduled_network(seed: int) -> tuple[Network, str | None]:
     """The network of a seed, and for an odd seed a horizon of a quarter to a whole period."""
-    rng, drawn = np.random.default_rng([seed, 1]), seed // 2
-    while is_closed(network := random_network(drawn + seed * 12, _SHARE_OF_SIZE, _MOST_QUEUES)):
+    rng = np.random.default_rng([seed, 1])
+    drawn = 12 * seed + seed // 2  # so each number of queues comes with and without a horizon
+    while is_closed(network := random_network(drawn, _SHARE_OF_SIZE, _MOST_QUEUES)):
         drawn += _FURTHER_SEEDS
     hour = float(rng.choice([1.25, 2.5, 5.0]))
 

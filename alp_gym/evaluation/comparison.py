@@ -322,8 +322,8 @@ def percent(share: float, error: float) -> str:
 
 
 def tail_in_words(waits: Waits, unit: str | None) -> str:
-    """The percentile `TAIL`, to two digits."""
-    return time_in_words(float(f"{waits.percentiles[TAIL]:.2g}"), unit)
+    """The percentile `TAIL`, to three digits."""
+    return time_in_words(waits.percentiles[TAIL], unit, digits=3)
 
 
 def _level_cell(result: Evaluation, queue: str | None, waits: Waits) -> str:

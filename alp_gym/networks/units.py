@@ -181,14 +181,18 @@ def to_time(value: Any, unit: str | None, label: str, dimension: Dimension = "ti
     return amount.in_unit(unit)
 
 
-def time_in_words(time: float, unit: str | None) -> str:
+def _rounded(number: float, digits: int) -> str:
+    return f"{float(f'{number:.{digits}g}'):.6g}"
+
+
+def time_in_words(time: float, unit: str | None, digits: int = 6) -> str:
     """A time in the network's unit or, if it is below one of those, in a smaller unit."""
     if unit is None:
-        return f"{time:.6g}"
+        return _rounded(time, digits)
     seconds = time * SECONDS[unit]
     fitting = [
         name for name, size in SECONDS.items() if size <= min(seconds * (1 + 1e-9), SECONDS[unit])
     ]
     shown = fitting[-1] if fitting else "ms" if unit == "ms" else "s"
-    number = f"{seconds / SECONDS[shown]:.6g}"
+    number = _rounded(seconds / SECONDS[shown], digits)
     return f"{number} {shown}" + "s" * (shown in ("day", "week") and number != "1")

@@ -18,7 +18,7 @@ from alp_gym.events.requests import ADVICE
 from alp_gym.models.protocol import start_of
 from alp_gym.models.state_index import StateIndex
 from alp_gym.policies.base import Policy
-from alp_gym.support.arrays import Ints
+from alp_gym.support.arrays import Floats, Ints
 from alp_gym.support.checks import require_memory
 from planners.common.fitting import Clock
 from planners.common.starts import simple_policies
@@ -55,19 +55,31 @@ def _fields(loss: float, low: float, high: float, converged: bool) -> dict[str, 
     return {"average_loss": float(loss), **bounds, "details": {"exact_time": True}}
 
 
+def _cycles(
+    slots: Slots, equation: Equation, values: Floats, tolerance: float, most: int, clock: Clock
+) -> tuple[Floats, Floats, int]:
+    """v before the last of some cycles, its rise in a unit of time, and the number of cycles."""
+    cycles = 0
+    while True:
+        rise, cycles = (equation.back(slots.cycle, values)[0] - values) / slots.period, cycles + 1
+        if np.ptp(rise) <= _wanted(tolerance, rise.mean()) or cycles == most or not clock.allows():
+            return values, rise, cycles
+        values = values + slots.period * (rise - rise.min())
+
+
+def _row_of_start(model: EventModel, states: Ints, horizon: Horizon | None) -> int:
+    start = start_of(model) if horizon is None or horizon.start is None else horizon.start
+    return int(StateIndex.of(states).find(model.timeless(start))[0])
+
+
 def solve_with_schedules(
     model: EventModel, tolerance: float, most_cycles: int | None, clock: Clock
 ) -> Solved:
     """For the long run: the policy, the cycles that were integrated, and its report's fields."""
     states = _all_states(slots := Slots(model))
-    equation, values, cycles = Equation(slots, states), np.zeros(len(states)), 0
-    while True:
-        rise, cycles = (equation.back(slots.cycle, values)[0] - values) / slots.period, cycles + 1
-        converged = bool(np.ptp(rise) <= _wanted(tolerance, rise.mean()))
-        if converged or cycles == (most_cycles or _MOST_CYCLES) or not clock.allows():
-            break
-        values += slots.period * (rise - rise.min())
-
+    equation, limits = Equation(slots, states), (tolerance, most_cycles or _MOST_CYCLES, clock)
+    values, rise, cycles = _cycles(slots, equation, np.zeros(len(states)), *limits)
+    converged = bool(np.ptp(rise) <= _wanted(tolerance, rise.mean()))
     finer, means = equation.back(slots.cycle, values, 2)
     means |= equation.back(slots.lead_in, finer, 2)[1]
     fine_rise = (finer - values) / slots.period
@@ -82,8 +94,7 @@ def solve_for_horizon(
     """The same for a horizon. Each pass has steps half as long, until two passes agree."""
     states = _all_states(slots := Slots(model))
     equation, stretch = Equation(slots, states), slots.of_horizon(horizon)
-    start = start_of(model) if horizon.start is None else horizon.start
-    (row,), losses = StateIndex.of(states).find(model.timeless(start)), list[float]()
+    row, losses = _row_of_start(model, states, horizon), list[float]()
     while True:
         values, means = equation.back(stretch, np.zeros(len(states)), 2 ** len(losses))
         losses.append(loss := values[row] / horizon.time)
@@ -95,3 +106,18 @@ def solve_for_horizon(
             found = _fields(loss, loss - error, loss + error, converged)
             found["details"] |= {"horizon": horizon.time, "horizon_start": horizon.begins}
             return equation.policy(means, _a_rule(model)), len(losses), found
+
+
+def loss_of(model: EventModel, policy: Policy, horizon: Horizon | None) -> float:
+    """The average loss of a policy that does not randomise, by the same integration.
+
+    After a commitment, the next decision comes at a random tick here, and at a regular one in a
+    simulation. So with commitments the two may differ slightly.
+    """
+    states = _all_states(slots := Slots(model))
+    equation, values = Equation(slots, states, policy=policy), np.zeros(len(states))
+    if horizon is None:
+        rates = _cycles(slots, equation, values, 0.0, _MOST_CYCLES // 10, Clock())[1]
+    else:
+        rates = equation.back(slots.of_horizon(horizon), values, 2)[0] / horizon.time
+    return float(rates[_row_of_start(model, states, horizon)])

@@ -16,7 +16,7 @@ from alp_gym.evaluation.horizon import Horizon, require_averages, require_steps
 from alp_gym.models.base import BaseModel
 from alp_gym.models.offers import Offer
 from alp_gym.models.protocol import count_states, typical_successors
-from alp_gym.networks.description import Network, streams
+from alp_gym.networks.description import Network, due_streams, streams
 from alp_gym.networks.model import NetworkModel, network_of, require_network
 from alp_gym.networks.parts import due_name
 from alp_gym.networks.units import to_time
@@ -144,7 +144,14 @@ class Plan:
     @cached_property
     def bounds(self) -> Constrained:
         """The caps and the service levels, as a fit takes them."""
-        levels = [Constraint.service_level(q, share) for q, (share, _) in self._levels.items()]
+        network = network_of(self.model)
+        dues = {due_name(s.name): s.name for s in due_streams(network.network)} if network else {}
+        levels = [
+            Constraint.on_time(dues[name], share)
+            if name in dues
+            else Constraint.service_level(name, share)
+            for name, (share, _) in self._levels.items()
+        ]
         return Constrained(max_drop=self.max_drop, max_abandon=self.max_abandon, constraints=levels)
 
     @cached_property

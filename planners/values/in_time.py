@@ -46,10 +46,13 @@ class Rates:
     Args:
         model, states: The network as it is in a slot, and the states as they are there.
         beyond: The estimate for other states, if any can be reached.
+        policy: With one, each state has only its most probable request, which lasts for a tick.
     """
 
-    def __init__(self, model: EventModel, states: Ints, beyond: Estimate | None = None) -> None:
-        (rows, self._requests), index = _requests(model, states), StateIndex.of(states)
+    def __init__(
+        self, model: EventModel, states: Ints, beyond: Estimate | None, policy: Policy | None
+    ) -> None:
+        (rows, self._requests), index = _requests(model, states, policy), StateIndex.of(states)
         after, chances, measures = model.describe(states[rows], self._requests)
         reached = index.find(after.reshape(-1, states.shape[1])).reshape(chances.shape)
         self._loss = np.array(model.measures.loss(measures))
@@ -64,7 +67,7 @@ class Rates:
 
         committed, costs = model.commitments(states[rows], self._requests)
         targets = index.find(committed)
-        commits = (targets != rows) & (targets >= 0)
+        commits = (targets != rows) & (targets >= 0) & (policy is None)
         self._commitments = rows[commits], targets[commits], costs[commits]
         self._lasting_loss = np.where(commits, np.inf, self._loss)
 
@@ -95,7 +98,10 @@ class Rates:
         return np.asarray(self._requests[best[np.searchsorted(best, self._firsts)]])
 
 
-def _requests(model: EventModel, states: Ints) -> tuple[Ints, Ints]:
+def _requests(model: EventModel, states: Ints, policy: Policy | None = None) -> tuple[Ints, Ints]:
+    if policy is not None:
+        choices = model.actions.to_choices(policy.act(states, None), len(states))
+        return np.arange(len(states)), model.actions.allocate(choices)
     return distinct_requests(model, states, np.zeros(len(model.actions.units), bool))
 
 
@@ -157,12 +163,24 @@ class Slots:
 
 
 class Equation:
-    """The optimality equation on some timeless states. `beyond` is as in `Rates`."""
+    """The optimality equation on some timeless states. The last arguments are as in `Rates`."""
 
-    def __init__(self, slots: Slots, states: Ints, beyond: Estimate | None = None) -> None:
+    def __init__(
+        self,
+        slots: Slots,
+        states: Ints,
+        beyond: Estimate | None = None,
+        policy: Policy | None = None,
+    ) -> None:
         self._slots, self._states = slots, states
-        rates = [Rates(*one, beyond) for one in slots.by_kind(states)]
-        self._rates = [rates[kind] for kind in slots.kinds]
+        if policy is None:
+            rates = [Rates(*one, beyond, None) for one in slots.by_kind(states)]
+            self._rates = [rates[kind] for kind in slots.kinds]
+        else:  # it may act differently in slots that are alike
+            self._rates = [
+                Rates(slots.model.in_slot(slot), slots.in_slot(states, slot), beyond, policy)
+                for slot in range(len(slots.kinds))
+            ]
 
     def back(
         self, stretch: Stretch, values: Floats, fineness: int = 1

@@ -9,7 +9,7 @@ the next policy is greedy there. A quadratic that is fitted to the last values s
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -31,12 +31,14 @@ from planners.values.in_time import Equation, Estimate, Slots
 
 @dataclass(frozen=True)
 class EnvelopePosition:
-    """The policy and its runs, the envelope, and its values where the cycle begins."""
+    """The policy and its runs, the envelope, its values where the cycle begins, and whether further
+    cycles would leave those as they are."""
 
     policy: Policy
     runs: Chains
     states: Ints
     values: Floats
+    settled: bool = False
 
 
 class EnvelopeIteration(SimulatedMethod[EnvelopePosition]):
@@ -102,27 +104,31 @@ class EnvelopeIteration(SimulatedMethod[EnvelopePosition]):
         """See `Method`. It balances no flow, and so has no imbalance to report."""
         sample, index, numbers = self._visits(position.policy, position.runs, number + 1)
         states = self._envelope(index.states, np.bincount(numbers), position.states)
+        estimate, rows = (
+            self.estimate(sample, np.zeros(0)),
+            StateIndex.of(position.states).find(states),
+        )
+        if position.settled and (rows >= 0).all():
+            return estimate, None, replace(position, runs=sample.runs)
         beyond = _quadratic(position.states, position.values)
         equation = Equation(self._slots, states, beyond)
-        if self._horizon:
-            _, means = equation.back(self._stretch, np.zeros(len(states)))
-            values = np.mean(list(means.values()), axis=0)
-        else:
-            rows = StateIndex.of(position.states).find(states)
-            known = np.append(position.values, 0.0)[rows]
-            values, means = self._settled(equation, np.where(rows < 0, beyond(states), known))
+        known = np.where(rows < 0, beyond(states), np.append(position.values, 0.0)[rows])
+        values, means, settled = self._solve(equation, known)
         policy = equation.policy(means, self.task.start)
-        estimate = self.estimate(sample, np.zeros(0))
-        return estimate, None, EnvelopePosition(policy, sample.runs, states, values)
+        return estimate, None, EnvelopePosition(policy, sample.runs, states, values, settled)
 
-    def _settled(self, equation: Equation, values: Floats) -> tuple[Floats, dict[int, Floats]]:
-        """The values after some more cycles, and their means in each slot."""
+    def _solve(self, equation: Equation, values: Floats) -> tuple[Floats, dict[int, Floats], bool]:
+        """The next values, their means in each slot, and whether they have settled. The long run
+        goes on from the last values for some cycles, and a horizon needs one pass."""
+        if self._horizon:
+            _, means = equation.back(self._stretch, np.zeros(len(values)))
+            return np.mean(list(means.values()), axis=0), means, True
         for _ in range(math.ceil(ENVELOPE.ticks / self._ticks)):
             earlier, means = equation.back(self._stretch, values)
             rise, values = earlier - values, earlier - earlier.min()
-            if np.ptp(rise) <= ENVELOPE.tolerance * abs(rise.mean()):
+            if settled := bool(np.ptp(rise) <= ENVELOPE.tolerance * abs(rise.mean())):
                 break
-        return values, means | equation.back(self._slots.lead_in, values)[1]
+        return values, means | equation.back(self._slots.lead_in, values)[1], settled
 
     def candidates(self, *positions: EnvelopePosition) -> list[Candidate]:
         """See `Method`. The last has the largest envelope, and so has the edge."""
@@ -138,7 +144,9 @@ class EnvelopeIteration(SimulatedMethod[EnvelopePosition]):
         """See `Method`."""
         start, runs = self.task.start, Chains.from_record(record["runs"])
         policy = Policy.restore(start.domain, record["policy"]) if record["policy"] else start
-        return EnvelopePosition(policy, runs, as_ints(record["states"]), record["values"])
+        return EnvelopePosition(
+            policy, runs, as_ints(record["states"]), record["values"], record["settled"]
+        )
 
 
 def _quadratic(states: Ints, values: Floats) -> Estimate:
