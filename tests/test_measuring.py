@@ -71,3 +71,19 @@ def test_the_published_cells_are_in_the_catalogue_and_have_their_horizon(script)
     for name, streams in (("reentrant-4", 2), ("re-reentrant-4-hyper", 1)):
         events = (streams + 12) * 9 / 140  # each class completes at the rate of one stream
         assert published.time_of_events(load_network(name), 1000) == pytest.approx(1000 / events)
+
+
+def test_the_scheduled_networks_have_schedules_and_every_other_a_horizon(script):
+    drawn = [script("random_schedules").scheduled_network(seed) for seed in range(4)]
+    assert [horizon is None for _, horizon in drawn] == [True, False] * 2
+    assert [len(network.queues) for network, _ in drawn] == [2, 2, 3, 3]
+    assert all(NetworkModel(network).cycle_steps for network, _ in drawn)
+    assert drawn[3] == script("random_schedules").scheduled_network(3)
+
+
+@pytest.mark.long
+def test_a_scheduled_gap_is_measured_and_shown(script, tmp_path):
+    gaps = script("scheduled_gaps")
+    one = gaps.measure(9, tmp_path)
+    assert one["losses"]["dual"] == pytest.approx(one["optimum"]["average_loss"], rel=0.005)
+    assert "| `DualALP` | 1 | 0." in gaps.tables({9: one})

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from alp_gym import Comparison, TabularModel, evaluate, export_model
-from alp_gym.heuristics import LBFS
+from alp_gym import Comparison, Network, Queue, Server, TabularModel, evaluate, export_model
+from alp_gym.heuristics import LBFS, CMu
 from alp_gym.networks.description import to_record
 from alp_gym.support import formats, storage
 from planners import DualALP, load_policy
@@ -158,3 +158,22 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
         file.write(b"new")
         raise KeyboardInterrupt
     assert [(p.name, p.read_text()) for p in tmp_path.iterdir()] == [("kept", "old")]
+
+
+def test_a_rule_and_results_with_due_dates_open_whole():
+    rule, path = load_policy(DATA / "policy-v1-due.npz"), DATA / "results-v1-due.json"
+    results = Comparison.load(path)
+    assert _holds(json.loads(results.to_json()), json.loads(path.read_text()))
+    assert rule.rule.by_due.tolist() == [1, 1] and rule.rule.by_wait == pytest.approx([2 / 3, 2])
+    assert [times.target for times in results["rule"].due.values()] == [4, 9]
+    assert [queue.due for queue in rule.domain.network.network.queues] == [4, 9]
+
+
+def test_a_checkpoint_of_an_envelope_goes_on(tmp_path):
+    queue = Queue(
+        "a", {"period": 8, "from": {0: 0.5, 4: 3}}, 6, may_reject=True, rejection_cost=2.5
+    )
+    network = Network([queue], [Server("s", {"a": 1})])
+    path = shutil.copy(DATA / "checkpoint-v1-envelope.npz", tmp_path)
+    report = DualALP(rounds=3, start=CMu(network), checkpoint=path).fit(network).report
+    assert len(report.history) == 3 and report.average_loss < 0.7 * report.start_loss

@@ -6,11 +6,12 @@ from typing import Any, cast
 
 import numpy as np
 
-from alp_gym.events import matrices
+from alp_gym.events import masks, matrices
 from alp_gym.events.actions import JointActions
 from alp_gym.events.builder import TableBuilder
 from alp_gym.events.clocks import first_work
 from alp_gym.events.outcomes import Outcomes, apply_changes
+from alp_gym.events.predecessors import Predecessors
 from alp_gym.events.rates import claimed_efforts, clock_rates, committed
 from alp_gym.events.states import MAX_ENTRIES, Rule, are_states, list_states, state_rules, too_many
 from alp_gym.events.table import NONE, EventTable, count_counters, count_streams, split_quantities
@@ -21,7 +22,7 @@ from alp_gym.models.measures import STATE
 from alp_gym.models.offers import Offer
 from alp_gym.models.protocol import UNBOUNDED, as_ints
 from alp_gym.models.state_index import StateIndex
-from alp_gym.support.arrays import Bools, Floats, Ints, chunks, stack_padded
+from alp_gym.support.arrays import Bools, Floats, Ints
 from alp_gym.support.streams import new_streams
 
 _LISTING = "a method that lists transitions"
@@ -57,7 +58,6 @@ class EventModel(BaseModel):
         self.cycle_steps = round(self.timeline.cycle * self.table.step_rate)
         self.lead_in_steps = math.ceil(self.timeline.lead_in * self.table.step_rate)
         self._parts, self.not_markov = parts, parts.not_markov
-        self._inflows: dict[bytes, tuple[Ints, Ints, Floats]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return EventModel, (self._parts, self.actions.numbered)
@@ -317,58 +317,15 @@ class EventModel(BaseModel):
         """Whether an effort needs no job, as in the paper's equations read literally."""
         return self.table.literal
 
-    def _unit_masks(self, states: Ints) -> list[Bools]:
-        """The choices by which no free unit idles while it could claim something.
-
-        A tied unit can only idle. A unit that turns, or that claims several at once, has good
-        reason to wait, and may do anything. A choice may take any option whose variable has room.
-        """
-        table, free, n = self.table, self.free(states), len(self.bounds)
-        by_unit = []
-        for d, (units, first, last) in enumerate(table.decisions.tolist()):
-            variables = table.options["variable"][first:last]
-            effects = table.instants.effects[first:last] if table.instants else None
-            if effects is not None and variables[0] == NONE:
-                fills = effects["fills"]
-                offered = (fills == NONE) | (states[:, fills] < table.bounds[fills])
-                by_unit.append(offered | ~offered.any(axis=1, keepdims=True))
-                continue
-            offered = free[:, variables] > 0
-            nothing = ~offered.any(axis=1, keepdims=True)
-            if effects is not None and (effects["setting"][0] != NONE or effects["takes"][0] > 1):
-                nothing = np.ones((len(states), 1), bool)
-            mask = np.hstack([offered | nothing, *[nothing] * table.idling])
-            if effects is None:
-                by_unit += units * [mask]
-                continue
-            idle = np.arange(mask.shape[1]) == last - first
-            by_unit += [np.where(free[:, [n + d]] > j, mask, idle) for j in range(units)]
-        return by_unit
-
     def action_masks(self, states: Ints) -> Bools:
-        """See `BaseModel`. `_unit_masks` says what is offered."""
+        """See `BaseModel`. `masks.by_unit` says what is offered."""
         if self.actions.numbered:
-            return self._joint_masks(states)
-        return np.hstack(self._unit_masks(states))
-
-    def _joint_masks(self, states: Ints) -> Bools:
-        by_unit, columns = self._unit_masks(states), self.actions.choices.T
-        parts = [mask[:, column] for mask, column in zip(by_unit, columns, strict=True)]
-        return np.asarray(np.logical_and.reduce(parts))
+            return masks.joint(self, states)
+        return np.hstack(masks.by_unit(self, states))
 
     def work_conserving(self, states: Ints) -> Bools:
         """The actions under which no unit is free while it could claim something."""
-        if self.table.instants is not None:
-            return self._joint_masks(states)
-        kinds = StateIndex(len(self.bounds))  # beyond the capacities, all states are alike in this
-        numbers, states = kinds.add(np.minimum(states, self.capacities + 1)), kinds.states
-        rows, actions = np.nonzero(self.allowed(states))
-        options, decisions = self.table.options, self.table.decisions
-        efforts = self.efforts(states[rows], actions)
-        unclaimed = states[rows] > efforts @ matrices.claims(self.table)
-        free = decisions["size"] > np.add.reduceat(efforts, decisions["first"], axis=1)
-        wasted = (unclaimed[:, options["variable"]] & free[:, options["decision"]]).any(axis=1)
-        return ~wasted.reshape(len(states), self.n_actions)[numbers]
+        return masks.work_conserving(self, states)
 
     @cached_property
     def idling_can_help(self) -> bool:  # type: ignore[override]
@@ -386,58 +343,13 @@ class EventModel(BaseModel):
         return matrices.capacities(self.table)
 
     def predecessors(self, states: Ints) -> tuple[Ints, Ints, Floats]:
-        """The pairs that lead to each state. States with the same surroundings share the work."""
+        """The pairs that lead to each state."""
         self.require(_LISTING, Offer.MARKOV)
-        fall, rise = self.outcomes.reach
-        alike_from = (
-            self.bounds if self.table.state_driven or self._rules else self.capacities + rise
-        )
-        surroundings = [np.minimum(states, alike_from), np.minimum(self.bounds - states, fall + 1)]
-        kinds = StateIndex(2 * len(self.bounds))
-        lists = kinds.add(np.hstack(surroundings))
-        example = np.empty(kinds.size, np.int64)
-        example[lists] = np.arange(len(states))
-        inflows = []
-        for kind, i in zip(kinds.states, example, strict=True):
-            if (key := kind.tobytes()) not in self._inflows:
-                self._inflows[key] = self._inflow(states[i])
-            inflows.append(self._inflows[key])
-        offsets, actions, probabilities = map(stack_padded, zip(*inflows, strict=True))
-        before = apply_changes(self.table, states, offsets, lists)
-        return before, actions[lists], probabilities[lists]
+        return self._predecessors(states)
 
     @cached_property
-    def _moves(self) -> Ints:
-        """Every move that a step can make."""
-        if self.table.instants is None:
-            return self.outcomes.every_move(self.actions.allocations)
-        # Far from both ends of its range, a variable's value changes rates, and no move.
-        takes = int(self.table.instants.effects["takes"].max())
-        near = takes * (self.capacities + np.maximum(*self.outcomes.reach)) + 2
-        near[self.table.instants.ties["variable"]] = self.table.decisions["size"].max() * takes
-        values = []
-        for bound, edge in zip(self.bounds, near.tolist(), strict=True):
-            low = np.arange(min(edge + 1, bound) + 1)
-            values.append(np.union1d(low, bound - low) if bound < UNBOUNDED else low)
-        examples = list_states(state_rules(self.table, []), values)
-        moves = StateIndex(len(self.bounds))
-        for part in chunks(len(examples), 2**15 // self.n_actions):
-            rows, actions = np.nonzero(self.allowed(examples[part]))
-            before = examples[part][rows]
-            after, chances = self.successors(before, actions)
-            moves.add((after - before[:, None])[chances > 0])
-        return moves.states
-
-    def _inflow(self, state: Ints) -> tuple[Ints, Ints, Floats]:
-        """The offsets, actions and probabilities of one state's predecessors."""
-        before = state - self._moves
-        before = before[((before >= 0) & (before <= self.bounds)).all(axis=1)]
-        before = before[self.are_states(before)]
-        rows, actions = np.nonzero(self.allowed(before))
-        after, probabilities = self.successors(before[rows], actions)
-        inflow = (probabilities * (after == state).all(axis=2)).sum(axis=1)
-        keep = inflow > 0
-        return before[rows[keep]] - state, actions[keep], inflow[keep]
+    def _predecessors(self) -> Predecessors:
+        return Predecessors(self)
 
 
 def events_of(model: BaseModel | None) -> EventModel | None:

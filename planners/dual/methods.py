@@ -20,7 +20,7 @@ from planners.dual.scores.natural_gradient import NaturalGradient
 from planners.dual.scores.paired_runs import soon_forgets
 from planners.dual.search import Method
 from planners.dual.tables.choices import can_weigh_actions
-from planners.dual.tables.constants import ITERATION
+from planners.dual.tables.constants import ENVELOPE, ITERATION
 from planners.dual.tables.in_time import EnvelopeIteration
 from planners.dual.tables.iteration import PolicyIteration
 from planners.dual.tables.recurrence import suits_a_table
@@ -99,7 +99,8 @@ METHODS = {
         prefers=Need(
             f"an explicit model, or a start that spends {ITERATION.least_recurrence:.0%} of a "
             "short run in states that recur; a model in code with no `start` must also have at "
-            f"most {ITERATION.blind_states:,} states",
+            f"most {ITERATION.blind_states:,} states; with schedules or a horizon, an envelope "
+            f"that holds the start for {ENVELOPE.least_cover:.0%} of the time",
             suits_a_table,
         ),
         from_each_start=lambda task: not task.indirect,

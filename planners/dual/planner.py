@@ -10,7 +10,8 @@ No method here calls a solver of linear programs. `policy_iteration`, `neural_it
 `natural_gradient` and `actor_critic` descend on this program: they simulate the current policy to
 find μ, fit the multipliers of its balance of flow (`lstd`), and take a short step. The
 evolution strategy (`planners.common.tuning`) uses only simulated losses. It is the first stage of
-the last two, and stands alone where no other method applies.
+the last two, and stands alone where no other method applies. With schedules, a horizon, general
+times or deadlines, the values come from the optimality equation in time, or from pairs of runs.
 """
 
 import logging

@@ -20,7 +20,7 @@ from planners.common.constraints import Constrained, Limits
 from planners.common.fitting import Streams
 from planners.common.starts import rule_of
 from planners.common.validation import Validator
-from planners.dual.methods import POLICY_ITERATION, choose
+from planners.dual.methods import POLICY_ITERATION, check, choose
 from planners.dual.needs import Task
 from planners.dual.scores.paired_runs import soon_forgets
 
@@ -52,6 +52,7 @@ def twin_starts(
         model = for_horizon(twin) if horizon else twin
         start, limits = for_model(task.start, twin), Limits(model, bounds)
         simpler = replace(task, model=model, start=start, limits=limits, horizon=horizon)
+        check(simpler, "auto")
         is_table = choose(simpler) == POLICY_ITERATION
         if is_table or not simpler.indirect:
             break

@@ -79,7 +79,8 @@ def carry_out(plan: Plan, *, optimum: bool = False, short_rule: bool = False) ->
         results, short = evaluate_with_rule_of(leader)
     summary = verdict(results, rules, best, plan.goals, fair)
 
-    if optimum and not interrupted(fitted):
+    solved = any(policy.report.details.get("exact_time") for policy in fitted.values())
+    if optimum and not (solved or interrupted(fitted)):
         results, note = add_optimum_or_bound(plan.model, results, best, plan.goals)
         notes.append(note)
     return Findings(plan, results, fitted, rules, leader, summary, tuple(notes), short)

@@ -184,7 +184,7 @@ CODED = [Constraint("jobs", lambda states, _: states[:, 0], 5)]
         ("natural-gradient", parallel_queues(2, arrival=0), {}, "with arrivals"),
         ("natural-gradient", parallel_queues(65), {}, "at most 64 queues, not 65"),
         ("policy-iteration", parallel_queues(40, count=40), {}, "few enough joint actions"),
-        ("actor-critic", parallel_queues(2), {"horizon": 10**6}, "needs the long run"),
+        ("actor-critic", four_queues(), {"horizon": 10}, "needs the long run, or else continuous"),
     ],
 )
 def test_a_method_that_cannot_apply_says_why(method, model, settings, reason):
@@ -197,7 +197,7 @@ def test_a_method_that_cannot_apply_says_why(method, model, settings, reason):
     [
         (30, {"constraints": CODED}, "constraints: .* few enough joint actions .* is a function"),
         (40, {"discount": 0.9}, "discount: .*'evolution-strategy' needs no discount"),
-        (2, {"constraints": CODED, "horizon": 10**6}, "constraints: .* needs the long run"),
+        (2, {"constraints": CODED, "horizon": 10}, "constraints: .* is a function"),
     ],
 )
 def test_a_task_that_no_method_takes_is_refused_by_the_setting_in_the_way(size, settings, message):

@@ -22,7 +22,7 @@ from planners.dual.needs import Task
 from planners.dual.scores.actor import with_scores
 from planners.dual.scores.actor_critic import ActorCritic
 from planners.dual.scores.constants import CRITIC
-from planners.dual.scores.critic import Critic, ridge_basis
+from planners.dual.scores.critic import LookAhead, ridge_basis
 from planners.values.assigning import Alternatives
 from planners.values.neighbourhood import Neighbourhood
 from tests.mixed import small_models
@@ -48,9 +48,9 @@ def loss(network, policy):
 def untuned(monkeypatch):
     """With no evolution strategy, any gain is that of the rounds."""
     monkeypatch.setattr("planners.dual.preparation.tune", lambda rule, *_: rule)
-    short = replace(CRITIC, steps=2**12, products=60, ridges=30)
-    for module in ("actor_critic", "critic"):
-        monkeypatch.setattr(f"planners.dual.scores.{module}.CRITIC", short)
+    monkeypatch.setattr("planners.dual.sampling._STEPS", 2**12)
+    short = replace(CRITIC, products=60, ridges=30)
+    monkeypatch.setattr("planners.dual.scores.critic.CRITIC", short)
 
 
 def test_the_alternatives_hold_the_best_of_all_actions():
@@ -87,7 +87,7 @@ def test_the_critic_finds_the_values_of_a_single_queue():
     rng = np.random.default_rng(0)
     states = rng.geometric(0.3, (4000, 1)) - 1
     basis = ridge_basis(model, states, rng)
-    critic = Critic(model, basis, model.measures.weights(LOSS), 1.0)
+    critic = LookAhead(model, basis, model.measures.weights(LOSS), 1.0)
     system, _ = critic.lstd_system(states, np.ones_like(states))
     x = np.arange(10)
     values = basis.values(x[:, None], lstd.solve(system)) / model.table.step_rate
@@ -118,7 +118,7 @@ def test_the_actor_leaves_no_agent_idle_in_a_centre_that_is_filling(untuned):
     network = Network(queues, servers)
     model = NetworkModel(network)
     method = ActorCritic(Task(model, CMu(network), Limits(model, DualALP()), Streams(0)))
-    actor = method.step(method.begin(), 0, 1.0)[2].challenger
+    actor = method.step(method.begin(), 0, 1.0)[2].actor
     scores = Scores.of(actor)
     discouraged = with_scores(actor, replace(scores, base=scores.base - 1000))
     states = np.indices((8, 8)).reshape(2, -1).T * 7
@@ -132,7 +132,7 @@ def test_the_actor_leaves_no_agent_idle_in_a_centre_that_is_filling(untuned):
         ([Queue("a", 1, 5), Queue("b", 1)], True),
         ([Queue("a", 1, cost=0, waiting_cost=1, patience=0.1), Queue("b", 1)], True),
         ([Queue("a", 1, patience=0.1), Queue("b", 1)], False),  # neglect ends its cost sooner
-        ([Queue("a", 1, may_reject=True), Queue("b", 1)], False),
+        ([Queue("a", 1, may_reject=True), Queue("b", 1)], True),  # a choice is no reason to idle
         ([Queue("a", 1, next={"b": 1}), Queue("b", cost=5)], False),
     ],
 )

@@ -1,4 +1,4 @@
-"""The optimum of a network with schedules."""
+"""The optimum of a network with schedules, or over a length of time."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -7,7 +7,10 @@ import numpy as np
 import pytest
 
 from alp_gym import Network, Queue, Server, evaluate
+from alp_gym.evaluation.horizon import Horizon
+from alp_gym.networks.model import NetworkModel
 from planners import ExactSolver, load_policy
+from planners.exact.in_time import loss_of
 from tests.mixed import small_models
 
 DEMAND, STAFF = {"period": 8, "from": {0: 0.5, 4: 3}}, {"period": 8, "from": {0: 2, 5: 1}}
@@ -16,21 +19,26 @@ GATE = Network(
 )
 
 
-def by_tiny_steps(steps=8000):
+def by_tiny_steps(values, times, length):
     """Backward induction on the chain that takes at most one event in each tiny step."""
-    x, values, length = np.arange(7), np.zeros(7), 8 / steps
+    x = np.arange(7)
+    for time in times[::-1]:
+        arriving = np.append(np.minimum(np.diff(values), 2.5), 2.5)
+        leaving = np.minimum(x, 2 if time < 5 else 1) * np.append(0, -np.diff(values))
+        values = values + length * (x + (0.5 if time < 4 else 3) * arriving + leaving)
+    return values
+
+
+def long_run_by_tiny_steps(steps=8000):
+    values, length = np.zeros(7), 8 / steps
     for _ in range(6):
-        before = values
-        for time in (np.arange(steps)[::-1] + 0.5) * length:
-            arriving = np.append(np.minimum(np.diff(values), 2.5), 2.5)
-            leaving = np.minimum(x, 2 if time < 5 else 1) * np.append(0, -np.diff(values))
-            values = values + length * (x + (0.5 if time < 4 else 3) * arriving + leaving)
+        before, values = values, by_tiny_steps(values, (np.arange(steps) + 0.5) * length, length)
     return (values - before)[0] / 8
 
 
 def test_the_optimum_is_that_of_tiny_steps_and_its_policy_comes_close(tmp_path):
     ExactSolver().fit(GATE).save(tmp_path / "policy.npz")
-    policy, truth = load_policy(tmp_path / "policy.npz"), by_tiny_steps()
+    policy, truth = load_policy(tmp_path / "policy.npz"), long_run_by_tiny_steps()
     report = policy.report
     assert report.converged and report.lower_bound <= report.average_loss <= report.upper_bound
     assert [report.lower_bound, report.upper_bound] == pytest.approx([truth] * 2, rel=3e-4)
@@ -49,6 +57,28 @@ def test_a_schedule_that_hardly_changes_has_the_optimum_of_none(period):
         assert found == pytest.approx(steady, rel=1e-3)
 
 
+def test_a_horizon_has_the_optimum_of_tiny_steps():
+    """It begins within a slot, and passes the end of the cycle."""
+    values = by_tiny_steps(np.zeros(7), (3.1 + (np.arange(8000) + 0.5) * 7 / 8000) % 8, 7 / 8000)
+    policy = ExactSolver(horizon="7 from 3.1").fit(GATE)
+    report, truth = policy.report, values[0] / 7
+    assert report.converged and report.average_loss == pytest.approx(truth, rel=5e-4)
+    result = evaluate(GATE, policy, horizon="7 from 3.1", max_steps=2**22)
+    integrated = loss_of(NetworkModel(GATE), policy, Horizon.of(NetworkModel(GATE), "7 from 3.1"))
+    assert report.average_loss <= integrated < 1.01 * truth
+    assert result.average_loss == pytest.approx(integrated, abs=2 * result.half_width)
+
+
+def test_a_length_of_time_needs_no_schedule_and_a_number_still_counts_steps():
+    """Each of three jobs that are served at once is still there at t with the chance exp(−t)."""
+    network = Network([Queue("a", 0, 3, start=3)], [Server("s", {"a": 1}, 3)])
+    report = ExactSolver(horizon="2.5").fit(network).report
+    assert report.average_loss == pytest.approx(3 * (1 - np.exp(-2.5)) / 2.5, rel=2e-4)
+    assert ExactSolver(horizon=2).fit(network).report.values[3] == pytest.approx(3 + 2)
+    with pytest.raises(ValueError, match="horizon: expected a whole number"):
+        ExactSolver(horizon=2.5).fit(network)
+
+
 def test_an_early_stop_says_so_and_its_bounds_hold():
     with pytest.warns(UserWarning, match="did not converge in 1 iterations"):
         report = ExactSolver(max_iterations=1).fit(GATE).report
@@ -61,7 +91,8 @@ def test_an_early_stop_says_so_and_its_bounds_hold():
         (ExactSolver(), {"buffer": None}, "queue 'a', buffer"),
         (ExactSolver(), {"distribution": "deterministic"}, "queue 'a', distribution"),
         (ExactSolver(max_drop=0.5), {}, "queue 'a', arrival: .*with these settings"),
-        (ExactSolver(horizon=3), {}, "queue 'a', arrival: .*with these settings"),
+        (ExactSolver(horizon=3), {"buffer": None}, "queue 'a', buffer"),
+        (ExactSolver(horizon=3, discount=0.9), {}, "cannot go with a discount"),
         (ExactSolver(), {"buffer": 10**8}, "too many|needs about"),
     ],
 )
@@ -78,3 +109,5 @@ def test_the_command_says_what_the_optimum_counts_on(run):
     status, out, err = run("compare n.yaml --with exact --max-steps 3e5")
     assert status == 0 and "for a policy that sees the exact time" in out, err
     assert "There is no optimum" not in out
+    status, out, err = run("compare n.yaml --with exact --horizon 6 --start 3 --max-steps 3e5")
+    assert status == 0 and "for a policy that sees the exact time" in out, err

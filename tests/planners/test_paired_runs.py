@@ -55,20 +55,20 @@ def test_a_pair_shows_the_difference_of_the_action_values(jobs):
 
 
 def test_a_dispatch_learns_the_hours_and_goes_on_from_a_checkpoint(tmp_path):
-    policy = DualALP(rounds=8).fit(SHIFTS)
+    planner = DualALP(method="actor-critic", rounds=8)
+    policy = planner.fit(SHIFTS)
     optimum = ExactSolver().fit(SHIFTS).report.average_loss
     assert (
         min(one["average_loss"] for one in policy.report.details["starts"].values()) > 1.3 * optimum
     )
     assert alp_gym.evaluate(SHIFTS, policy, seed=1, max_steps=2**22).average_loss < 1.06 * optimum
-    DualALP(rounds=2, checkpoint=tmp_path / "c.npz").fit(SHIFTS)
-    resumed = DualALP(rounds=4, checkpoint=tmp_path / "c.npz").fit(SHIFTS).report.history
+    replace(planner, rounds=2, checkpoint=tmp_path / "c.npz").fit(SHIFTS)
+    resumed = replace(planner, rounds=4, checkpoint=tmp_path / "c.npz").fit(SHIFTS).report.history
     assert [r.average_loss for r in resumed] == [r.average_loss for r in policy.report.history[:4]]
 
 
 def test_a_horizon_is_learned_for():
-    policy = DualALP(rounds=4, horizon="3 from 4").fit(SHIFTS)
-    assert policy.report.details["method"] == "actor-critic"
+    policy = DualALP(method="actor-critic", rounds=4, horizon="3 from 4").fit(SHIFTS)
     assert gain(SHIFTS, policy, CMu(SHIFTS), horizon="3 from 4") > 0.2
 
 
@@ -78,8 +78,24 @@ def test_a_deadline_is_met_by_the_ages(tmp_path):
         Queue("later", 0.8, cost=0, target_wait=3, late_cost=1),
     ]
     network = Network(queues, [Server("s", {"soon": 1, "later": 1}, 2, preemptive=False)])
-    DualALP(rounds=8).fit(network).save(tmp_path / "policy.npz")
+    DualALP(rounds=8, start=CMu(network)).fit(network).save(tmp_path / "policy.npz")
     assert gain(network, load_policy(tmp_path / "policy.npz"), CMu(network)) > 0.08
+
+
+def test_a_share_on_time_is_met_and_tardiness_is_learned_for():
+    """The rules for due dates know of no costs, and the cµ rule knows of no dates."""
+    queues = [
+        Queue("dear", 0.7, cost=0, due=7, tardiness_cost=3),
+        Queue("cheap", 0.8, cost=0, due=4, tardiness_cost=1),
+    ]
+    network = Network(queues, [Server("s", {"dear": 1, "cheap": 1}, 2, preemptive=False)])
+    policy = DualALP(rounds=6, start=CMu(network)).fit(network)
+    assert gain(network, policy, CMu(network)) > 0.1
+    plain = alp_gym.evaluate(network, CMu(network), max_steps=2**21).due["cheap"].service_level
+    level = Constraint.on_time("cheap", plain + 0.07)
+    policy = DualALP(rounds=6, start=CMu(network), constraints=[level]).fit(network)
+    reached = alp_gym.evaluate(network, policy, max_steps=2**21).due["cheap"].service_level
+    assert reached > plain + 0.06 and list(policy.report.constraints) == ["share of cheap past due"]
 
 
 def test_a_level_is_met_with_a_reserve_that_is_given_up_where_it_may_be(monkeypatch):
@@ -88,11 +104,11 @@ def test_a_level_is_met_with_a_reserve_that_is_given_up_where_it_may_be(monkeypa
     network = Network(queues, [Server("s", {"calls": 1, "mail": 1}, 4, preemptive=False)])
     level, order = [Constraint.service_level("calls", 0.76)], {"order": ["calls", "mail"]}
     plain, kept = Rule(network, order), Rule(network, order | {"keep_free": {"mail": 1}})
-    policy = DualALP(constraints=level).fit(network)
+    policy = DualALP(constraints=level, rounds=16).fit(network)
     results = alp_gym.compare(network, {"plain": plain, "fit": policy}, seed=1, max_steps=2**22)
     assert results["plain"].waits["calls"].service_level < 0.7
-    assert results["fit"].waits["calls"].service_level > 0.75
-    assert gain(network, policy, kept) > 0.05
+    assert results["fit"].waits["calls"].service_level > 0.753
+    assert gain(network, policy, kept) > 0.2
     monkeypatch.setattr(search, "SEARCH", replace(search.SEARCH, trials=12))
     words = short_rule(network, policy, constraints=level).words[0]
     assert "Never give mail to a pool's last free server." in words

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from planners.dual.scores.twin import stretched
 
 import alp_gym
 from alp_gym import Network, Queue, Server
@@ -15,6 +14,7 @@ from alp_gym.policies.score import ScorePolicy, Scores
 from planners import Constraint, DualALP, ExactSolver, PrimalALP, SampledALP, load_policy
 from planners.common.fitting import Streams
 from planners.common.tuning import EVOLUTION
+from planners.dual.twin import stretched
 
 STEADY = {"kind": "gamma", "cv": 0.3}
 
@@ -66,7 +66,7 @@ def test_a_fit_for_a_schedule_beats_its_start():
     queues = [Queue("slow", rush), Queue("fast", 1.0, cost=2.0)]
     network = Network(queues, [Server("s", {"slow": 1.5, "fast": 3.0}, distribution=STEADY)])
     start = Priority(network, ["slow", "fast"])
-    policy = DualALP(start=start, rounds=3).fit(network)
+    policy = DualALP(start=start, rounds=3, method="actor-critic").fit(network)
     assert policy.rule.by_level[2].any()  # it reads the time
     assert gain(network, policy, start) > 0.2
 

@@ -147,7 +147,7 @@ class FittedValues:
             if memory
             else ridge_basis(self._model, states, self._streams("ridges"))
         )
-        ahead = _LookAhead(self._model, basis, loss, self._discount)
+        ahead = LookAhead(self._model, basis, loss, self._discount)
         levels = np.resize(CRITIC.noise, len(CRITIC.noise) * len(states))
         repeated = states.repeat(len(CRITIC.noise), axis=0)
         usual, changes = near_ties(actor, repeated, rng, levels[:, None])
@@ -167,7 +167,7 @@ class FittedValues:
         return Gaps(states, changes, gaps), kept
 
 
-class _LookAhead:
+class LookAhead:
     """Looks one step ahead from pairs of a state and a request.
 
     Args:
