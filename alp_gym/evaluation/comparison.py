@@ -19,9 +19,8 @@ from alp_gym.evaluation.results import (
     listed,
     waits_name,
 )
-from alp_gym.models.measures import LOSS
+from alp_gym.models.measures import LOSS, due_name
 from alp_gym.networks.clock import moment
-from alp_gym.networks.parts import due_name
 from alp_gym.networks.units import time_in_words
 from alp_gym.simulate.job_runs import MAX_JOBS
 from alp_gym.support import checks, formats, storage, text

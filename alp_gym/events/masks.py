@@ -1,26 +1,20 @@
 """The actions of a table of events that leave no unit idle beside work."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from alp_gym.events import matrices
-from alp_gym.events.table import NONE
-from alp_gym.models.state_index import StateIndex
-from alp_gym.support.arrays import Bools, Ints
-
-if TYPE_CHECKING:
-    from alp_gym.events.model import EventModel
+from alp_gym.events.table import NONE, EventTable
+from alp_gym.support.arrays import Bools, Floats, Ints
 
 
-def by_unit(model: "EventModel", states: Ints) -> list[Bools]:
+def by_unit(table: EventTable, states: Ints, free: Floats) -> list[Bools]:
     """The choices by which no free unit idles while it could claim something.
 
     A tied unit can only idle. A unit that turns, or that claims several at once, has good
     reason to wait, and may do anything. A choice may take any option whose variable has room.
+    `free` is as `EventModel.free` gives it.
     """
-    table, free, n = model.table, model.free(states), len(model.bounds)
-    found = []
+    found, n = [], len(table.bounds)
     for d, (units, first, last) in enumerate(table.decisions.tolist()):
         variables = table.options["variable"][first:last]
         effects = table.instants.effects[first:last] if table.instants else None
@@ -42,23 +36,17 @@ def by_unit(model: "EventModel", states: Ints) -> list[Bools]:
     return found
 
 
-def joint(model: "EventModel", states: Ints) -> Bools:
-    """The joint actions in which each unit has such a choice."""
-    found, columns = by_unit(model, states), model.actions.choices.T
-    parts = [mask[:, column] for mask, column in zip(found, columns, strict=True)]
+def joint(choices: Ints, masks: list[Bools]) -> Bools:
+    """Of the joint actions with these choices, those that each unit's mask offers."""
+    parts = [mask[:, column] for mask, column in zip(masks, choices.T, strict=True)]
     return np.asarray(np.logical_and.reduce(parts))
 
 
-def work_conserving(model: "EventModel", states: Ints) -> Bools:
-    """The actions under which no unit is free while it could claim something."""
-    if model.table.instants is not None:
-        return joint(model, states)
-    kinds = StateIndex(len(model.bounds))  # beyond the capacities, all states are alike in this
-    numbers, states = kinds.add(np.minimum(states, model.capacities + 1)), kinds.states
-    rows, actions = np.nonzero(model.allowed(states))
-    options, decisions = model.table.options, model.table.decisions
-    efforts = model.efforts(states[rows], actions)
-    unclaimed = states[rows] > efforts @ matrices.claims(model.table)
-    free = decisions["size"] > np.add.reduceat(efforts, decisions["first"], axis=1)
-    wasted = (unclaimed[:, options["variable"]] & free[:, options["decision"]]).any(axis=1)
-    return ~wasted.reshape(len(states), model.n_actions)[numbers]
+def wasteful(table: EventTable, states: Ints, efforts: Ints) -> Bools:
+    """Whether these efforts leave a unit free that could claim something, without instants."""
+    unclaimed = states > efforts @ matrices.claims(table)
+    free = table.decisions["size"] > np.add.reduceat(efforts, table.decisions["first"], axis=1)
+    options = table.options
+    return np.asarray(
+        (unclaimed[:, options["variable"]] & free[:, options["decision"]]).any(axis=1)
+    )

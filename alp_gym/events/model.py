@@ -319,13 +319,23 @@ class EventModel(BaseModel):
 
     def action_masks(self, states: Ints) -> Bools:
         """See `BaseModel`. `masks.by_unit` says what is offered."""
-        if self.actions.numbered:
-            return masks.joint(self, states)
-        return np.hstack(masks.by_unit(self, states))
+        by_unit = masks.by_unit(self.table, states, self.free(states))
+        return (
+            masks.joint(self.actions.choices, by_unit)
+            if self.actions.numbered
+            else np.hstack(by_unit)
+        )
 
     def work_conserving(self, states: Ints) -> Bools:
         """The actions under which no unit is free while it could claim something."""
-        return masks.work_conserving(self, states)
+        if self.table.instants is not None:
+            by_unit = masks.by_unit(self.table, states, self.free(states))
+            return masks.joint(self.actions.choices, by_unit)
+        kinds = StateIndex(len(self.bounds))  # beyond the capacities, all states are alike in this
+        numbers, states = kinds.add(np.minimum(states, self.capacities + 1)), kinds.states
+        rows, actions = np.nonzero(self.allowed(states))
+        wasted = masks.wasteful(self.table, states[rows], self.efforts(states[rows], actions))
+        return ~wasted.reshape(len(states), self.n_actions)[numbers]
 
     @cached_property
     def idling_can_help(self) -> bool:  # type: ignore[override]
@@ -349,7 +359,7 @@ class EventModel(BaseModel):
 
     @cached_property
     def _predecessors(self) -> Predecessors:
-        return Predecessors(self)
+        return Predecessors(self, self.table, self.outcomes, self.actions)
 
 
 def events_of(model: BaseModel | None) -> EventModel | None:

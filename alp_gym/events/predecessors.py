@@ -1,36 +1,39 @@
 """The pairs of a state and an action that lead to a state, in a table of events."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from alp_gym.events.outcomes import apply_changes
+from alp_gym.events.actions import JointActions
+from alp_gym.events.matrices import capacities
+from alp_gym.events.outcomes import Outcomes, apply_changes
 from alp_gym.events.states import list_states, state_rules
+from alp_gym.events.table import EventTable
+from alp_gym.models.base import BaseModel
 from alp_gym.models.offers import Offer
 from alp_gym.models.protocol import UNBOUNDED
 from alp_gym.models.state_index import StateIndex
 from alp_gym.support.arrays import Floats, Ints, chunks, stack_padded
 
-if TYPE_CHECKING:
-    from alp_gym.events.model import EventModel
-
 
 class Predecessors:
-    """Finds them for a model. States with the same surroundings share the work."""
+    """Finds them for a model, from its parts. States with the same surroundings share the work."""
 
-    def __init__(self, model: "EventModel") -> None:
-        self._model = model
+    def __init__(
+        self, model: BaseModel, table: EventTable, outcomes: Outcomes, actions: JointActions
+    ) -> None:
+        self._model, self._table, self._outcomes, self._actions = model, table, outcomes, actions
+        self._capacities = capacities(table)
         self._inflows: dict[bytes, tuple[Ints, Ints, Floats]] = {}
 
     def __call__(self, states: Ints) -> tuple[Ints, Ints, Floats]:
         """See `Model.predecessors`."""
         model = self._model
-        fall, rise = model.outcomes.reach
+        fall, rise = self._outcomes.reach
         alike_from = (
             model.bounds
-            if model.table.state_driven or model.lacks(Offer.FULL_GRID)
-            else model.capacities + rise
+            if self._table.state_driven or model.lacks(Offer.FULL_GRID)
+            else self._capacities + rise
         )
         surroundings = [np.minimum(states, alike_from), np.minimum(model.bounds - states, fall + 1)]
         kinds = StateIndex(2 * len(model.bounds))
@@ -43,24 +46,24 @@ class Predecessors:
                 self._inflows[key] = self._inflow(states[i])
             inflows.append(self._inflows[key])
         offsets, actions, probabilities = map(stack_padded, zip(*inflows, strict=True))
-        before = apply_changes(model.table, states, offsets, lists)
+        before = apply_changes(self._table, states, offsets, lists)
         return before, actions[lists], probabilities[lists]
 
     @cached_property
     def _moves(self) -> Ints:
         """Every move that a step can make."""
         model = self._model
-        if model.table.instants is None:
-            return model.outcomes.every_move(model.actions.allocations)
+        if self._table.instants is None:
+            return self._outcomes.every_move(self._actions.allocations)
         # Far from both ends of its range, a variable's value changes rates, and no move.
-        takes = int(model.table.instants.effects["takes"].max())
-        near = takes * (model.capacities + np.maximum(*model.outcomes.reach)) + 2
-        near[model.table.instants.ties["variable"]] = model.table.decisions["size"].max() * takes
+        takes = int(self._table.instants.effects["takes"].max())
+        near = takes * (self._capacities + np.maximum(*self._outcomes.reach)) + 2
+        near[self._table.instants.ties["variable"]] = self._table.decisions["size"].max() * takes
         values = []
         for bound, edge in zip(model.bounds, near.tolist(), strict=True):
             low = np.arange(min(edge + 1, bound) + 1)
             values.append(np.union1d(low, bound - low) if bound < UNBOUNDED else low)
-        examples = list_states(state_rules(model.table, []), values)
+        examples = list_states(state_rules(self._table, []), values)
         moves = StateIndex(len(model.bounds))
         for part in chunks(len(examples), 2**15 // model.n_actions):
             rows, actions = np.nonzero(model.allowed(examples[part]))

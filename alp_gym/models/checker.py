@@ -215,7 +215,7 @@ def _compare_inflow(model: Any, target: Ints, pairs: Ints, claimed: Floats) -> N
 
 def probe_states(model: Any) -> Ints:
     """States spread over the grid, more densely near its low ends; or a simulator's own states."""
-    if Offer.SUCCESSORS not in model.offers:
+    if not {Offer.SUCCESSORS, Offer.EVENTS} & model.offers:
         return _walk(model, _PROBES // _WALK, np.random.default_rng(0))
     low, top = _reach(model, _UNBOUNDED_REACH)
     # The fractional parts of the multiples of irrational numbers fill the unit cube evenly.

@@ -12,6 +12,11 @@ STATE = "state"
 """Every model has these two measures. The second has an entry for each coordinate."""
 
 
+def due_name(stream: str) -> str:
+    """What a stream's share of jobs on time is called among the service levels."""
+    return f"{stream}: due"
+
+
 class Measures:
     """Where each measure stands in the vector.
 

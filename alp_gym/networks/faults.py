@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, Protocol
 
+from alp_gym.models.measures import due_name
 from alp_gym.networks import keys
 from alp_gym.networks.keys import Faults
 from alp_gym.networks.parts import (
@@ -14,7 +15,6 @@ from alp_gym.networks.parts import (
     Server,
     Source,
     blocked_routes,
-    due_name,
     entries,
     finishes_jobs,
     individual_keys,

@@ -12,6 +12,7 @@ from alp_gym.events.laws import Law, law_of, tail_weight
 from alp_gym.events.model import EventModel
 from alp_gym.events.table import NONE
 from alp_gym.models.base import BaseModel
+from alp_gym.models.measures import due_name
 from alp_gym.models.offers import Offer
 from alp_gym.models.protocol import UNBOUNDED
 from alp_gym.networks.compiler import compile_network
@@ -27,7 +28,7 @@ from alp_gym.networks.description import (
 from alp_gym.networks.load import Load, instability, offered_load
 from alp_gym.networks.memory import HIGHEST_LOAD, mean_stays, memories
 from alp_gym.networks.obstacles import obstacle
-from alp_gym.networks.parts import due_name, job_rate, on_duty, pool_size
+from alp_gym.networks.parts import job_rate, on_duty, pool_size
 from alp_gym.networks.schedules import values_at
 from alp_gym.networks.units import to_time
 from alp_gym.support import checks

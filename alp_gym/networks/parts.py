@@ -289,11 +289,6 @@ def entries(stream: Queue | Source) -> dict[str, float]:
     return {name: p for name, p in routes(stream).items() if name is not None}
 
 
-def due_name(stream: str) -> str:
-    """What a stream's share of jobs on time is called among the service levels."""
-    return f"{stream}: due"
-
-
 def group_sizes(stream: Queue | Source) -> dict[int, float]:
     """The probability of each number of jobs in one arrival."""
     if not isinstance(stream.batch, Mapping):

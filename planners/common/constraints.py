@@ -16,9 +16,8 @@ import numpy as np
 
 from alp_gym.models.base import BaseModel
 from alp_gym.models.checker import probe_pairs
-from alp_gym.models.measures import STATE
+from alp_gym.models.measures import STATE, due_name
 from alp_gym.models.offers import Offer
-from alp_gym.networks.parts import due_name
 from alp_gym.policies.base import Policy
 from alp_gym.support import checks
 from alp_gym.support.arrays import Floats, Ints

@@ -6,8 +6,8 @@ from typing import Any
 
 from alp_gym.evaluation.comparison import Comparison, all_waits, best_of
 from alp_gym.evaluation.results import Evaluation
+from alp_gym.models.measures import due_name
 from alp_gym.networks.description import Network, due_streams
-from alp_gym.networks.parts import due_name
 from planners.common.constraints import SLACK
 
 CAPPED = {"max_drop": "drop_share", "max_abandon": "abandon_share"}

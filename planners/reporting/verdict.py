@@ -11,7 +11,7 @@ from alp_gym.evaluation.results import (
     lost_shares,
     waits_name,
 )
-from alp_gym.networks.parts import due_name
+from alp_gym.models.measures import due_name
 from alp_gym.networks.units import time_in_words
 from alp_gym.support.text import with_error
 from planners.reporting.goals import Goals

@@ -14,11 +14,11 @@ from alp_gym.evaluation.estimate import MIN_STEPS
 from alp_gym.evaluation.exact import require_exact
 from alp_gym.evaluation.horizon import Horizon, require_averages, require_steps
 from alp_gym.models.base import BaseModel
+from alp_gym.models.measures import due_name
 from alp_gym.models.offers import Offer
 from alp_gym.models.protocol import count_states, typical_successors
 from alp_gym.networks.description import Network, due_streams, streams
 from alp_gym.networks.model import NetworkModel, network_of, require_network
-from alp_gym.networks.parts import due_name
 from alp_gym.networks.units import to_time
 from alp_gym.policies.base import Policy
 from alp_gym.resolve import as_model

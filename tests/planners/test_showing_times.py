@@ -155,7 +155,7 @@ def test_the_table_of_waits_has_a_readable_unit_and_dashes():
     unused = Waits(math.nan, math.nan, by_level[2], by_level[2], 0.0, 0.0)
     result = replace(result, waits={"calls": served}, end_to_end=unused, unit="h")
     assert waits_table(result) == [
-        ["wait at", "mean (min)", "80th pct", "95th pct", "within target", "served/h"],
+        ["wait at", "mean (min)", "95th pct", "99th pct", "within target", "served/h"],
         ["calls", "15.0±0.3", "30.0±0.6", "30.0±0.6", "80.0±1.0% in 20 s", "5.00±0.10"],
         ["end to end", "-", "-", "-", "-", "0"],
     ]

@@ -176,7 +176,7 @@ FIXED = "two.yaml --set servers.s.distribution=fixed"
         (f"compare {FIXED} --exact", "server 's', distribution"),
         (f"export {FIXED}", "server 's', distribution"),
         (f"frontier {FIXED} --with exact", "server 's', distribution"),
-        ("compare two.yaml --with exact --horizon 5", "--horizon: exact cannot honour it"),
+        ("compare two.yaml --with primal --horizon 5", "--horizon: primal ALP cannot honour it"),
         (
             "fit two.yaml --planner exact --service-level 'a=80% in 1'",
             "--service-level: exact cannot",
