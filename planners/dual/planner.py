@@ -25,6 +25,7 @@ from itertools import takewhile
 from typing import Any
 
 from alp_gym.evaluation.horizon import Horizon, for_horizon, require_steps
+from alp_gym.heuristics.shown_ages import by_shown_ages
 from alp_gym.models.base import BaseModel
 from alp_gym.models.protocol import count_states
 from alp_gym.policies.base import Policy
@@ -38,7 +39,7 @@ from planners.common.constraints import SLACK, Constrained, Limits, UnmetBoundsE
 from planners.common.fitting import Clock, Fit
 from planners.common.report import scores_of
 from planners.common.scheduler import next_turn
-from planners.common.starts import simple_policies
+from planners.common.starts import rule_of, simple_policies
 from planners.common.validation import Validator
 from planners.dual.checkpoint import Checkpoint, identity
 from planners.dual.methods import METHODS, check
@@ -120,6 +121,8 @@ class DualALP(Constrained):
         model, horizon = self._as_simulated(plain)
         fit, limits = Fit("DualALP", self.seed, self.time_budget), Limits(model, self)
         given = None if self.start is None else as_policy(model, self.start)
+        if given and (written := rule_of(given)):
+            given = by_shown_ages(written) or given
         starts = {"given": given} if given else simple_policies(model)
         task = Task(
             model,

@@ -91,6 +91,8 @@ def test_a_share_on_time_is_met_and_tardiness_is_learned_for():
     network = Network(queues, [Server("s", {"dear": 1, "cheap": 1}, 2, preemptive=False)])
     policy = DualALP(rounds=6, start=CMu(network)).fit(network)
     assert gain(network, policy, CMu(network)) > 0.1
+    from_slack = DualALP(rounds=1, start=Rule(network, "least slack")).fit(network)
+    assert not from_slack.reads_ages and from_slack.report.start == "given"
     plain = alp_gym.evaluate(network, CMu(network), max_steps=2**21).due["cheap"].service_level
     level = Constraint.on_time("cheap", plain + 0.07)
     policy = DualALP(rounds=6, start=CMu(network), constraints=[level]).fit(network)
