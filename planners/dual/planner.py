@@ -159,8 +159,8 @@ class DualALP(Constrained):
 
         with single_threaded_blas():
             try:
-                rule = preparation.run()
-                begun = _searches(checkpoint.method, task, preparation.starts, rule)
+                origins = preparation.run()
+                begun = _searches(checkpoint.method, task, preparation.starts, origins)
                 fit.history = checkpoint.resume(begun)
                 if searches := begun:
                     self._take_rounds(task, searches, fit, checkpoint)
@@ -229,14 +229,14 @@ class DualALP(Constrained):
                 )
 
 
-def _searches(name: str, task: Task, starts: Starts, rule: Policy) -> list[Search[Any]]:
-    """The method's searches: one from each start, or one from the rule that was prepared for it."""
+def _searches(name: str, task: Task, starts: Starts, origins: list[Policy]) -> list[Search[Any]]:
+    """A search from each origin. One that was prepared for it may be worse than the best start."""
     method = METHODS[name]
-    if method.rounds is None:
+    if (rounds := method.rounds) is None:
         return []
-    if method.from_each_start(task):
-        return [Search(one, method.rounds(replace(task, start=one))) for one in starts.values()]
-    return [Search(first(starts), method.rounds(replace(task, start=rule)))]
+    fallbacks = origins if method.from_each_start(task) else [first(starts)] * len(origins)
+    pairs = zip(fallbacks, origins, strict=True)
+    return [Search(fallback, rounds(replace(task, start=one))) for fallback, one in pairs]
 
 
 def _where_it_begins(horizon: Horizon | None) -> dict[str, Any]:

@@ -50,11 +50,11 @@ class Preparation:
     starts: Starts
     from_twin: Callable[[Task], Starts] | None
 
-    def run(self) -> Policy:
-        """Take every stage. Returns the start that a single search should improve."""
+    def run(self) -> list[Policy]:
+        """Take every stage. Returns the policies from which the method's searches should begin."""
         task, checkpoint = self.task, self.checkpoint
-        if not task.given and Offer.EVENTS in task.model.offers:  # no other model has rules
-            self._rank_rules()
+        ranks = not task.given and Offer.EVENTS in task.model.offers  # no other model has rules
+        others = self._rank_rules() if ranks else []
         task = replace(task, start=first(self.starts))
         if checkpoint.method == "auto":
             checkpoint.method = choose(task)
@@ -76,21 +76,30 @@ class Preparation:
             checkpoint.write([], [], now=True)
         further = from_twin(task) if from_twin else {}
         self.starts |= further
-        return next(filter(rule_of, reversed(further.values())), rule)
+        if method.from_each_start(task):
+            return list(self.starts.values())
+        return [next(filter(rule_of, reversed(further.values())), rule), *others]
 
-    def _rank_rules(self) -> None:
-        """The promising rules. Where thresholds apply, the best tuned rule comes before them, and
-        a written rule before that, if it is better."""
-        arguments = self.task.model, self.validator, self.task.limits, self.fit.clock
+    def _rank_rules(self) -> list[Policy]:
+        """The promising rules. Before them come, each if it is better, the best with tuned
+        thresholds, the best written one, and the best that goes by ages.
+
+        That last kind has steep scores, which a search is slow to leave. So if one leads, this
+        returns the best rule of another kind, for a second search.
+        """
+        model = self.task.model
+        arguments = model, self.validator, self.task.limits, self.fit.clock
         self.starts = promising_rules(*arguments)
         if tuned := tuned_thresholds(*arguments):
             name = min(tuned, key=lambda name: tuned[name].rank)
             self.starts = {name: tuned[name].rule, **self.starts}
-        model = self.task.model
         written = own_rules(model) | reserving_rules(model) | rules_by_age(model)
-        shown = {name: by_shown_ages(rule) for name, rule in written.items()}
-        callable_ones = {name: rule for name, rule in shown.items() if rule}
-        self.starts = self._best_beating(callable_ones) | self.starts
+        plain = {name: rule for name, rule in written.items() if not rule.reads_ages}
+        self.starts = self._best_beating(plain) | self.starts
+        shown = {name: by_shown_ages(rule) for name, rule in written.items() if rule.reads_ages}
+        by_age = self._best_beating({name: rule for name, rule in shown.items() if rule})
+        others, self.starts = [first(self.starts)] * len(by_age), by_age | self.starts
+        return others
 
     def _best_beating(self, others: Mapping[str, Policy]) -> Starts:
         return best_beating(

@@ -118,7 +118,7 @@ def test_the_actor_leaves_no_agent_idle_in_a_centre_that_is_filling(untuned):
     network = Network(queues, servers)
     model = NetworkModel(network)
     method = ActorCritic(Task(model, CMu(network), Limits(model, DualALP()), Streams(0)))
-    actor = method.step(method.begin(), 0, 1.0)[2].actor
+    actor = method.step(method.begin(), 0, 1.0)[2].challenger
     scores = Scores.of(actor)
     discouraged = with_scores(actor, replace(scores, base=scores.base - 1000))
     states = np.indices((8, 8)).reshape(2, -1).T * 7

@@ -48,7 +48,9 @@ def test_a_small_envelope_does_for_unbounded_queues(monkeypatch):
 
 
 def test_general_times_get_the_twins_policy_for_the_same_hours(monkeypatch):
-    monkeypatch.setattr("planners.dual.scores.actor_critic.improved", lambda actor, *_: actor)
+    monkeypatch.setattr(
+        "planners.dual.scores.actor_critic.improved_from_noise", lambda actor, *_: actor
+    )
     network = two_sites(distribution={"kind": "gamma", "cv": 0.7})
     policy = DualALP(rounds=1).fit(network)
     results = compare(network, {"fit": policy, "rule": CMu(network)}, seed=1, max_steps=2**20)

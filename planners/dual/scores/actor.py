@@ -29,7 +29,7 @@ from alp_gym.models.offers import Offer
 from alp_gym.models.protocol import as_ints
 from alp_gym.policies.score import ScorePolicy, Scores
 from alp_gym.support.arrays import Floats, Ints
-from planners.dual.scores.constants import ACTOR
+from planners.dual.scores.constants import ACTOR, PAIRS
 from planners.dual.scores.natural_step import DAMPING, natural_step
 
 _HUGE = 2.0**19
@@ -138,20 +138,26 @@ def hats_by_level(model: EventModel, states: Ints) -> list[Floats]:
     return tables
 
 
-def improved(
-    actor: ScorePolicy, visited: Ints, pairs: Gaps, size: float, damping: float
-) -> ScorePolicy:
+def improved(actor: ScorePolicy, visited: Ints, pairs: Gaps, size: float) -> ScorePolicy:
     """The actor after a step that moves the scores of near ties by about `size`.
+
+    Args:
+        actor, visited: The present actor, and some states of its runs.
+        pairs, size: Gaps that have no noise, and a length in units of the noise on the scores.
+    """
+    if not pairs.gaps.any():
+        return actor
+    step = _step(actor.model, hats_by_level(actor.model, visited), pairs, size, DAMPING)
+    return with_scores(actor, Scores.of(actor) + step)
+
+
+def improved_from_noise(actor: ScorePolicy, visited: Ints, pairs: Gaps, size: float) -> ScorePolicy:
+    """The same for gaps that are right only on average, and whose two halves are independent.
 
     Each group of rivals takes a step of its own. It is the mean of the steps that the two halves of
     its sample give, and shrinks as they cease to agree, by the root of that mean's reliability
     (Spearman 1910; Brown 1910). The near ties may lie in a corner of the states, so a step is also
     cut short if it moves the scores by more than its size in those that are visited.
-
-    Args:
-        actor, visited: The present actor, and some states of its runs.
-        pairs: The gaps, of which the first half is independent of the second.
-        size, damping: In units of the noise; and what is added to the Fisher matrix's diagonal.
     """
     model, scores, groups = actor.model, Scores.of(actor), rival_groups(actor.model)
     (states, changes, gaps), tables = pairs, hats_by_level(model, visited)
@@ -161,7 +167,7 @@ def improved(
         if min(np.count_nonzero(gaps[half]) for half in halves) < _FEWEST_GAPS:
             continue
         steps = [
-            _step(model, tables, (states[half], changes[half], gaps[half]), size, damping)
+            _step(model, tables, (states[half], changes[half], gaps[half]), size, PAIRS.damping)
             for half in halves
         ]
         one, other = ((changes[rows] * step.at(states[rows])).sum(axis=1) for step in steps)

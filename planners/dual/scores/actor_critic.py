@@ -6,7 +6,9 @@ the change is. The actor then takes a natural-gradient step towards the better c
 
 The critic is a set of `paired_runs`, which hold for any times, schedules and horizons, and for
 costs that depend on what single jobs experience. For a Markov model in the long run, `critic` gives
-the same gaps with no noise, by a look one step ahead at fitted values.
+the same gaps with no noise, by a look one step ahead at fitted values. Those may be wrong, so its
+step gives only a *challenger*, which must hold its own against the actor on the same random
+numbers.
 
 Each constraint has a price, which rises while its bound is passed, and falls while it is not.
 """
@@ -19,15 +21,22 @@ from typing import Any
 
 import numpy as np
 
+from alp_gym.evaluation.results import half_width
 from alp_gym.models.measures import LOSS
 from alp_gym.policies.domain import Domain
 from alp_gym.policies.score import ScorePolicy, Scores
 from alp_gym.simulate.chains import Chains
 from alp_gym.support.arrays import Floats
 from planners.dual.needs import Task
-from planners.dual.sampling import SimulatedMethod
-from planners.dual.scores.actor import first_actor, improved, may_need_idling, with_scores
-from planners.dual.scores.constants import ACTOR
+from planners.dual.sampling import Sample, SimulatedMethod
+from planners.dual.scores.actor import (
+    first_actor,
+    improved,
+    improved_from_noise,
+    may_need_idling,
+    with_scores,
+)
+from planners.dual.scores.constants import ACTOR, CRITIC, PAIRS
 from planners.dual.scores.critic import FittedValues
 from planners.dual.scores.paired_runs import PairedRuns
 from planners.dual.search import Candidate, LossEstimate
@@ -42,6 +51,7 @@ class ActorPosition:
         mean: The running mean of the recent actors, which has less noise.
         safe: The last actor that kept clear of the bounds, if any has.
         memory: What the critic keeps from round to round, as plain values.
+        challenger, length: With fitted values, what the last step led to, and that step's length.
     """
 
     actor: ScorePolicy
@@ -50,6 +60,8 @@ class ActorPosition:
     runs: Chains
     prices: Floats
     memory: Mapping[str, Any]
+    challenger: ScorePolicy | None = None
+    length: float = CRITIC.step
 
 
 class ActorCritic(SimulatedMethod[ActorPosition]):
@@ -73,23 +85,47 @@ class ActorCritic(SimulatedMethod[ActorPosition]):
         self, position: ActorPosition, number: int, size: float
     ) -> tuple[LossEstimate, float | None, ActorPosition]:
         """See `Method`."""
-        limits, actor = self.task.limits, position.actor
-        sample = self.sample(actor, position.runs, number + 1)
+        limits, (actor, sample, length) = self.task.limits, self._contest(position, number)
         estimate = self.estimate(sample, position.prices)
         prices = self._next_prices(position.prices, sample.averages.mean(axis=0), number)
-        priced_loss = self.model.measures.weights(LOSS) + prices @ self._cost_weights
-        gaps, memory = self._critic.gaps(actor, sample, priced_loss, position.memory, number)
-        length = self._critic.first_step / math.sqrt(1 + number / 4)
-        size *= min(length, ACTOR.bounded_step) if limits else length
-        actor = improved(actor, sample.states, gaps, size, self._critic.damping)
-
+        gaps, memory = self._critic.gaps(
+            actor, sample, self._priced(prices), position.memory, number
+        )
         with_margin = estimate.values + ACTOR.caution * limits.scales
-        safe = position.actor if limits and not limits.excess(with_margin) else position.safe
-        if estimate.excess > ACTOR.setback and safe is not None:
-            actor = _blend(actor, safe, 0.5)
+        safe = actor if limits and not limits.excess(with_margin) else position.safe
+
+        challenger = None
+        if self.task.indirect:
+            length = PAIRS.step / math.sqrt(1 + number / 4)
+            size *= min(length, ACTOR.bounded_step) if limits else length
+            actor = improved_from_noise(actor, sample.states, gaps, size)
+            if estimate.excess > ACTOR.setback and safe is not None:
+                actor = _blend(actor, safe, 0.5)
+        else:
+            challenger = improved(actor, sample.states, gaps, size * length)
         mean = _blend(actor, position.mean, ACTOR.recency / (ACTOR.recency + number))
-        following = ActorPosition(actor, mean, safe, sample.runs, prices, memory)
+        following = ActorPosition(
+            actor, mean, safe, sample.runs, prices, memory, challenger, length
+        )
         return estimate, memory.get("imbalance"), following
+
+    def _priced(self, prices: Floats) -> Floats:
+        """The weights of the measures in the loss with these prices."""
+        return np.asarray(self.model.measures.weights(LOSS) + prices @ self._cost_weights)
+
+    def _contest(self, position: ActorPosition, number: int) -> tuple[ScorePolicy, Sample, float]:
+        """The actor or its challenger, that one's sample, and the length for the next
+        challenger."""
+        sample = self.sample(position.actor, position.runs, number + 1)
+        if position.challenger is None:
+            return position.actor, sample, position.length
+        trial = self.sample(position.challenger, position.runs, number + 1)
+        rise = (trial.averages - sample.averages) @ self._priced(position.prices)
+        before, after = (self.model.deadlocked(one.runs.states).sum() for one in (sample, trial))
+        if after > before or rise.mean() > CRITIC.tolerance * half_width(rise):
+            return position.actor, sample, position.length * CRITIC.shrinkage
+        factor = CRITIC.growth if rise.mean() < -half_width(rise) else CRITIC.decay
+        return position.challenger, trial, position.length * factor
 
     def _next_prices(self, prices: Floats, averages: Floats, number: int) -> Floats:
         """Exponentiated ascent on the excess over bounds that are a little too tight.
@@ -116,7 +152,9 @@ class ActorCritic(SimulatedMethod[ActorPosition]):
 
     def to_record(self, position: ActorPosition) -> dict[str, Any]:
         """See `Method`."""
-        policies = {name: getattr(position, name) for name in ("actor", "mean", "safe")}
+        policies = {
+            name: getattr(position, name) for name in ("actor", "mean", "safe", "challenger")
+        }
         records = {name: policy and policy.to_record() for name, policy in policies.items()}
         return vars(position) | records | {"runs": self.record_of(position.runs)}
 
@@ -124,9 +162,12 @@ class ActorCritic(SimulatedMethod[ActorPosition]):
         """See `Method`. A record with only an actor, runs and prices will do."""
         read = partial(ScorePolicy.from_record, self._start.domain)
         actor, mean = read(record["actor"]), read(record.get("mean", record["actor"]))
-        safe = read(record["safe"]) if record.get("safe") else None
-        runs = Chains.from_record(record["runs"])
-        return ActorPosition(actor, mean, safe, runs, record["prices"], record.get("memory", {}))
+        safe, challenger = (
+            read(record[name]) if record.get(name) else None for name in ("safe", "challenger")
+        )
+        runs, memory = Chains.from_record(record["runs"]), record.get("memory", {})
+        length = record.get("length", CRITIC.step)
+        return ActorPosition(actor, mean, safe, runs, record["prices"], memory, challenger, length)
 
 
 def _blend(one: ScorePolicy, other: ScorePolicy, weight: float) -> ScorePolicy:

@@ -103,6 +103,12 @@ class CriticConstants:
     """The standard deviations of the noise on the scores, whose usual gaps are near 1."""
     step: float = 0.5
     """The length of the first step, in units of the noise. The values hold only near the actor."""
+    tolerance: float = 0.5
+    """A challenger is refused if it is worse by this share of the paired interval's half-width."""
+    shrinkage: float = 0.5
+    growth: float = 1.3
+    decay: float = 0.95
+    """The next step's length after a refusal, after a clear gain, and otherwise, as factors."""
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,6 @@ from planners.dual.needs import Task
 from planners.dual.sampling import Sample
 from planners.dual.scores.actor import Gaps, near_ties
 from planners.dual.scores.constants import CRITIC
-from planners.dual.scores.natural_step import DAMPING
 
 
 class RidgeBasis(NamedTuple):
@@ -129,7 +128,6 @@ class FittedValues:
     def __init__(self, task: Task) -> None:
         self._model, self._streams = task.rule.model.in_continuous_time(), task.streams
         self._discount = task.discount or 1.0
-        self.first_step, self.damping = CRITIC.step, DAMPING
 
     def gaps(
         self,

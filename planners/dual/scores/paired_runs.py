@@ -39,7 +39,7 @@ class PairedRuns:
     """Gives gaps that are right on average, whatever the dynamics."""
 
     def __init__(self, task: Task) -> None:
-        self._task, self.first_step, self.damping = task, PAIRS.step, PAIRS.damping
+        self._task = task
 
     def gaps(
         self, actor: ScorePolicy, sample: Sample, loss: Floats, _: Mapping[str, Any], number: int
