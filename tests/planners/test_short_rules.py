@@ -79,6 +79,8 @@ def is_true(condition, state, model):
 def preferences(words, state, set_up_for, model):
     """The queues that an instruction would take, in order."""
     usual, *exceptions = words.removesuffix(".").split(". ")
+    if re.fullmatch("At all times, (stay idle|turn each .* away)", usual) and not exceptions:
+        return []
     queues = re.findall(r"q\d", usual) or ["in"]
     if "longest" in usual or "shortest" in usual:
         queues.sort(key=lambda queue: state[queue], reverse="longest" in usual)
