@@ -75,7 +75,9 @@ class ExactSolver(Constrained):
             checks.whole("max_iterations", self.max_iterations, 1)
         if self.time_budget is not None:
             checks.positive("time_budget", self.time_budget)
-        if not (self.horizon is None or isinstance(self.horizon, str | Horizon)):
+        if isinstance(self.horizon, int):
+            checks.whole("horizon", self.horizon, 1)
+        elif not (self.horizon is None or isinstance(self.horizon, str | Horizon)):
             checks.positive("horizon", self.horizon)
         if self._totals and (self.caps or self.constraints or self.method == "lp"):
             key = "discount=1" if self.horizon is None else "horizon"

@@ -82,6 +82,7 @@ def test_a_deadline_is_met_by_the_ages(tmp_path):
     assert gain(network, load_policy(tmp_path / "policy.npz"), CMu(network)) > 0.08
 
 
+@pytest.mark.long
 def test_a_share_on_time_is_met_and_tardiness_is_learned_for():
     """The rules for due dates know of no costs, and the cµ rule knows of no dates."""
     queues = [
@@ -100,6 +101,7 @@ def test_a_share_on_time_is_met_and_tardiness_is_learned_for():
     assert reached > plain + 0.06 and list(policy.report.constraints) == ["share of cheap past due"]
 
 
+@pytest.mark.long
 def test_a_level_is_met_with_a_reserve_that_is_given_up_where_it_may_be(monkeypatch):
     calls = Queue("calls", {"period": 16, "from": {0: 1.5, 8: 0.1}}, cost=0, target_wait=0.05)
     queues = [calls, Queue("mail", 1.4, cost=0, waiting_cost=1)]

@@ -89,6 +89,7 @@ def test_a_fit_with_no_time_for_that_says_so(run):
     assert "Returned" not in out
 
 
+@pytest.mark.long
 def test_a_fit_reports_the_long_run_of_a_week(run):
     """The first week has no backlog of mail on Monday, and so half the loss."""
     status, out, err = run("fit week.yaml --json")
@@ -131,6 +132,7 @@ def test_a_network_that_closes_at_night_is_described(run):
     assert "jobs arrive, and staff is off duty" in out
 
 
+@pytest.mark.long
 def test_pools_with_too_many_actions_to_number_are_fitted(short_tuning):
     queues = [Queue(f"q{k}", 1.5) for k in range(16)]
     skills = [{f"q{(k + j) % 16}": 1 - j / 10 for j in range(3)} for k in range(16)]
