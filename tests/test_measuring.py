@@ -86,4 +86,5 @@ def test_a_scheduled_gap_is_measured_and_shown(script, tmp_path):
     gaps = script("scheduled_gaps")
     one = gaps.measure(9, tmp_path)
     assert one["losses"]["dual"] == pytest.approx(one["optimum"]["average_loss"], rel=0.005)
-    assert "| `DualALP` | 1 | 0." in gaps.tables({9: one})
+    share = one["losses"]["dual"] / one["optimum"]["average_loss"] - 1
+    assert f"| `DualALP` | 1 | {share:z.2%} |" in gaps.tables({9: one})
