@@ -14,6 +14,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csgraph
 
 from alp_gym.events.table import NONE, EventTable, is_choice
 from alp_gym.models.actions import Actions
@@ -79,6 +80,13 @@ class JointActions(Actions):
             f"this network has about 10^{math.log10(self.count):.1f} joint actions, and at "
             f"most {MAX_ACTIONS:,} can be listed; DualALP and the rules need no list"
         )
+
+    @cached_property
+    def rival_groups(self) -> Ints:
+        """The group of each option. Those of different groups share no units and no variables."""
+        variable, decision = self.claimed, self.decision_of
+        shared = (variable == variable[:, None]) & (variable != NONE)
+        return as_ints(csgraph.connected_components(shared | (decision == decision[:, None]))[1])
 
     @cached_property
     def choices(self) -> Ints:

@@ -28,6 +28,15 @@ def draw_columns(probabilities: Floats, rng: np.random.Generator) -> Ints:
     return np.asarray((cumulative > level).argmax(axis=1))
 
 
+def first_least(values: Floats, firsts: Ints, tie: float = 0.0, share: float = 0.0) -> Ints:
+    """For each group of values, which begin at `firsts`, the position of the first that is within
+    `tie`, plus this share of its size, of the group's least."""
+    least = np.minimum.reduceat(values, firsts)
+    limits = least + tie + share * np.abs(np.nan_to_num(least))
+    ties = np.flatnonzero(values <= limits.repeat(np.diff(firsts, append=len(values))))
+    return np.asarray(ties[np.searchsorted(ties, firsts)])
+
+
 def by_lane(rows: Array) -> Floats:
     """A batch of rows as kernels take it: a copy with a column for each."""
     return np.array(rows.T, np.float64, order="C")

@@ -258,6 +258,12 @@ class Limits:
         """The most by which these averages pass their bounds, as a share of the bound."""
         return float(np.max((values - self.bounds) / self.scales, initial=0.0))
 
+    def margin(self, values: Sequence[float] | Floats) -> float:
+        """The share of its loss by which a policy with these averages must beat the others. A
+        service level is a promise that fresh runs should keep too, so it is risky to be near."""
+        nearness = self.excess(values + SLACK * self.scales)
+        return EXCESS_CHARGE * nearness * self._model.has_service_level
+
     def refusal(
         self, closest: Policy, lowest: Sequence[float] | Floats, proven: bool
     ) -> ValueError:

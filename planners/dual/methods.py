@@ -14,10 +14,10 @@ from planners.dual import needs
 from planners.dual.needs import Need, Task, at_most, offer, unless_indirect
 from planners.dual.neural.constants import NEURAL
 from planners.dual.neural.iteration import NeuralIteration
-from planners.dual.scores.actor_critic import ActorCritic
 from planners.dual.scores.constants import ACTOR, GRADIENT
+from planners.dual.scores.critic import FittedActorCritic
 from planners.dual.scores.natural_gradient import NaturalGradient
-from planners.dual.scores.paired_runs import soon_forgets
+from planners.dual.scores.paired_runs import PairedActorCritic, soon_forgets
 from planners.dual.search import Method
 from planners.dual.tables.choices import can_weigh_actions
 from planners.dual.tables.constants import ENVELOPE, ITERATION
@@ -131,7 +131,7 @@ METHODS = {
         tunes=lambda _: True,
     ),
     ACTOR_CRITIC: Declaration(
-        ActorCritic,
+        lambda task: PairedActorCritic(task) if task.indirect else FittedActorCritic(task),
         needs=[
             Need("the long run, or else continuous time", _can_follow_jobs),
             offer(Offer.EVENTS),

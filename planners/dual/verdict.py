@@ -10,7 +10,7 @@ import numpy as np
 from alp_gym.evaluation.estimate import settling_steps
 from alp_gym.models.offers import Offer
 from alp_gym.policies.base import Policy
-from planners.common.constraints import EXCESS_CHARGE, SLACK, Limits
+from planners.common.constraints import Limits
 from planners.common.fitting import Clock
 from planners.common.report import scores_of
 from planners.common.tuning import EVOLUTION
@@ -50,9 +50,7 @@ def best_validated(
     policies, margins, _ = zip(*candidates, strict=True)
     losses = [estimate.average_loss for estimate in estimates]
     excesses, deadlocks = [e.excess for e in estimates], [e.deadlocked for e in estimates]
-    if validator.model.has_service_level:  # a level is a promise, and fresh runs should keep it too
-        nearness = [limits.excess(one.values + SLACK * limits.scales) for one in estimates]
-        margins = tuple(np.add(margins, EXCESS_CHARGE * np.array(nearness)))
+    margins = tuple(np.add(margins, [limits.margin(one.values) for one in estimates]))
     best = choose_best(losses, excesses, margins, deadlocks)
     return policies[best], estimates[best], dict(zip(starts, estimates, strict=False))
 

@@ -18,12 +18,12 @@ from alp_gym.events.requests import ADVICE
 from alp_gym.models.protocol import start_of
 from alp_gym.models.state_index import StateIndex
 from alp_gym.policies.base import Policy
-from alp_gym.support.arrays import Floats, Ints
+from alp_gym.support.arrays import Ints
 from alp_gym.support.checks import require_memory
 from planners.common.fitting import Clock
 from planners.common.starts import simple_policies
 from planners.exact.truncation import Solved
-from planners.values.in_time import Equation, Slots
+from planners.values.in_time import Cycles, Equation, Slots
 
 LEAST_TOLERANCE = 1e-4
 """As a share of the loss. The integration's own error is seldom far below it."""
@@ -55,16 +55,12 @@ def _fields(loss: float, low: float, high: float, converged: bool) -> dict[str, 
     return {"average_loss": float(loss), **bounds, "details": {"exact_time": True}}
 
 
-def _cycles(
-    slots: Slots, equation: Equation, values: Floats, tolerance: float, most: int, clock: Clock
-) -> tuple[Floats, Floats, int]:
-    """v before the last of some cycles, its rise in a unit of time, and the number of cycles."""
-    cycles = 0
-    while True:
-        rise, cycles = (equation.back(slots.cycle, values)[0] - values) / slots.period, cycles + 1
-        if np.ptp(rise) <= _wanted(tolerance, rise.mean()) or cycles == most or not clock.allows():
-            return values, rise, cycles
-        values = values + slots.period * (rise - rise.min())
+def _cycles(equation: Equation, size: int, tolerance: float, most: int, clock: Clock) -> Cycles:
+    return equation.cycles(
+        np.zeros(size),
+        lambda rise: np.ptp(rise) <= _wanted(tolerance, rise.mean()),
+        lambda taken: taken < most and clock.allows(),
+    )
 
 
 def _row_of_start(model: EventModel, states: Ints, horizon: Horizon | None) -> int:
@@ -77,9 +73,8 @@ def solve_with_schedules(
 ) -> Solved:
     """For the long run: the policy, the cycles that were integrated, and its report's fields."""
     states = _all_states(slots := Slots(model))
-    equation, limits = Equation(slots, states), (tolerance, most_cycles or _MOST_CYCLES, clock)
-    values, rise, cycles = _cycles(slots, equation, np.zeros(len(states)), *limits)
-    converged = bool(np.ptp(rise) <= _wanted(tolerance, rise.mean()))
+    equation, most = Equation(slots, states), most_cycles or _MOST_CYCLES
+    values, _, rise, cycles, converged = _cycles(equation, len(states), tolerance, most, clock)
     finer, means = equation.back(slots.cycle, values, 2)
     means |= equation.back(slots.lead_in, finer, 2)[1]
     fine_rise = (finer - values) / slots.period
@@ -117,7 +112,7 @@ def loss_of(model: EventModel, policy: Policy, horizon: Horizon | None) -> float
     states = _all_states(slots := Slots(model))
     equation, values = Equation(slots, states, policy=policy), np.zeros(len(states))
     if horizon is None:
-        rates = _cycles(slots, equation, values, 0.0, _MOST_CYCLES // 10, Clock())[1]
+        rates = _cycles(equation, len(states), 0.0, _MOST_CYCLES // 10, Clock()).rise
     else:
         rates = equation.back(slots.of_horizon(horizon), values, 2)[0] / horizon.time
     return float(rates[_row_of_start(model, states, horizon)])

@@ -8,7 +8,7 @@ chapter 6).
 
 import numpy as np
 
-from alp_gym.support.arrays import Floats, Ints
+from alp_gym.support.arrays import Floats, Ints, first_least
 from alp_gym.support.compiled import vector_inner, vector_kernel
 from alp_gym.support.parallel import parallel_map, spans
 from alp_gym.tabular.model import TabularModel
@@ -20,9 +20,7 @@ CsrArrays = tuple[Ints, Ints, Floats]
 
 def best_rows(table: TabularModel, values: Floats, tie: float = 0.0) -> Ints:
     """For each state, its first row within `tie` of the least of these values."""
-    least = np.minimum.reduceat(values, table.first_row[:-1])
-    ties = np.flatnonzero(values <= least[table.pair_state] + tie)
-    return ties[np.searchsorted(ties, table.first_row[:-1])]
+    return first_least(values, table.first_row[:-1], tie)
 
 
 class MatrixOperator(BellmanOperator):

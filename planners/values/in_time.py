@@ -19,6 +19,7 @@ and leaves the state as it is.
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -32,7 +33,7 @@ from alp_gym.models.state_index import StateIndex
 from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
 from alp_gym.policies.table import TablePolicy
-from alp_gym.support.arrays import Floats, Ints
+from alp_gym.support.arrays import Floats, Ints, first_least
 
 Stretch = Sequence[tuple[int, float]]
 """Some time, as its slots in order, each with the time that is spent in it."""
@@ -63,7 +64,7 @@ class Rates:
         staying = sparse_rows(rows[:, None], np.ones((len(rows), 1)), len(states))
         moves = sparse_rows(np.where(reached < 0, rows[:, None], reached), chances, len(states))
         self._generator = sparse.csr_array(model.step_rate * (moves - staying))
-        self._rows, self._firsts = rows, np.searchsorted(rows, np.arange(len(states)))
+        self._firsts = np.searchsorted(rows, np.arange(len(states)))
 
         committed, costs = model.commitments(states[rows], self._requests)
         targets = index.find(committed)
@@ -93,9 +94,7 @@ class Rates:
     def greedy(self, values: Floats) -> Ints:
         """Each state's first best request for the next tick."""
         by_row = self._loss + self._generator @ values
-        least = np.minimum.reduceat(by_row, self._firsts)[self._rows]
-        best = np.flatnonzero(by_row <= least + 1e-9 * np.abs(least))
-        return np.asarray(self._requests[best[np.searchsorted(best, self._firsts)]])
+        return np.asarray(self._requests[first_least(by_row, self._firsts, share=1e-9)])
 
 
 def _requests(model: EventModel, states: Ints, policy: Policy | None = None) -> tuple[Ints, Ints]:
@@ -162,6 +161,17 @@ class Slots:
         return found.states
 
 
+class Cycles(NamedTuple):
+    """v where the earliest of the cycles that were `taken` begins, its means in that one's slots,
+    and its rise over it in a unit of time."""
+
+    values: Floats
+    means: dict[int, Floats]
+    rise: Floats
+    taken: int
+    settled: bool
+
+
 class Equation:
     """The optimality equation on some timeless states. The last arguments are as in `Rates`."""
 
@@ -194,6 +204,25 @@ class Equation:
             values, integral = self._rates[slot].integrate(values, time, steps)
             means[slot] = means.get(slot, 0.0) + integral / spent[slot]
         return values, means
+
+    def cycles(
+        self, values: Floats, settled: Callable[[Floats], bool], more: Callable[[int], bool]
+    ) -> Cycles:
+        """Value iteration for the long run, with a whole cycle as its step.
+
+        Args:
+            values: v at the end of the last cycle.
+            settled: Whether the rises of v in a unit of time are level enough to stop.
+            more: Whether to go on after so many cycles.
+        """
+        count = 1
+        while True:
+            earlier, means = self.back(self._slots.cycle, values)
+            rise = (earlier - values) / self._slots.period
+            found = Cycles(earlier - earlier.min(), means, rise, count, bool(settled(rise)))
+            if found.settled or not more(count):
+                return found
+            values, count = found.values, count + 1
 
     def policy(self, means: Mapping[int, Floats], elsewhere: Policy) -> TablePolicy:
         """The greedy policy for these means of v, which leaves all else to another."""

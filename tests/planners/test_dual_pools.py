@@ -20,9 +20,8 @@ from planners.common.starts import rules_for
 from planners.dual import lstd
 from planners.dual.needs import Task
 from planners.dual.scores.actor import with_scores
-from planners.dual.scores.actor_critic import ActorCritic
 from planners.dual.scores.constants import CRITIC
-from planners.dual.scores.critic import LookAhead, ridge_basis
+from planners.dual.scores.critic import FittedActorCritic, LookAhead, ridge_basis
 from planners.values.assigning import Alternatives
 from planners.values.neighbourhood import Neighbourhood
 from tests.mixed import small_models
@@ -117,7 +116,7 @@ def test_the_actor_leaves_no_agent_idle_in_a_centre_that_is_filling(untuned):
     servers = [Server("narrow", {"a": 0.9}, 50), Server("flexible", {"a": 1, "b": 0.8}, 60)]
     network = Network(queues, servers)
     model = NetworkModel(network)
-    method = ActorCritic(Task(model, CMu(network), Limits(model, DualALP()), Streams(0)))
+    method = FittedActorCritic(Task(model, CMu(network), Limits(model, DualALP()), Streams(0)))
     actor = method.step(method.begin(), 0, 1.0)[2].challenger
     scores = Scores.of(actor)
     discouraged = with_scores(actor, replace(scores, base=scores.base - 1000))

@@ -49,7 +49,7 @@ def test_a_small_envelope_does_for_unbounded_queues(monkeypatch):
 
 def test_general_times_get_the_twins_policy_for_the_same_hours(monkeypatch):
     monkeypatch.setattr(
-        "planners.dual.scores.actor_critic.improved_from_noise", lambda actor, *_: actor
+        "planners.dual.scores.paired_runs.improved_from_noise", lambda actor, *_: actor
     )
     network = two_sites(distribution={"kind": "gamma", "cv": 0.7})
     policy = DualALP(rounds=1).fit(network)

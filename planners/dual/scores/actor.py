@@ -16,11 +16,12 @@ the rule's own slopes prevail.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csgraph, linalg
+from scipy.sparse import linalg
 
 from alp_gym.events.model import EventModel
 from alp_gym.events.rates import claimed_efforts
@@ -56,11 +57,9 @@ def with_scores(like: ScorePolicy, scores: Scores) -> ScorePolicy:
     )
 
 
-def rival_groups(model: EventModel) -> Ints:
-    """The group of each option. Those of different groups share no units and no variables."""
-    variable, decision = model.actions.claimed, model.actions.decision_of
-    shared = (variable == variable[:, None]) & (variable != NONE)
-    return as_ints(csgraph.connected_components(shared | (decision == decision[:, None]))[1])
+def blend(one: ScorePolicy, other: ScorePolicy, weight: float) -> ScorePolicy:
+    """The actor with a weighted mean of their scores. `weight` is that of the first."""
+    return with_scores(one, Scores.of(one).times(weight) + Scores.of(other).times(1 - weight))
 
 
 def may_need_idling(model: EventModel, cost_weights: Floats) -> bool:
@@ -83,7 +82,7 @@ def first_actor(rule: ScorePolicy, states: Ints, may_idle: bool) -> ScorePolicy:
     serves = rule.model.actions.claimed != NONE
     never = (scores.base < -_HUGE) & ~scores.slopes.any(axis=1)
     always = serves & ((scores.base > _HUGE) | (not scores.may_idle))
-    groups = rival_groups(rule.model)
+    groups = rule.model.actions.rival_groups
     sampled, used = rule.scores(states), rule.efforts(states) > 0
     for group in np.unique(groups):
         own = (groups == group) & ~never
@@ -110,17 +109,18 @@ def first_actor(rule: ScorePolicy, states: Ints, may_idle: bool) -> ScorePolicy:
 
 
 def near_ties(
-    actor: ScorePolicy, states: Ints, rng: np.random.Generator, noise: float | Floats
+    actor: ScorePolicy, states: Ints, rng: np.random.Generator, noises: Sequence[float]
 ) -> tuple[Ints, Ints]:
-    """What takes effect of u in each state, and u′ − u within one group of rivals, for noise with
-    this standard deviation."""
-    table, scores, groups = actor.model.table, actor.scores(states), rival_groups(actor.model)
-    usual, other = (
-        as_ints(claimed_efforts(table, states, actor.efforts(states, scores + shift)))
-        for shift in (level * rng.normal(size=scores.shape) for level in (_TIE_BREAK, noise))
+    """What takes effect of u in each state, and `(states, noises, options)` u′ − u within one group
+    of rivals, for noise with each of these standard deviations."""
+    model, scores = actor.model, actor.scores(states)
+    usual, *others = (
+        as_ints(claimed_efforts(model.table, states, actor.efforts(states, scores + shift)))
+        for shift in (level * rng.normal(size=scores.shape) for level in (_TIE_BREAK, *noises))
     )
-    lots = (other != usual) * rng.random((len(states), groups.max() + 1))[:, groups]
-    return usual, (other - usual) * (groups == groups[lots.argmax(axis=1), None])
+    changes, groups = np.stack(others, axis=1) - usual[:, None], model.actions.rival_groups
+    lots = (changes != 0) * rng.random((*changes.shape[:2], groups.max() + 1))[..., groups]
+    return usual, changes * (groups == groups[lots.argmax(axis=2), None])
 
 
 def hats_by_level(model: EventModel, states: Ints) -> list[Floats]:
@@ -159,7 +159,7 @@ def improved_from_noise(actor: ScorePolicy, visited: Ints, pairs: Gaps, size: fl
     (Spearman 1910; Brown 1910). The near ties may lie in a corner of the states, so a step is also
     cut short if it moves the scores by more than its size in those that are visited.
     """
-    model, scores, groups = actor.model, Scores.of(actor), rival_groups(actor.model)
+    model, scores, groups = actor.model, Scores.of(actor), actor.model.actions.rival_groups
     (states, changes, gaps), tables = pairs, hats_by_level(model, visited)
     changed = groups[(changes != 0).argmax(axis=1)]
     for group in np.unique(changed):

@@ -4,41 +4,35 @@ A round simulates the `actor`, a rule of scores that runs in compiled code. It a
 scores, and where that changes what a group of options does, a critic says how much worse or better
 the change is. The actor then takes a natural-gradient step towards the better choices.
 
-The critic is a set of `paired_runs`, which hold for any times, schedules and horizons, and for
-costs that depend on what single jobs experience. For a Markov model in the long run, `critic` gives
-the same gaps with no noise, by a look one step ahead at fitted values. Those may be wrong, so its
-step gives only a *challenger*, which must hold its own against the actor on the same random
-numbers.
+There are two critics. `paired_runs` hold for any times, schedules and horizons, and for costs that
+depend on what single jobs experience. For a Markov model in the long run, `critic` gives the same
+gaps with no noise, by a look one step ahead at fitted values.
 
 Each constraint has a price, which rises while its bound is passed, and falls while it is not.
 """
 
 import math
+from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from alp_gym.evaluation.results import half_width
 from alp_gym.models.measures import LOSS
 from alp_gym.policies.domain import Domain
-from alp_gym.policies.score import ScorePolicy, Scores
+from alp_gym.policies.score import ScorePolicy
 from alp_gym.simulate.chains import Chains
 from alp_gym.support.arrays import Floats
 from planners.dual.needs import Task
 from planners.dual.sampling import Sample, SimulatedMethod
 from planners.dual.scores.actor import (
+    blend,
     first_actor,
-    improved,
-    improved_from_noise,
     may_need_idling,
-    with_scores,
 )
-from planners.dual.scores.constants import ACTOR, CRITIC, PAIRS
-from planners.dual.scores.critic import FittedValues
-from planners.dual.scores.paired_runs import PairedRuns
+from planners.dual.scores.constants import ACTOR, CRITIC
 from planners.dual.search import Candidate, LossEstimate
 
 
@@ -70,8 +64,7 @@ class ActorCritic(SimulatedMethod[ActorPosition]):
     def __init__(self, task: Task) -> None:
         self._start = ScorePolicy(Domain.of(task.model), task.rule.rule)
         super().__init__(task, self._start.model)
-        self._critic = PairedRuns(task) if task.indirect else FittedValues(task)
-        self._cost_weights, self.may_settle = task.limits.weight_matrix, not task.indirect
+        self._cost_weights = task.limits.weight_matrix
 
     def begin(self) -> ActorPosition:
         """See `Method`."""
@@ -85,47 +78,30 @@ class ActorCritic(SimulatedMethod[ActorPosition]):
         self, position: ActorPosition, number: int, size: float
     ) -> tuple[LossEstimate, float | None, ActorPosition]:
         """See `Method`."""
-        limits, (actor, sample, length) = self.task.limits, self._contest(position, number)
+        limits, (position, sample) = self.task.limits, self.simulate(position, number)
         estimate = self.estimate(sample, position.prices)
+        if limits and not limits.excess(estimate.values + ACTOR.caution * limits.scales):
+            position = replace(position, safe=position.actor)
         prices = self._next_prices(position.prices, sample.averages.mean(axis=0), number)
-        gaps, memory = self._critic.gaps(
-            actor, sample, self._priced(prices), position.memory, number
-        )
-        with_margin = estimate.values + ACTOR.caution * limits.scales
-        safe = actor if limits and not limits.excess(with_margin) else position.safe
+        position = replace(position, prices=prices, runs=sample.runs)
+        position = self.improve(position, sample, estimate.excess, number, size)
+        mean = blend(position.actor, position.mean, ACTOR.recency / (ACTOR.recency + number))
+        return estimate, position.memory.get("imbalance"), replace(position, mean=mean)
 
-        challenger = None
-        if self.task.indirect:
-            length = PAIRS.step / math.sqrt(1 + number / 4)
-            size *= min(length, ACTOR.bounded_step) if limits else length
-            actor = improved_from_noise(actor, sample.states, gaps, size)
-            if estimate.excess > ACTOR.setback and safe is not None:
-                actor = _blend(actor, safe, 0.5)
-        else:
-            challenger = improved(actor, sample.states, gaps, size * length)
-        mean = _blend(actor, position.mean, ACTOR.recency / (ACTOR.recency + number))
-        following = ActorPosition(
-            actor, mean, safe, sample.runs, prices, memory, challenger, length
-        )
-        return estimate, memory.get("imbalance"), following
+    def simulate(self, position: ActorPosition, number: int) -> tuple[ActorPosition, Sample]:
+        """The position from which round `number` steps, and a sample of its actor."""
+        return position, self.sample(position.actor, position.runs, number + 1)
 
-    def _priced(self, prices: Floats) -> Floats:
+    @abstractmethod
+    def improve(
+        self, position: ActorPosition, sample: Sample, excess: float, number: int, size: float
+    ) -> ActorPosition:
+        """The position after a step of `size` times the usual length, from a sample of its actor
+        that passed the bounds by the share `excess`."""
+
+    def priced(self, prices: Floats) -> Floats:
         """The weights of the measures in the loss with these prices."""
         return np.asarray(self.model.measures.weights(LOSS) + prices @ self._cost_weights)
-
-    def _contest(self, position: ActorPosition, number: int) -> tuple[ScorePolicy, Sample, float]:
-        """The actor or its challenger, that one's sample, and the length for the next
-        challenger."""
-        sample = self.sample(position.actor, position.runs, number + 1)
-        if position.challenger is None:
-            return position.actor, sample, position.length
-        trial = self.sample(position.challenger, position.runs, number + 1)
-        rise = (trial.averages - sample.averages) @ self._priced(position.prices)
-        before, after = (self.model.deadlocked(one.runs.states).sum() for one in (sample, trial))
-        if after > before or rise.mean() > CRITIC.tolerance * half_width(rise):
-            return position.actor, sample, position.length * CRITIC.shrinkage
-        factor = CRITIC.growth if rise.mean() < -half_width(rise) else CRITIC.decay
-        return position.challenger, trial, position.length * factor
 
     def _next_prices(self, prices: Floats, averages: Floats, number: int) -> Floats:
         """Exponentiated ascent on the excess over bounds that are a little too tight.
@@ -168,8 +144,3 @@ class ActorCritic(SimulatedMethod[ActorPosition]):
         runs, memory = Chains.from_record(record["runs"]), record.get("memory", {})
         length = record.get("length", CRITIC.step)
         return ActorPosition(actor, mean, safe, runs, record["prices"], memory, challenger, length)
-
-
-def _blend(one: ScorePolicy, other: ScorePolicy, weight: float) -> ScorePolicy:
-    """The actor with a weighted mean of their scores. `weight` is that of the first."""
-    return with_scores(one, Scores.of(one).times(weight) + Scores.of(other).times(1 - weight))

@@ -11,22 +11,22 @@ random directions (Rahimi and Recht 2007). Their drift is the model's own, so a 
 all that the fit needs.
 """
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from alp_gym.evaluation.results import half_width
 from alp_gym.events import matrices
 from alp_gym.events.model import EventModel
 from alp_gym.models.measures import STATE
 from alp_gym.models.state_index import StateIndex
-from alp_gym.policies.score import ScorePolicy
 from alp_gym.support.arrays import Floats, Ints, chunks
 from alp_gym.support.parallel import parallel_map
 from planners.dual import lstd
-from planners.dual.needs import Task
 from planners.dual.sampling import Sample
-from planners.dual.scores.actor import Gaps, near_ties
+from planners.dual.scores.actor import Gaps, improved, near_ties
+from planners.dual.scores.actor_critic import ActorCritic, ActorPosition
 from planners.dual.scores.constants import CRITIC
 
 
@@ -122,47 +122,47 @@ def _closest_pairs(supports: Floats, near: Floats, n: int) -> tuple[Ints, Ints]:
     return left[kept], right[kept]
 
 
-class FittedValues:
-    """Gives gaps by a look one step ahead at values, which it fits anew in each round."""
+class FittedActorCritic(ActorCritic):
+    """Its gaps come from a look one step ahead at values, which it fits anew in each round.
 
-    def __init__(self, task: Task) -> None:
-        self._model, self._streams = task.rule.model.in_continuous_time(), task.streams
-        self._discount = task.discount or 1.0
+    The values may be wrong, so a step gives only a *challenger*, which must hold its own against
+    the actor on the same random numbers.
+    """
 
-    def gaps(
-        self,
-        actor: ScorePolicy,
-        sample: Sample,
-        loss: Floats,
-        memory: Mapping[str, Any],
-        number: int,
-    ) -> tuple[Gaps, dict[str, Any]]:
-        """Those of round `number`, for these weights of the measures; and what to remember: the
-        basis, the LSTD equations so far with older ones fading, and the last flow imbalance."""
-        states, rng = sample.states, self._streams("noise", number)
+    def simulate(self, position: ActorPosition, number: int) -> tuple[ActorPosition, Sample]:
+        """See `ActorCritic`. The winner becomes the actor, and sets the next step's length."""
+        sample = self.sample(position.actor, position.runs, number + 1)
+        if position.challenger is None:
+            return position, sample
+        trial = self.sample(position.challenger, position.runs, number + 1)
+        rise = (trial.averages - sample.averages) @ self.priced(position.prices)
+        before, after = (self.model.deadlocked(one.runs.states).sum() for one in (sample, trial))
+        if after > before or rise.mean() > CRITIC.tolerance * half_width(rise):
+            return replace(position, length=position.length * CRITIC.shrinkage), sample
+        factor = CRITIC.growth if rise.mean() < -half_width(rise) else CRITIC.decay
+        return replace(position, actor=position.challenger, length=position.length * factor), trial
+
+    def improve(
+        self, position: ActorPosition, sample: Sample, excess: float, number: int, size: float
+    ) -> ActorPosition:
+        """See `ActorCritic`. It remembers the basis, the LSTD equations so far with older ones
+        fading, and the last flow imbalance."""
+        task, states, memory = self.task, sample.states, position.memory
+        model = position.actor.model.in_continuous_time()
         basis = (
             RidgeBasis(**memory["basis"])
             if memory
-            else ridge_basis(self._model, states, self._streams("ridges"))
+            else ridge_basis(model, states, task.streams("ridges"))
         )
-        ahead = LookAhead(self._model, basis, loss, self._discount)
-        levels = np.resize(CRITIC.noise, len(CRITIC.noise) * len(states))
-        repeated = states.repeat(len(CRITIC.noise), axis=0)
-        usual, changes = near_ties(actor, repeated, rng, levels[:, None])
-        system, imbalance = ahead.lstd_system(states, usual[:: len(CRITIC.noise)])
+        ahead = LookAhead(model, basis, self.priced(position.prices), task.discount or 1.0)
+        rng = task.streams("noise", number)
+        usual, changes = near_ties(position.actor, states, rng, CRITIC.noise)
+        system, imbalance = ahead.lstd_system(states, usual)
         system += CRITIC.retention * memory.get("system", 0.0)
-
-        differs = changes.any(axis=1)
-        states, usual, changes = repeated[differs], usual[differs], changes[differs]
-        weights, gaps = lstd.solve(system), np.zeros(len(states))
-        if len(states):
-            gaps = ahead.values(weights, states, usual + changes)
-            gaps -= ahead.values(weights, states, usual)
-        if gaps.any():  # a few large gaps must not rule the step
-            units = np.abs(changes).sum(axis=1)
-            gaps = np.arcsinh(gaps / units / np.median(np.abs(gaps / units)[gaps != 0])) * units
-        kept = {"basis": basis._asdict(), "system": system, "imbalance": imbalance}
-        return Gaps(states, changes, gaps), kept
+        gaps = ahead.gaps(lstd.solve(system), states, usual, changes)
+        challenger = improved(position.actor, states, gaps, size * position.length)
+        memory = {"basis": basis._asdict(), "system": system, "imbalance": imbalance}
+        return replace(position, challenger=challenger, memory=memory)
 
 
 class LookAhead:
@@ -199,6 +199,20 @@ class LookAhead:
         tests = basis.tests(factors, ridges)
         ahead = np.hstack([moments[:, basis.left, basis.right], further])
         return tests, self._discount * ahead - tests, measures @ self._loss
+
+    def gaps(self, weights: Floats, states: Ints, usual: Ints, changes: Ints) -> Gaps:
+        """Those of the `near_ties` that change something. Large ones are damped, so that a few do
+        not rule the step."""
+        rows, noises = np.nonzero(changes.any(axis=2))
+        changes, gaps = changes[rows, noises], np.zeros(len(rows))
+        if len(rows):
+            distinct, places = np.unique(rows, return_inverse=True)
+            gaps = self.values(weights, states[rows], usual[rows] + changes)
+            gaps -= self.values(weights, states[distinct], usual[distinct])[places]
+        if gaps.any():
+            units = np.abs(changes).sum(axis=1)
+            gaps = np.arcsinh(gaps / units / np.median(np.abs(gaps / units)[gaps != 0])) * units
+        return Gaps(states[rows], changes, gaps)
 
     def values(self, weights: Floats, states: Ints, requests: Ints) -> Floats:
         """Q for each state's request, with the values Ψw."""

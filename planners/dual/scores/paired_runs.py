@@ -7,9 +7,8 @@ Jordan and Abbeel 2015). It needs no model of the values.
 """
 
 import math
-from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -23,8 +22,9 @@ from alp_gym.support.parallel import parallel_map
 from planners.common.visits import revived
 from planners.dual.needs import Task
 from planners.dual.sampling import MOST_RUNS, Sample
-from planners.dual.scores.actor import Gaps, near_ties
-from planners.dual.scores.constants import PAIRS
+from planners.dual.scores.actor import Gaps, blend, improved_from_noise, near_ties
+from planners.dual.scores.actor_critic import ActorCritic, ActorPosition
+from planners.dual.scores.constants import ACTOR, PAIRS
 
 
 def soon_forgets(task: Task) -> bool:
@@ -35,25 +35,34 @@ def soon_forgets(task: Task) -> bool:
     return bool(followed <= PAIRS.longest_pair and span <= LONGEST_CYCLE)
 
 
-class PairedRuns:
-    """Gives gaps that are right on average, whatever the dynamics."""
+class PairedActorCritic(ActorCritic):
+    """Its gaps are right on average, whatever the dynamics, and so it trusts each step."""
 
-    def __init__(self, task: Task) -> None:
-        self._task = task
+    may_settle = False
 
-    def gaps(
-        self, actor: ScorePolicy, sample: Sample, loss: Floats, _: Mapping[str, Any], number: int
-    ) -> tuple[Gaps, dict[str, Any]]:
-        """Those of round `number`, for these weights of the measures. It remembers nothing."""
-        task, model, horizon = self._task, actor.model, self._task.horizon
+    def improve(
+        self, position: ActorPosition, sample: Sample, excess: float, number: int, size: float
+    ) -> ActorPosition:
+        """See `ActorCritic`. An actor that is far past a bound goes halfway back to a safe one."""
+        length = PAIRS.step / math.sqrt(1 + number / 4)
+        size *= min(length, ACTOR.bounded_step) if self.task.limits else length
+        gaps = self._gaps(position.actor, sample.runs, self.priced(position.prices), number)
+        actor = improved_from_noise(position.actor, sample.states, gaps, size)
+        if excess > ACTOR.setback and position.safe is not None:
+            actor = blend(actor, position.safe, 0.5)
+        return replace(position, actor=actor)
+
+    def _gaps(self, actor: ScorePolicy, runs: Chains, loss: Floats, number: int) -> Gaps:
+        """Those of round `number`, for these weights of the measures."""
+        task, model, horizon = self.task, actor.model, self.task.horizon
         if horizon is None:
-            begun = revived(model, sample.runs)
+            begun = revived(model, runs)
         else:
             loss = loss * model.horizon_scales(horizon.begins, horizon.time)
             begun = horizon.begin(model, LANES, task.streams("starts", number))
         seeds = task.streams("pairs", number).integers(2**63, size=PAIRS.jobs).tolist()
         found = parallel_map(partial(_follow, actor, begun, horizon, loss), seeds, task.executor)
-        return Gaps(*map(np.concatenate, zip(*found, strict=True))), {}
+        return Gaps(*map(np.concatenate, zip(*found, strict=True)))
 
 
 def _follow(
@@ -72,7 +81,8 @@ def _follow(
     walk.skip_to(walk.times + span * rng.random(count))
     found, work = [], 0.0
     while work < PAIRS.work and (walk.times < end).any():
-        usual, changes = near_ties(actor, walk.states, rng, rng.choice(PAIRS.noise))
+        usual, changes = near_ties(actor, walk.states, rng, [rng.choice(PAIRS.noise)])
+        changes = changes[:, 0]
         rows = np.flatnonzero(changes.any(axis=1) & (walk.times < end))
         rows = rng.permutation(rows)[: math.ceil(PAIRS.work / longest)]
         sums, times = walk.fork(rows, np.stack([usual, usual + changes], axis=1)[rows], checks, end)

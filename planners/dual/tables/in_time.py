@@ -7,7 +7,6 @@ round then integrates the optimality equation on the envelope (`planners/values/
 the next policy is greedy there. A quadratic that is fitted to the last values stands in beyond it.
 """
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -123,11 +122,11 @@ class EnvelopeIteration(SimulatedMethod[EnvelopePosition]):
         if self._horizon:
             _, means = equation.back(self._stretch, np.zeros(len(values)))
             return np.mean(list(means.values()), axis=0), means, True
-        for _ in range(math.ceil(ENVELOPE.ticks / self._ticks)):
-            earlier, means = equation.back(self._stretch, values)
-            rise, values = earlier - values, earlier - earlier.min()
-            if settled := bool(np.ptp(rise) <= ENVELOPE.tolerance * abs(rise.mean())):
-                break
+        values, means, *_, settled = equation.cycles(
+            values,
+            lambda rise: np.ptp(rise) <= ENVELOPE.tolerance * abs(rise.mean()),
+            lambda taken: taken * self._ticks < ENVELOPE.ticks,
+        )
         return values, means | equation.back(self._slots.lead_in, values)[1], settled
 
     def candidates(self, *positions: EnvelopePosition) -> list[Candidate]:
