@@ -4,8 +4,8 @@
 
 The hospital is cut into parts, and each part gets every bed that it can use. No policy does better
 than the sum of the parts' optima. The two queues that carry the load share one ward and are one
-part, and each other queue is a part by itself. A part's optimum comes from backward induction on its
-uniformised chain, with a queue cut off at `--most` jobs, which can only lower it.
+part, and each other queue is a part by itself. A part's optimum comes from backward induction on
+its uniformised chain, with a queue cut off at `--most` jobs, which can only lower it.
 """
 
 import argparse
