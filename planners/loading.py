@@ -14,6 +14,7 @@ _POLICY_MODULES = (
     "alp_gym.policies.perceptron",
     "alp_gym.policies.staged",
     "planners.paper.policy",
+    "planners.paper.ratios.policy",
     "planners.sb3.policy",
     "planners.common.starts",
     "planners.values.policy",

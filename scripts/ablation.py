@@ -46,6 +46,9 @@ def planners(env: Any, scale: Scale) -> dict[str, SubgradientALP]:
         longer, lbfs = occupancies()
         return longer + lbfs + flat_features(env)
 
+    def around(rule: Any) -> Any:
+        return lambda _: features.differences(env, rule(env))
+
     changes: dict[str, dict[str, Any]] = {
         "paper": {"features": flat, "steps": scale.steps, "reuse": 100},
         "scaled": {"scale_loss": True},
@@ -60,15 +63,15 @@ def planners(env: Any, scale: Scale) -> dict[str, SubgradientALP]:
     steps = 2 * scale.steps  # the default T, at full size
     return rows | {
         "hats": SubgradientALP(features="hats", steps=steps),
-        "longer": SubgradientALP(base=Longer(env), rounds=1, validate=False, steps=steps),
-        "lbfs": SubgradientALP(base=LBFS(env), rounds=1, validate=False, steps=steps),
+        "longer": SubgradientALP(features=around(Longer), validate=False, steps=steps),
+        "lbfs": SubgradientALP(features=around(LBFS), validate=False, steps=steps),
     }
 
 
 def measure(env: Any, planner: SubgradientALP, scale: Scale) -> dict[str, Any]:
     """One fit: its policy's figures, and with differences the loss of μ₀ and the best feature."""
     policy = planner.fit(env)
-    rounds = policy.report.details["rounds"]
+    rounds = [line for line in policy.report.details["rounds"] if "best_feature" in line]
     return {"rounds": rounds, **judge(env, policy, (32 if rounds else 8) * scale.runs)}
 
 

@@ -35,7 +35,6 @@ import alp_gym
 from alp_gym.heuristics import Longer
 from alp_gym.models.rows import mixing_matrix
 from alp_gym.networks.catalogue import rybko_stolyar
-from alp_gym.policies.table import overriding
 from alp_gym.resolve import as_model
 from alp_gym.support.arrays import Floats
 from alp_gym.tabular.export import tabulate
@@ -109,7 +108,6 @@ class Problem:
         self.network = replace(network, queues=queues)
         self.table = table = tabulate(as_model(self.network))
         self.rule = Longer(self.network)
-        # With the same seed, these are the features that the planner makes.
         self.features: Any = features.differences(self.network, self.rule)
         rows = self.features.rows(table.state_rows[table.pair_state], table.pair_action)
         self.phi, self.base = rows[:, :-1].astype(float), rows[:, -1].astype(float)
@@ -124,7 +122,7 @@ class Problem:
     def point(self, theta: Floats) -> Point:
         """Everything about θ."""
         table, mu = self.table, self.base + self.phi @ theta
-        policy = overriding(self.rule, self.features.states, self.features.probabilities(theta))
+        policy = self.features.policy(theta)
         choices = policy.probabilities(table.state_rows)
         choices = (choices / choices.sum(axis=1)[:, None])[table.pair_state, table.pair_action]
         mixing = mixing_matrix(table.pair_state, choices, table.n_states)
@@ -171,12 +169,9 @@ class Problem:
 
     def answer(self, planner: SubgradientALP) -> Point:
         """The θ̂ of one program on these features."""
-        settings = {"features": None, "base": self.rule, "rounds": 1, "validate": False}
+        settings = {"features": self.features, "validate": False}
         report = replace(planner, **settings).fit(self.network).report
-        point = self.point(report.details["iterates"][-1])
-        if not math.isclose(point.objective, report.history[-1].objective, rel_tol=1e-5):
-            raise RuntimeError("the planner made other features than features.differences did")
-        return point
+        return self.point(report.details["iterates"][-1])
 
 
 def _largest_ratio(rows: Floats, density: Floats) -> float:

@@ -10,8 +10,8 @@ from hypothesis import HealthCheck, settings
 from planners import DualALP
 from planners.cli.main import main
 from planners.common.tuning import EVOLUTION
-from planners.dual.scores.constants import GRADIENT
 from planners.dual.scores.natural_gradient import NaturalGradient
+from planners.gradient.constants import GRADIENT
 
 settings.register_profile(
     "quick",
@@ -48,6 +48,7 @@ def short_gradient(short_tuning, monkeypatch):
     """For those that are not about how good the gradient's policy is either."""
     short = replace(GRADIENT, first_events=1024, warm_up_steps=2**13)
     monkeypatch.setattr("planners.dual.scores.natural_gradient.GRADIENT", short)
+    monkeypatch.setattr("planners.gradient.estimate.GRADIENT", short)
     quick = replace(EVOLUTION, generations=2, cheap_steps=2**13)
     monkeypatch.setattr("planners.common.tuning.EVOLUTION", quick)
 

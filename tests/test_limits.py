@@ -79,7 +79,8 @@ REFUSALS = {
     "SampledALP(samples=(10**7, 1))": "from 1 to 2,000,000",
     "ExactSolver().fit(queues(300))": "joint actions, and at most 20,000",
     "PrimalALP().fit(queues(300))": "joint actions, and at most 20,000",
-    "SampledALP().fit(queues(300))": "joint actions, and at most 20,000",
+    "SampledALP(features='hats').fit(queues(300))": "joint actions, and at most 20,000",
+    "SampledALP().fit(queues(300))": "at most 64 variables",
 }
 
 

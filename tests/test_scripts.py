@@ -5,17 +5,15 @@ import json
 import math
 import subprocess
 import sys
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import alp_gym
-from alp_gym.heuristics import LBFS, Longer
+from alp_gym.heuristics import LBFS
 from alp_gym.resolve import as_model
 from alp_gym.tabular.export import tabulate
-from planners import SampledALP, SubgradientALP
 
 SCRIPTS = Path(__file__).parents[1] / "scripts"
 
@@ -52,18 +50,6 @@ def test_the_quick_ablation_resumes_and_its_program_beats_the_best_feature(tmp_p
     assert output_of(*arguments) == ["fitting literal-longer", *first[4:]]
     loss = result["long"]["average_loss"] + result["long"]["half_width"]
     assert loss < result["rounds"][0]["best_feature"]
-
-
-@pytest.mark.parametrize("planner", [SampledALP(samples=(508, 127)), SubgradientALP(steps=500)])
-def test_the_shared_program_gives_what_a_fit_of_its_own_would(script, planner):
-    pieces = script("experiment.pieces")
-    env = pieces.network(pieces.QUICK, "literal")
-    other = pieces.on_differences(pieces.QUICK, "literal", replace(planner, seed=1))
-    shared = pieces.on_differences(pieces.QUICK, "literal", planner)
-    own = replace(planner, base=Longer(env), rounds=1, validate=False).fit(env)
-    thetas = [policy.report.details["iterates"][-1] for policy in (own, shared, other)]
-    assert np.allclose(thetas[0], thetas[1])
-    assert not np.allclose(thetas[0], thetas[2])
 
 
 def test_both_protocols_agree_with_the_chain(script, small, monkeypatch):

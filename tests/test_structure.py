@@ -32,7 +32,7 @@ LAYERS = [
     "alp_gym",
     "planners.values",
     "planners.common",
-    "planners.features",
+    "planners.features planners.gradient",
     "planners.dual planners.paper planners.exact planners.sb3 planners.primal planners.bound",
     "planners.loading planners.reporting",
     "planners.plots planners.studies",
@@ -43,8 +43,8 @@ LAYERS = [
 """A module may import from its own part, and from the layers before its own."""
 CLASS_TESTS = {"heuristics/thresholds.py", "problems/base.py"}
 """A user's `rule` is checked, and problems compare."""
-GRADIENT = {"critic.py", "gradient_kernels.py", "gradient_paths.py", "gradient_values.py"}
-"""The kernels of `planners/dual/scores`, and the files that lay the table out for them."""
+GRADIENT = {"values/ridges", "gradient/kernels", "gradient/paths", "gradient/control_variate"}
+"""The planners' kernels, and the files that lay the table out for them."""
 PROPERTIES = ["Comparison.best", "TabularModel.loss"]
 RANKS = {part: rank for rank, layer in enumerate(LAYERS) for part in layer.split()}
 
@@ -141,7 +141,7 @@ def test_planners_leave_the_arrays_of_the_table_of_events_to_kernels():
         return own and ast.unparse(node.value).rpartition(".")[2] in ("table", "_table")
 
     readers = {name for name, node in nodes_in("planners") if reads(node)}
-    assert readers <= {f"planners/dual/scores/{name}" for name in GRADIENT}
+    assert readers <= {f"planners/{name}.py" for name in GRADIENT}
 
 
 def signature(function):

@@ -11,6 +11,10 @@ choice takes its best option whose variable has room. A rule that *assigns* then
 units again, for the highest total score (`transport.py`). Only choices, and units that turn or
 take several at once, stay as the greedy fill has them.
 
+In a simple table, a rule with a temperature may also have *tilts* t_a(x) and w(x), which are sums
+over levels too. Each probability p_a is then multiplied by [1 + w + t_a − Σ_b p_b t_b]₊. That is
+the policy of an occupancy μ₀ + Φθ (`planners/paper/ratios`).
+
 An option may have to leave a *reserve* of units free. A rule may also weigh the waits of the jobs,
 which a state does not show; `waiting.py` then shares out the units.
 """
@@ -57,6 +61,9 @@ class ScoreRule(NamedTuple):
             is first taken off that wait; or none at all.
         by_due: For each option, 1 if that wait counts from the job's due date; or none at all. A
             rule that weighs waits and has none keeps each queue in the order of joining.
+        tilts: `(variables, levels, options + 1)`: each t_a and then w, with the levels of
+            `by_level`; or none at all. With tilts, a unit that may not idle also considers the
+            variables that are 0.
     """
 
     base: Floats
@@ -71,6 +78,7 @@ class ScoreRule(NamedTuple):
     by_wait: Floats = np.zeros(0)
     allowances: Floats = np.zeros(0)
     by_due: Floats = np.zeros(0)
+    tilts: Floats = np.zeros((0, 1, 0))
 
 
 def linear_rule(
@@ -95,8 +103,8 @@ class Workspace(NamedTuple):
     Attributes:
         score: Each option's score, by lane.
         best, total: Each lane's best score, and the sum of its softmax weights.
-        level_sums: `(lanes, options)`: the sum over `by_level`, updated as variables change.
-        levels: The state that `level_sums` stands for, or -1 before the first call.
+        level_sums, tilt_sums: Each lane's sums of `by_level` and `tilts`, kept up to date.
+        levels: The state that those stand for, or -1 before the first call.
         order: `(lanes, options)`: the options in order of score at the last call.
         free: What is still free of each variable, and then of each decision's units.
         flow, assigned: The transport problem, and `(lanes, options)` its last solutions. A simple
@@ -107,6 +115,7 @@ class Workspace(NamedTuple):
     best: Floats
     total: Floats
     level_sums: Floats
+    tilt_sums: Floats
     levels: Floats
     order: Ints
     free: Floats
@@ -123,6 +132,7 @@ def new_workspace(table: EventTable, lanes: int) -> Workspace:
         best=np.empty(lanes),
         total=np.empty(lanes),
         level_sums=np.zeros((lanes, m)),
+        tilt_sums=np.zeros((lanes, m + 1)),
         levels=np.full((n, lanes), -1.0),
         order=np.tile(np.arange(m), (0 if table.simple else lanes, 1)),
         free=np.empty(n + decisions),
@@ -156,6 +166,8 @@ def _score(rule: ScoreRule, state: Floats, room: Workspace, lanes: int) -> None:
                 known = 1.0 * (old >= 0)
                 for a in range(len(rule.base)):
                     room.level_sums[i, a] += by_level[k, new, a] - known * by_level[k, old, a]
+                for a in range(rule.tilts.shape[2]):
+                    room.tilt_sums[i, a] += rule.tilts[k, new, a] - known * rule.tilts[k, old, a]
                 room.levels[k, i] = state[k, i]
     for a in range(len(rule.base)):
         _score_option(rule, state, room, a, lanes)
@@ -168,6 +180,20 @@ def _exp(logit: float) -> float:
     for _ in range(8):
         power *= power
     return power
+
+
+@inner
+def _tilt(tilts: Floats, first: int, last: int, effort: Floats, i: int) -> None:
+    """Tilt one unit's probabilities in lane `i`. They stay as they are if no ratio is above 0."""
+    level, idle = 1 + tilts[i, tilts.shape[1] - 1], 1.0
+    for a in range(first, last):
+        level -= effort[a, i] * tilts[i, a]
+        idle -= effort[a, i]
+    total = idle * max(level, 0.0) if idle > 1e-12 else 0.0
+    for a in range(first, last):
+        total += effort[a, i] * max(level + tilts[i, a], 0.0)
+    for a in range(first, last if total > 0 else first):
+        effort[a, i] *= max(level + tilts[i, a], 0.0) / total
 
 
 @inner
@@ -187,10 +213,11 @@ def _choose_for_one_unit(
         best[i] = 0.0 if rule.may_idle else -1e300
     for a in range(first, last):
         k = table.options[a].variable
-        if table.idling:
+        if table.idling or len(rule.tilts):
+            least = 1.0 if table.idling else 0.0
             for i in range(lanes):
                 own = score[a, i]
-                effort[a, i] = own if state[k, i] > 0 else -np.inf
+                effort[a, i] = own if state[k, i] >= least else -np.inf
         else:  # the unit needs an option even if all are empty, and then takes the lowest scored
             for i in range(lanes):
                 own = score[a, i]
@@ -215,6 +242,8 @@ def _choose_for_one_unit(
     for a in range(first, last):
         for i in range(lanes):
             effort[a, i] /= max(total[i], 1.0)
+    for i in range(lanes if rule.tilts.shape[2] else 0):
+        _tilt(room.tilt_sums, first, last, effort, i)
 
 
 @inner

@@ -97,7 +97,7 @@ class ScorePolicy(Policy):
         rule: The score of each option, as a function of the state.
     """
 
-    kind, other_kinds = "score", ("age", "rule")
+    kind, other_kinds = "score", ("age", "rule", "tilted")
 
     def __init__(self, domain: Domain, rule: scoring.ScoreRule) -> None:
         super().__init__(domain)
@@ -169,6 +169,8 @@ class ScorePolicy(Policy):
         }
         if any(further.values()):  # a kind of its own, which no older release misreads
             fields |= {"kind": "rule", **further}
+        if len(tilts := fields.pop("tilts")):
+            fields |= {"kind": "tilted", "tilts": tilts}
         return fields
 
     @classmethod
@@ -188,10 +190,16 @@ class ScorePolicy(Policy):
         rule = rule._replace(by_level=by_level, reserves=reserves)
         by_due = np.array(record.get("by_due", ()), float)
         rule = rule._replace(by_wait=by_wait, allowances=allowances, by_due=by_due)
+        rule = rule._replace(tilts=np.array(record.get("tilts", rule.tilts), float))
         policy = cls(domain, rule._replace(assigns=bool(record.get("assigns"))))
         (variables, levels, width), table = by_level.shape, policy.model.table
         fits = base.shape == (width,) == table.options.shape
         fits &= {by_wait.shape, by_due.shape, reserves.shape} <= {(0,), (width,)}
+        fits &= rule.tilts.shape in (
+            (0, 1, 0),
+            (variables, levels, 0),
+            (variables, levels, width + 1),
+        )
         fits &= allowances.shape == by_wait.shape
         fits &= all(0 <= first <= last <= len(table.decisions) for _, first, last, _ in reserves)
         if not fits or variables not in (0, len(domain.bounds)) or levels < 1:

@@ -250,6 +250,10 @@ class Limits:
             costs[:, j] = values
         return costs
 
+    def cost(self, j: int, states: Ints, actions: Ints) -> Floats:
+        """One column of `costs`."""
+        return self.costs(states, actions)[:, j]
+
     def with_loss(self, states: Ints, actions: Ints) -> Floats:
         """`(n, 1 + constraints)`: each pair's loss, and then its costs."""
         return np.column_stack([self._model.loss(states, actions), self.costs(states, actions)])

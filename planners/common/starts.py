@@ -130,14 +130,16 @@ def ranked_rules(
 
 
 def promising_rules(
-    model: BaseModel, validator: Validator, limits: Limits, clock: Clock | None = None
+    ranked: Mapping[str, tuple[Policy, float]],
+    validator: Validator,
+    limits: Limits,
+    clock: Clock | None = None,
 ) -> dict[str, Policy]:
-    """The best simple policy, and then the stable fixed priorities.
+    """Of the `ranked_rules`, the best, and then the stable fixed priorities.
 
     Different priorities lead a search to different local optima. With constraints, the best policy
     is the one that comes closest to meeting them.
     """
-    ranked = ranked_rules(model, validator, clock)
     stable = {name: rule for name, (rule, loss) in ranked.items() if loss < np.inf}
     options = stable or {name: rule for name, (rule, _) in ranked.items()}
 
@@ -147,7 +149,9 @@ def promising_rules(
             options, key=lambda n: limits.excess(validator.average(options[n], limits, steps))
         )
 
-    best = (clock or Clock()).longest(closest, _steps(model), _FEWEST_STEPS, 1.5 * _BUDGET_SHARE)
+    best = (clock or Clock()).longest(
+        closest, _steps(validator.model), _FEWEST_STEPS, 1.5 * _BUDGET_SHARE
+    )
     priorities = {name: rule for name, rule in stable.items() if _is_fixed_priority(rule)}
     return {best: options[best], **priorities}
 

@@ -14,7 +14,7 @@ from planners.dual import needs
 from planners.dual.needs import Need, Task, at_most, offer, unless_indirect
 from planners.dual.neural.constants import NEURAL
 from planners.dual.neural.iteration import NeuralIteration
-from planners.dual.scores.constants import ACTOR, GRADIENT
+from planners.dual.scores.constants import ACTOR
 from planners.dual.scores.critic import FittedActorCritic
 from planners.dual.scores.natural_gradient import NaturalGradient
 from planners.dual.scores.paired_runs import PairedActorCritic, soon_forgets
@@ -24,6 +24,8 @@ from planners.dual.tables.constants import ENVELOPE, ITERATION
 from planners.dual.tables.in_time import EnvelopeIteration
 from planners.dual.tables.iteration import PolicyIteration
 from planners.dual.tables.recurrence import suits_a_table
+from planners.gradient import estimate
+from planners.gradient.constants import GRADIENT
 
 POLICY_ITERATION = "policy-iteration"
 NEURAL_ITERATION = "neural-iteration"
@@ -122,10 +124,7 @@ METHODS = {
             needs.RULE,
             needs.MEASURED_COSTS,
             needs.NO_DISCOUNT,
-            offer(Offer.LINEAR_DRIFT),
-            offer(Offer.SINGLE_UNITS),
-            offer(Offer.UNGUARDED_RATES),
-            offer(Offer.ARRIVALS),
+            *map(offer, estimate.NEEDS),
             at_most(GRADIENT.max_variables, "queues", lambda model: len(model.bounds)),
         ],
         tunes=lambda _: True,

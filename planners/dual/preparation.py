@@ -12,7 +12,14 @@ from alp_gym.policies.domain import Domain
 from alp_gym.policies.score import ScorePolicy
 from planners.common.baselines import tuned_thresholds
 from planners.common.fitting import Fit
-from planners.common.starts import best_beating, own_rules, promising_rules, rule_of, rules_by_age
+from planners.common.starts import (
+    best_beating,
+    own_rules,
+    promising_rules,
+    ranked_rules,
+    rule_of,
+    rules_by_age,
+)
 from planners.common.tuning import EVOLUTION, tune
 from planners.common.validation import Validator
 from planners.dual.checkpoint import Checkpoint
@@ -89,7 +96,8 @@ class Preparation:
         """
         model = self.task.model
         arguments = model, self.validator, self.task.limits, self.fit.clock
-        self.starts = promising_rules(*arguments)
+        ranked = ranked_rules(model, self.validator, self.fit.clock)
+        self.starts = promising_rules(ranked, *arguments[1:])
         if tuned := tuned_thresholds(*arguments):
             name = min(tuned, key=lambda name: tuned[name].rank)
             self.starts = {name: tuned[name].rule, **self.starts}

@@ -13,7 +13,6 @@ from planners.features.base import Features
 from planners.features.regions import Bands, Boxes
 from planners.features.stationary import Differences
 from planners.features.tables import hat_products, indicators, occupancy
-from planners.features.tilts import Transitions
 
 __all__ = [
     "Features",
@@ -56,7 +55,7 @@ def differences(
     if discount is not None:
         checks.fraction("discount", discount)
     policy, rng = as_policy(model, policy), Streams(seed)("differences")
-    return Differences(model, policy, discount, rng, Transitions.of_all_states(model))
+    return Differences(model, policy, discount, rng)
 
 
 def paper(env: Any) -> Features:

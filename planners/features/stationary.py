@@ -20,8 +20,9 @@ from alp_gym.models.protocol import Model, as_ints
 from alp_gym.models.state_index import StateIndex
 from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
+from alp_gym.policies.table import overriding
 from alp_gym.support.arrays import Floats, Ints, chunks
-from planners.common.starts import Exploring
+from planners.common.starts import Exploring, simple_policies
 from planners.features import tilts
 from planners.features.base import Features, PairFunction
 from planners.features.tables import table_record
@@ -39,10 +40,10 @@ _DEPENDENT = 1e-5
 _BATCH = 2**14
 
 
-def _soften(probabilities: Floats, transitions: Transitions, softness: float) -> Floats:
-    """The probabilities, with each allowed action raised to at least its share of `softness`."""
+def _soften(probabilities: Floats, transitions: Transitions) -> Floats:
+    """The probabilities, with each allowed action raised to at least its share of `SOFTNESS`."""
     for actions, share in ((transitions.conserving, 1.0), (transitions.allowed, _WASTEFUL)):
-        least = share * softness / actions.sum(axis=1, keepdims=True)
+        least = share * SOFTNESS / actions.sum(axis=1, keepdims=True)
         probabilities = np.maximum(probabilities, least * actions)
     return probabilities / probabilities.sum(axis=1, keepdims=True)
 
@@ -55,8 +56,6 @@ class Differences(Features):
         policy: The policy, which is softened before its occupancy is taken.
         discount: The discount of the occupancies, or None for the long run.
         rng: Draws the directions, and simulates where the model cannot be listed.
-        listed: All of the model's transitions, or None to simulate.
-        softness: See `SOFTNESS`.
 
     Attributes:
         states, allowed: The states that the features cover, and their allowed actions.
@@ -69,13 +68,13 @@ class Differences(Features):
         policy: Policy,
         discount: float | None,
         rng: np.random.Generator,
-        listed: Transitions | None,
-        softness: float = SOFTNESS,
     ) -> None:
-        transitions = listed or Transitions.visited_by(
-            model, Exploring(Domain.of(model), policy, softness), discount, rng
+        # A user's code cannot be stored, so a rule then decides in the states that are not covered.
+        self._elsewhere = next(iter(simple_policies(model).values())) if policy.outside else policy
+        transitions = Transitions.of_all_states(model) or Transitions.visited_by(
+            model, Exploring(Domain.of(model), policy, SOFTNESS), discount, rng
         )
-        base = _soften(policy.probabilities(transitions.states), transitions, softness)
+        base = _soften(policy.probabilities(transitions.states), transitions)
         chain = transitions.chain(base)
         shares = transitions.shares(chain, discount)
         covered = tilts.covered_states(shares, model.n_actions)
@@ -118,11 +117,12 @@ class Differences(Features):
             rows *= mass[part].reshape(-1, 1).astype(np.float32)
         return values
 
-    def probabilities(self, theta: Floats) -> Floats:
-        """The policy of μ₀ + Φθ in the covered states. Where it has no mass, the base decides."""
+    def policy(self, theta: Floats) -> Policy:
+        """The policy of μ₀ + Φθ. Where it has no mass, the base decides."""
         mass = np.maximum(self._values @ np.append(theta, 1).astype(np.float32), 0, dtype=float)
         total = mass.sum(axis=1, keepdims=True)
-        return np.divide(mass, total, self.base.copy(), where=total > 0)
+        odds = np.divide(mass, total, self.base.copy(), where=total > 0)
+        return overriding(self._elsewhere, self.states, odds)
 
     def rows(self, states: Ints, actions: Ints) -> Floats:
         """See `Features`."""

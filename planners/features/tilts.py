@@ -92,8 +92,6 @@ class Transitions:
         self.allowed = np.asarray(model.allowed(states), bool)
         self.conserving = model.work_conserving(states)
         self.moves = self._list_moves()
-        self._classes: Ints | None = None
-        self._last_shares = np.full(len(states), 1 / len(states))
 
     @classmethod
     def of_all_states(cls, model: BaseModel) -> "Transitions | None":
@@ -168,20 +166,17 @@ class Transitions:
         elif discount is not None:
             shares = Chain(chain.astype(np.float64)).discounted_visits(self.restarts(), discount)
         else:
-            shares = self._last_shares = self._stationary(chain, out)
+            shares = self._stationary(chain, out)
         return np.asarray(shares / shares.sum())
 
     def _stationary(self, chain: sparse.csr_array, out: Floats) -> Floats:
-        """The stationary distribution, by iteration from the last one.
-
-        Softened policies all take every action, so their chains have the same closed classes.
-        """
-        classes = self._classes = closed_classes(chain) if self._classes is None else self._classes
+        """The stationary distribution, by iteration from the uniform one."""
+        classes, first = closed_classes(chain), np.full(len(out), 1 / len(out))
         if classes.max() > 0 or not out.all():  # the start then decides where the mass goes
             states, chances = protocol.start_distribution(self.model)
             start = np.bincount(self.index.find(states), chances, len(out))
             return Chain(chain.astype(np.float64)).long_run(start)
-        shares, _ = iterate(chain, out, self._last_shares, TUNING.share_tolerance, TUNING.patience)
+        shares, _ = iterate(chain, out, first, TUNING.share_tolerance, TUNING.patience)
         return shares * (classes == 0)
 
 

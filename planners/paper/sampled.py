@@ -18,15 +18,17 @@ from alp_gym.support.arrays import Floats
 from alp_gym.support.parallel import as_executor, single_threaded_blas
 from planners import features as library
 from planners.common.units import loss_unit
+from planners.paper.fit import PaperFit
 from planners.paper.program import Rows
-from planners.paper.setup import PaperFit, Settings
+from planners.paper.settings import Settings
+from planners.paper.setup import new_fit
 
 MAX_SAMPLES = 2_000_000
 _LADDER = (0.0, 0.001, 0.003, 0.01, 0.03)
 """The values of v₂ that are tried, as multiples of each state's sampling probability."""
 _ALLOWANCE = 3.0
-"""−v₁ as a multiple of μ₀, with differences of occupancies. With none, the few sampled pairs on
-which some difference is largest would stop every program after a short step."""
+"""−v₁ as a multiple of μ₀, with derivatives of μ₀ as features. With none, the few sampled pairs on
+which some feature is largest would stop every program after a short step."""
 
 
 class _Sampled(NamedTuple):
@@ -46,8 +48,8 @@ class SampledALP(Settings):
     Attributes:
         samples: k₁ and k₂: how many pairs and how many states to sample.
         epsilon, delta: If `epsilon` is given, both sizes are (4/ε)(d log(12/ε) + log(2/δ)).
-        v1: How far below 0 a pair's occupancy may be, as a number from -1 to 0. With differences
-            of occupancies, each pair may also be below by a multiple of its μ₀.
+        v1: How far below 0 a pair's occupancy may be, as a number from -1 to 0. With derivatives
+            of μ₀, each pair may also be below by a multiple of its μ₀.
         v2: How far from balance a state's flow may be. By default several tolerances are tried,
             each in proportion to the state's sampling probability.
         box: M, the limit on each entry of θ.
@@ -88,7 +90,7 @@ class SampledALP(Settings):
     def fit(self, env: Any) -> Policy:
         """Plan in an environment, a network or a model. Ctrl-C returns the best policy so far."""
         with single_threaded_blas():
-            fit, sizes = PaperFit(self, env), list(self.samples)
+            fit, sizes = new_fit(self, env), list(self.samples)
             try:
                 for _ in fit.programs():
                     sizes = self._sizes(fit.program.size)
@@ -112,7 +114,7 @@ class SampledALP(Settings):
                 failure = answer
         if failure is None or fit.iterates:
             return
-        may_relax = fit.limits and (self.validate is True or fit.differences is not None)
+        may_relax = fit.limits and (self.validate is True or fit.program.centred)
         closest = _solve(_closest(programs[0], fit)) if may_relax else None
         if not isinstance(closest, lp.Optimum):
             raise ValueError(_ADVICE[type(failure)]) from failure
@@ -138,23 +140,20 @@ class SampledALP(Settings):
         program, rng = fit.program, fit.rng("constraints", repeat)
         pairs = _distinct(program.pair_rows(sizes[0], self.sampling, rng))
         flows = _distinct(program.flow_constraints(sizes[1], self.sampling, rng))
-        sides = sparse.csr_array(np.reshape([side.slope for side in fit.sides], (-1, program.size)))
-        room = fit.limits.bounds - [side.offset for side in fit.sides]
+        sides = sparse.csr_array(
+            np.reshape([side.slope for side in fit.program.sides], (-1, program.size))
+        )
+        room = fit.limits.bounds - [side.offset for side in fit.program.sides]
         matrix = sparse.vstack([sides, -pairs.matrix, flows.matrix, -flows.matrix], format="csr")
         equal = program.mass.slope[None], np.array([1 - program.mass.offset])
-        v1 = (
-            self.v1
-            if fit.differences is None
-            else self.v1 - _ALLOWANCE / fit.course.caution * pairs.offset
-        )
+        v1 = self.v1 - _ALLOWANCE * program.centred * pairs.offset
+        box = self.box if program.box == math.inf else min(self.box or math.inf, program.box)
         ladder = [share * flows.density for share in _LADDER] if self.v2 is None else [self.v2]
         for slack in ladder if self.validate is True and flows.matrix.nnz else ladder[-1:]:
             limits = np.concatenate(
                 [room, pairs.offset - v1, slack - flows.offset, slack + flows.offset]
             )
-            yield _Sampled(
-                program.loss.slope / unit, (matrix, limits), equal, self.box, self.radius
-            )
+            yield _Sampled(program.loss.slope / unit, (matrix, limits), equal, box, self.radius)
 
 
 def _solve(program: _Sampled) -> lp.Optimum | ValueError:

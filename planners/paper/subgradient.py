@@ -15,12 +15,16 @@ from scipy import sparse
 from alp_gym.models.protocol import as_ints
 from alp_gym.policies.base import Policy
 from alp_gym.support import checks
+from alp_gym.support.arrays import Floats
 from alp_gym.support.parallel import single_threaded_blas
 from alp_gym.support.streams import new_streams
 from planners import features as library
+from planners.features.stationary import LENGTH
 from planners.paper import kernels
+from planners.paper.fit import PaperFit
 from planners.paper.program import Rows
-from planners.paper.setup import PaperFit, Settings
+from planners.paper.settings import Settings
+from planners.paper.setup import new_fit
 
 MAX_STEPS = 10**9
 _POOL = 25_000
@@ -28,10 +32,9 @@ _REPORTS = 10
 _NEAR, _FAR, _FREE = 1e-4, 0.03, 0.3
 """The default length of the first step: with a μ₀ to stay near, without one, and with features that
 all balance flow, whose subgradients have little noise."""
+_CENTRED = 0.05
+"""The same with derivatives of μ₀, as a share of their program's radius."""
 _UNLIMITED = 1e100
-_DIFFERENCES_RADIUS = 6.0
-"""The default S for differences of occupancies. It keeps the cost bounded where the penalty is
-too weak, and lets Σ (Φθ)² / μ₀ reach 9."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,7 +48,7 @@ class SubgradientALP(Settings):
         step_size: The first step's size. By default it is set from the first subgradients.
         halve_every: Steps between halvings of the step size, or None for a constant one.
         scale_loss: Divide the loss by the largest that the features reach, so that it is in [0, 1].
-            With differences of occupancies, divide by the largest change that a unit θ makes.
+            With derivatives of μ₀, divide by its steepest slope in their root mean square.
             Otherwise `penalty` and `step_size` depend on the unit of the loss.
         reuse: Rows are drawn in pools, and each serves this many times on average.
         epsilon, second_run: See `theorem`.
@@ -94,12 +97,12 @@ class SubgradientALP(Settings):
     def fit(self, env: Any) -> Policy:
         """Plan in an environment, a network or a model. Ctrl-C returns the best policy so far."""
         with single_threaded_blas():
-            fit, runs = PaperFit(self, env), []
+            fit, runs = new_fit(self, env), []
             try:
                 for _ in fit.programs():
                     runs.append(self._scheduled(fit)._descend(fit, 0))
                     if self.second_run:
-                        violation = sum(fit.violations(fit.iterates[-1]))
+                        violation = sum(fit.program.violations(fit.iterates[-1]))
                         again = replace(self, epsilon=np.clip(math.sqrt(violation), 0.02, 1))
                         runs.append(again._scheduled(fit)._descend(fit, 1))
             except KeyboardInterrupt:
@@ -126,11 +129,11 @@ class SubgradientALP(Settings):
 
     def _descend(self, fit: PaperFit, run: int) -> dict[str, float]:
         """One run of the method. Returns its schedule."""
-        rng, (cost, unit), region = fit.rng("descent", run), self._cost(fit), self._region(fit)
+        rng, (cost, units), region = fit.rng("descent", run), self._cost(fit), self._region(fit)
         streams, iterates = new_streams(rng, 1, 1), np.zeros((3, fit.program.size))
         kernels.project(region, iterates[0])
         per_pool = max(1, max(_POOL, self.batch) * self.reuse // self.batch)
-        count = _REPORTS if fit.differences is None else 1
+        count = 1 if fit.program.centred else _REPORTS
         reports = {math.ceil(self.steps * (i + 1) / count) for i in range(count)}
         done, size = 0, self.step_size
         for stop in sorted(reports | set(range(per_pool, self.steps, per_pool))):
@@ -141,34 +144,31 @@ class SubgradientALP(Settings):
                     cost, pairs, flows, self.batch, iterates[0], streams, iterates[2]
                 )
                 reach = _NEAR if fit.program.mass.offset else _FAR if len(flows.entries) else _FREE
-                reach = reach if fit.differences is None else _FREE
+                reach = _CENTRED * fit.program.radius if fit.program.centred else reach
                 size = reach / (float(np.linalg.norm(iterates[2])) + cost.penalty)
             sizes = size * 0.5 ** (np.arange(done, stop) // (self.halve_every or MAX_STEPS))
             kernels.descend(cost, region, pairs, flows, self.batch, sizes, iterates, streams)
             if (done := stop) in reports:
-                fit.offer(
-                    iterates[1] / done, unit * cost.penalty * cost.passed / done / fit.limits.scales
-                )
+                fit.offer(iterates[1] / done, units * cost.penalty * cost.passed / done)
         return {"steps": self.steps, "penalty": self.penalty, "step_size": size or 0.0}
 
-    def _cost(self, fit: PaperFit) -> tuple[kernels.Cost, float]:
-        """The cost, whose side constraints are in units of their bounds, and the loss's unit."""
-        loss, mass, limits, unit = fit.program.loss.slope, fit.program.mass.slope, fit.limits, 1.0
-        if self.scale_loss and fit.differences is not None:
-            unit = 2 * fit.course.caution * fit.course.steepest or 1.0
+    def _cost(self, fit: PaperFit) -> tuple[kernels.Cost, Floats]:
+        """The cost, whose terms have no units, and the unit of each constraint's price."""
+        program, limits, unit = fit.program, fit.limits, 1.0
+        loss, mass, scales = program.loss.slope, program.mass.slope, limits.scales
+        sides = np.reshape([side.slope for side in program.sides], (-1, len(loss)))
+        if self.scale_loss and program.centred:
+            unit = float(np.linalg.norm(loss)) / (LENGTH * program.boldness) or 1.0
+            scales = np.where(sides.any(axis=1), np.linalg.norm(sides, axis=1) / LENGTH, scales)
         elif self.scale_loss:
             unit = float(np.abs(loss[mass != 0] / mass[mass != 0]).max(initial=0.0)) or 1.0
-        sides = (
-            np.reshape([side.slope for side in fit.sides], (-1, len(loss))) / limits.scales[:, None]
-        )
-        room = (limits.bounds - [side.offset for side in fit.sides]) / limits.scales
-        return kernels.Cost(
-            loss / unit, float(self.penalty), sides, room, np.zeros(len(room))
-        ), unit
+        room = (limits.bounds - [side.offset for side in program.sides]) / scales
+        cost = loss / unit, float(self.penalty), sides / scales[:, None], room, np.zeros(len(room))
+        return kernels.Cost(*cost), unit / scales
 
     def _region(self, fit: PaperFit) -> kernels.Region:
         mass = fit.program.mass
-        radius = self.radius or (_UNLIMITED if fit.differences is None else _DIFFERENCES_RADIUS)
+        radius = min(self.radius or _UNLIMITED, fit.program.radius)
         level = round(1 - mass.offset, 12)
         if abs(level) > radius * np.linalg.norm(mass.slope) * (1 + 1e-9):
             raise ValueError(f"radius: no θ within {radius:g} gives a total mass of 1; raise it")

@@ -20,12 +20,12 @@ from benchmarks import apart
 from planners import DualALP
 from planners.common import visits
 from planners.dual.checkpoint import Checkpoint
-from planners.dual.scores import gradient_paths
+from planners.gradient import paths
 
 BYTES_A_SECOND = 1e9 / 8
 TASK_SECONDS = 1e-3
 """Dask's documentation puts the scheduler's cost of a task between 0.2 and 1 ms."""
-_JOINS = {visits._count: visits._merge, gradient_paths.follow: gradient_paths.join}
+_JOINS = {visits._count: visits._merge, paths.follow: paths.join}
 _ROUNDS = 10
 
 

@@ -1,7 +1,7 @@
 """The experiment as independent pieces, each a fit and its evaluations."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -11,11 +11,9 @@ from alp_gym.heuristics import LBFS, Longer
 from alp_gym.policies.base import Policy
 from experiment.protocols import judge, short_run_occupancy
 from planners import SampledALP, SubgradientALP, features
-from planners.common.fitting import Streams
 from planners.common.report import Round
 from planners.features.base import Joined
 from planners.paper.policy import OccupancyPolicy
-from planners.paper.setup import PaperFit, Settings
 
 DYNAMICS = ("conserving", "literal")
 RULES = {"LONGER": Longer, "LBFS": LBFS}
@@ -90,27 +88,16 @@ def _features(scale: Scale, dynamics: str, name: str) -> features.Features:
 
 
 @cache
-def _program(scale: Scale, dynamics: str) -> PaperFit:
-    """A fit that stands at its first program around LONGER, made once in each process.
-
-    A planner scales its settings to the differences only if it made them itself. Making them takes
-    a hundred times as long as solving a sample, so all pieces solve the program of this one fit.
-    """
+def _differences(scale: Scale, dynamics: str) -> features.Features:
+    """The differences around LONGER, made once in each process."""
     env = network(scale, dynamics)
-    fit = PaperFit(Settings(base=Longer(env), validate=False, rounds=1), env)
-    next(fit.programs())
-    return fit
+    return features.differences(env, Longer(env))
 
 
 def on_differences(scale: Scale, dynamics: str, planner: SampledALP | SubgradientALP) -> Policy:
-    """The planner's answer to that program, from samples that follow its own seed."""
-    fit = _program(scale, dynamics)
-    fit.streams, fit.iterates = Streams(planner.seed), []
-    if isinstance(planner, SampledALP):
-        planner._solve_round(fit, list(planner.samples))
-    else:
-        planner._descend(fit, 0)
-    return fit.conclude()
+    """The planner's answer to their program."""
+    settings = {"features": _differences(scale, dynamics), "validate": False}
+    return replace(planner, **settings).fit(network(scale, dynamics))
 
 
 def _sample(scale: Scale, piece: Piece, seed: int) -> Policy:

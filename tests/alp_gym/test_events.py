@@ -18,7 +18,8 @@ from alp_gym.policies.domain import Domain
 from alp_gym.policies.score import ScorePolicy
 from alp_gym.simulate.chains import Chains
 from planners import DualALP, ExactSolver
-from planners.dual.scores import gradient_paths as paths
+from planners.gradient import paths
+from planners.gradient.inputs import Inputs
 from tests.obvious import optimal_gains
 
 BOUNDS = (3, 2, 1)
@@ -142,6 +143,7 @@ def test_the_gradient_tells_a_controlled_fall_from_another():
     sums = paths.follow(
         paths.Job(
             policy=scoring(model, [0.0, 0.0], 1.0),
+            inputs=Inputs(np.zeros((2, 1, 0))),
             costs=model.table.costs,
             form=np.zeros((7, 7)),
             events=2**17,

@@ -77,7 +77,7 @@ def test_a_policy_for_a_coded_model_loads_with_that_model(tmp_path):
         load_policy(tmp_path / "p", model).probabilities(states), policy.probabilities(states)
     )
     with pytest.raises(TypeError, match="predecessors"):
-        SampledALP().fit(model)
+        SampledALP(features="hats").fit(model)
 
 
 def test_a_coded_model_is_called_from_one_thread():

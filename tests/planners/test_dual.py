@@ -11,7 +11,7 @@ from scipy import sparse
 from alp_gym import Network, Queue, Server, evaluate, export_model
 from alp_gym.heuristics import LBFS, CMu, Longer, standard_rules
 from planners import Constraint, DualALP, ExactSolver, load_policy
-from planners.dual import lstd
+from planners.values import lstd
 from planners.values.basis import Basis
 from tests.obvious import four_queues, machine
 

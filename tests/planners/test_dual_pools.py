@@ -17,13 +17,13 @@ from planners import Constraint, DualALP, ExactSolver, load_policy
 from planners.common.constraints import Limits
 from planners.common.fitting import Streams
 from planners.common.starts import rules_for
-from planners.dual import lstd
 from planners.dual.needs import Task
-from planners.dual.scores.actor import with_scores
-from planners.dual.scores.constants import CRITIC
-from planners.dual.scores.critic import FittedActorCritic, LookAhead, ridge_basis
+from planners.dual.scores.critic import FittedActorCritic, LookAhead
+from planners.gradient.first_scores import with_scores
+from planners.values import lstd
 from planners.values.assigning import Alternatives
 from planners.values.neighbourhood import Neighbourhood
+from planners.values.ridges import ridge_basis
 from tests.mixed import small_models
 
 DATA = Path(__file__).parents[1] / "data"
@@ -48,8 +48,8 @@ def untuned(monkeypatch):
     """With no evolution strategy, any gain is that of the rounds."""
     monkeypatch.setattr("planners.dual.preparation.tune", lambda rule, *_: rule)
     monkeypatch.setattr("planners.dual.sampling._STEPS", 2**12)
-    short = replace(CRITIC, products=60, ridges=30)
-    monkeypatch.setattr("planners.dual.scores.critic.CRITIC", short)
+    monkeypatch.setattr("planners.values.ridges.PRODUCTS", 60)
+    monkeypatch.setattr("planners.values.ridges.RIDGES", 30)
 
 
 def test_the_alternatives_hold_the_best_of_all_actions():
@@ -119,7 +119,7 @@ def test_the_actor_leaves_no_agent_idle_in_a_centre_that_is_filling(untuned):
     method = FittedActorCritic(Task(model, CMu(network), Limits(model, DualALP()), Streams(0)))
     actor = method.step(method.begin(), 0, 1.0)[2].challenger
     scores = Scores.of(actor)
-    discouraged = with_scores(actor, replace(scores, base=scores.base - 1000))
+    discouraged = with_scores(actor.model, replace(scores, base=scores.base - 1000))
     states = np.indices((8, 8)).reshape(2, -1).T * 7
     for policy in (actor, discouraged):
         assert policy.efforts(states).sum(axis=1) == pytest.approx(states.sum(axis=1))

@@ -17,9 +17,11 @@ from planners.common.fitting import Clock, Streams
 from planners.common.traits import option_traits
 from planners.dual.methods import choose
 from planners.dual.needs import Task
-from planners.dual.scores.gradient_step import patterns, step_of_entropy
 from planners.dual.tables.iteration import PolicyIteration
 from planners.dual.tables.scouts import scouted_states
+from planners.gradient.direction import patterns, step_of_entropy
+from planners.gradient.inputs import Inputs
+from planners.gradient.kernels import BOUNDED
 from planners.values.basis import Basis
 from tests.mixed import small_models
 
@@ -59,9 +61,10 @@ def test_the_traits_of_a_tandem():
 def test_a_step_along_the_patterns_averages_the_noise_out():
     """The more stations share a pattern, the less of a gradient of pure noise it follows."""
     model, rng = NetworkModel(reentrant(10)), np.random.default_rng(0)
-    shared = patterns(model)
-    assert len(shared) == len(patterns(NetworkModel(reentrant(3))))
-    sample = rng.geometric(0.3, (2000, 30)) - 1, np.full((2000, 30), 0.3)
+    shared = patterns(model, 61)
+    assert len(shared) == len(patterns(NetworkModel(reentrant(3)), 19))
+    inputs = Inputs(np.tile(BOUNDED, (30, 1, 1)))
+    sample = inputs.at(rng.geometric(0.3, (2000, 30)) - 1), np.full((2000, 30), 0.3)
     noise = rng.normal(size=shared.shape[1:])
     within, anywhere = (step_of_entropy(model, noise, sample, 0.01, weight) for weight in (0, 1))
     span = shared.reshape(len(shared), -1).T

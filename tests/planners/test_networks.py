@@ -9,8 +9,9 @@ from alp_gym.networks.model import NetworkModel
 from alp_gym.policies.score import ScorePolicy
 from alp_gym.simulate.chains import Chains
 from planners import DualALP, ExactSolver, load_policy
-from planners.dual.scores import gradient_paths as paths
-from planners.dual.scores.gradient_values import QuadraticBasis
+from planners.gradient import paths
+from planners.gradient.control_variate import QuadraticBasis
+from planners.gradient.inputs import Inputs
 
 
 def with_buffers(network, size):
@@ -74,7 +75,8 @@ def test_the_gradient_matches_a_finite_difference(with_values):
     low, gain, high = (
         evaluate(model, policy(x), method="exact").average_loss for x in (-0.01, 0, 0.01)
     )
-    job = paths.Job(policy(0), model.table.costs, np.zeros((7, 7)), 2**17, gain, 100.0)
+    inputs = Inputs(np.zeros((2, 1, 0)))
+    job = paths.Job(policy(0), inputs, model.table.costs, np.zeros((7, 7)), 2**17, gain, 100.0)
     runs = Chains.begin(model, 32, np.random.default_rng(0))
     if with_values:
         sample = paths.follow(job._replace(events=8192), runs).states

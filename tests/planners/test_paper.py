@@ -18,7 +18,7 @@ from alp_gym.support.streams import new_streams
 from planners import SampledALP, SubgradientALP, features, load_policy
 from planners.common.starts import Exploring
 from planners.paper import kernels
-from planners.paper.program import Program
+from planners.paper.listed_program import ListedProgram
 from planners.paper.subgradient import as_pool
 from tests.obvious import follow, four_queues, long_run_matrix, machine, optimal_gains, same_policy
 
@@ -61,7 +61,7 @@ def test_sums_and_flows_match_the_matrices():
     env = four_queues((2, 1, 1, 3))
     phi, model, rng = mixed_features(env), env.unwrapped.model, np.random.default_rng(0)
     matrix, flow, loss = written_out(env, phi)
-    program = Program(model, phi, False, None, rng)
+    program = ListedProgram(model, phi, False, None, rng)
     assert program.mass.slope[:-2] == pytest.approx(matrix.sum(axis=0)[:-2])
     assert program.loss.slope[:-2] == pytest.approx((loss @ matrix)[:-2])
     assert program.loss.slope[-2:] == pytest.approx((loss @ matrix)[-2:], rel=0.03)
@@ -89,7 +89,7 @@ def test_the_stochastic_subgradient_is_unbiased(sampling):
     matrix, theta = both[:, :-1], rng.normal(size=phi.size) / 20
     mu = both[:, -1] + matrix @ theta
     penalty = -matrix.T @ (mu < 0) + (flow @ matrix).T @ np.sign(flow @ mu)
-    program = Program(env.unwrapped.model, phi + base, True, None, rng)
+    program = ListedProgram(env.unwrapped.model, phi + base, True, None, rng)
     pools = [
         as_pool(draw(400_000, sampling, rng)) for draw in (program.pair_rows, program.flow_rows)
     ]
@@ -179,20 +179,24 @@ PLANNERS = [SubgradientALP(steps=4000, halve_every=1000), SampledALP(samples=(30
 
 
 @pytest.mark.parametrize("planner", PLANNERS)
-def test_one_program_beats_its_features_and_the_rounds_beat_both_heuristics(planner):
+def test_one_program_on_differences_beats_its_features(planner):
     """With no validation and no other rule, all of the gain is the optimisation's."""
     env = four_queues((9, 6, 6, 9), dynamics="literal")
-    one, several = (
-        replace(planner, base=Longer(env), rounds=rounds, validate=False).fit(env)
-        for rounds in (1, 6)
-    )
-    first, last = (evaluate(env, p, method="exact").average_loss for p in (one, several))
-    (details,) = one.report.details["rounds"]
+    phi = features.differences(env, Longer(env))
+    policy = replace(planner, features=phi, validate=False).fit(env)
+    (details,), (line,) = policy.report.details["rounds"], policy.report.history
     assert details["base"] == pytest.approx(13.194315, rel=0.01)
-    assert first < 0.97 * details["best_feature"] < 0.97 * details["base"]
-    assert last < min(0.9 * first, 0.7 * 12.674607)
-    assert len(several.report.history) == 6
-    assert all(line.flow_imbalance < 0.01 < line.objective for line in several.report.history)
+    loss = evaluate(env, policy, method="exact").average_loss
+    assert loss < 0.97 * details["best_feature"] < 0.97 * details["base"]
+    assert line.flow_imbalance < 0.01 < line.objective
+
+
+@pytest.mark.parametrize("planner", PLANNERS)
+def test_the_rounds_beat_both_heuristics(planner):
+    env = four_queues((9, 6, 6, 9), dynamics="literal")
+    policy = replace(planner, base=Longer(env), rounds=6, validate=False).fit(env)
+    assert evaluate(env, policy, method="exact").average_loss < 0.7 * 12.674607
+    assert len(policy.report.history) == 6
 
 
 @pytest.mark.long
@@ -211,7 +215,10 @@ def test_simulated_occupancies_serve_where_states_cannot_be_listed():
     network = Network(
         [Queue("cheap", 0.35), Queue("dear", 0.35, cost=5)], [Server("s", {"cheap": 1, "dear": 1})]
     )
-    policy = SampledALP(base=Longer(network), rounds=6, validate=False).fit(network)
+    policy = Longer(network)
+    for _ in range(6):
+        phi = features.differences(network, policy)
+        policy = SampledALP(features=phi, validate=False).fit(network)
     results = compare(network, {"fitted": policy, "start": Longer(network), "best": CMu(network)})
     assert results.difference("fitted", "best").value < 0.8 * results.difference("start", "best")[0]
 

@@ -115,7 +115,7 @@ def test_the_approximate_planners(planner):
 
 
 @pytest.mark.parametrize("planner", [SampledALP(), SubgradientALP(steps=500)])
-def test_programs_on_differences_of_occupancies(planner):
+def test_programs_in_ratios(planner):
     network = replace(CRISS_CROSS, queues=[replace(q, buffer=6) for q in CRISS_CROSS.queues])
     objectives = []
     for cost, time in UNITS:

@@ -24,8 +24,8 @@ from alp_gym.policies.base import Policy
 from alp_gym.policies.perceptron import Perceptron, PerceptronPolicy, soft_minimum
 from alp_gym.support.arrays import Floats, Ints
 from planners.common.constraints import Limits
-from planners.dual.lstd import LOOKAHEAD
 from planners.dual.neural.constants import NEURAL
+from planners.values.lstd import LOOKAHEAD
 
 
 class Sample(NamedTuple):

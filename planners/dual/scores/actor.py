@@ -17,7 +17,6 @@ the rule's own slopes prevail.
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,16 +24,14 @@ from scipy.sparse import linalg
 
 from alp_gym.events.model import EventModel
 from alp_gym.events.rates import claimed_efforts
-from alp_gym.events.table import NONE
 from alp_gym.models.offers import Offer
 from alp_gym.models.protocol import as_ints
 from alp_gym.policies.score import ScorePolicy, Scores
 from alp_gym.support.arrays import Floats, Ints
 from planners.dual.scores.constants import ACTOR, PAIRS
-from planners.dual.scores.natural_step import DAMPING, natural_step
+from planners.gradient.first_scores import with_scores
+from planners.gradient.natural_step import DAMPING, natural_step
 
-_HUGE = 2.0**19
-"""Rules use constants beyond this to say "always" and "never"."""
 _FEWEST_GAPS = 16
 """With fewer gaps that are not 0, two steps may agree by chance."""
 _TIE_BREAK = 1e-6
@@ -49,63 +46,9 @@ class Gaps(NamedTuple):
     gaps: Floats
 
 
-def with_scores(like: ScorePolicy, scores: Scores) -> ScorePolicy:
-    """The actor with these scores. Where decisions share variables, it assigns their units."""
-    shared = (like.model.claims.sum(axis=0) > 1).any()
-    return ScorePolicy(
-        like.domain, scores.to_rule()._replace(assigns=bool(shared and not len(scores.reserves)))
-    )
-
-
 def blend(one: ScorePolicy, other: ScorePolicy, weight: float) -> ScorePolicy:
     """The actor with a weighted mean of their scores. `weight` is that of the first."""
-    return with_scores(one, Scores.of(one).times(weight) + Scores.of(other).times(1 - weight))
-
-
-def may_need_idling(model: EventModel, cost_weights: Floats) -> bool:
-    """Learned scores can fall below 0 in states that no round meets, such as an empty call centre.
-    So an actor may idle only where that might serve the loss or a constraint."""
-    if model.targets is not None and len(cost_weights):  # these may weigh the waits
-        return True
-    costs = [model.costs_of(), *map(model.costs_of, cost_weights)]
-    return not all(model.serving_pays(one) for one in costs)
-
-
-def first_actor(rule: ScorePolicy, states: Ints, may_idle: bool) -> ScorePolicy:
-    """An actor that decides about as the rule does, with scores whose usual gaps are near 1.
-
-    Each group of options that compete is scaled by itself. Where the rule never idles, never gives
-    up a reserve, or never takes an option, that is now only a few units of score away, so that a
-    step can change it. Without `may_idle`, no step makes it idle beside work that it could do.
-    """
-    scores = Scores.of(rule)
-    serves = rule.model.actions.claimed != NONE
-    never = (scores.base < -_HUGE) & ~scores.slopes.any(axis=1)
-    always = serves & ((scores.base > _HUGE) | (not scores.may_idle))
-    groups = rule.model.actions.rival_groups
-    sampled, used = rule.scores(states), rule.efforts(states) > 0
-    for group in np.unique(groups):
-        own = (groups == group) & ~never
-        if not own.any():
-            continue
-        lowest = sampled[:, own & always][used[:, own & always]]
-        shifts = always[own] * (np.quantile(lowest, 0.002) if len(lowest) else 0.0)
-        gaps = np.diff(np.sort(sampled[:, own] - shifts, axis=1), axis=1)
-        gaps = np.append(gaps, [] if always[own].all() else np.abs(sampled[:, own] - shifts))
-        unit = np.median(gaps[gaps > 0]) if (gaps > 0).any() else 1.0
-        scores.base[own] = (scores.base[own] - shifts) / unit + ACTOR.handicap * always[own]
-        scores.slopes[own] /= unit
-        scores.by_level[..., own] /= unit
-        refused = (groups == group) & never
-        floor = np.quantile(sampled[:, own].max(axis=1), 0.01) / unit if not serves[own][0] else 0
-        scores.base[refused] = floor - ACTOR.handicap
-    # The learned terms are bounded, so this slope keeps a server from idling for ever.
-    scores.slopes[:] += (
-        may_idle * ACTOR.urge * ((groups == groups[:, None]) @ rule.model.claims > 0)
-    )
-    reserves = scores.reserves.copy()
-    reserves["floor"] = (np.median(scores.at(states), axis=0) + ACTOR.handicap)[: len(reserves)]
-    return with_scores(rule, replace(scores, may_idle=may_idle, reserves=reserves))
+    return with_scores(one.model, Scores.of(one).times(weight) + Scores.of(other).times(1 - weight))
 
 
 def near_ties(
@@ -148,7 +91,7 @@ def improved(actor: ScorePolicy, visited: Ints, pairs: Gaps, size: float) -> Sco
     if not pairs.gaps.any():
         return actor
     step = _step(actor.model, hats_by_level(actor.model, visited), pairs, size, DAMPING)
-    return with_scores(actor, Scores.of(actor) + step)
+    return with_scores(actor.model, Scores.of(actor) + step)
 
 
 def improved_from_noise(actor: ScorePolicy, visited: Ints, pairs: Gaps, size: float) -> ScorePolicy:
@@ -176,7 +119,7 @@ def improved_from_noise(actor: ScorePolicy, visited: Ints, pairs: Gaps, size: fl
         step.by_level.clip(-2 * size, 2 * size, out=step.by_level)
         moved = np.sqrt(np.mean(step.at(visited) ** 2, axis=0)).max()
         scores += step.times(size / max(moved, size))
-    return with_scores(actor, scores)
+    return with_scores(actor.model, scores)
 
 
 def _step(

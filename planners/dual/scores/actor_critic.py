@@ -27,13 +27,10 @@ from alp_gym.simulate.chains import Chains
 from alp_gym.support.arrays import Floats
 from planners.dual.needs import Task
 from planners.dual.sampling import Sample, SimulatedMethod
-from planners.dual.scores.actor import (
-    blend,
-    first_actor,
-    may_need_idling,
-)
+from planners.dual.scores.actor import blend
 from planners.dual.scores.constants import ACTOR, CRITIC
 from planners.dual.search import Candidate, LossEstimate
+from planners.gradient.first_scores import first_actor, may_need_idling
 
 
 @dataclass(frozen=True)

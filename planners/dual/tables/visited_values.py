@@ -21,9 +21,9 @@ from scipy import linalg, sparse
 from alp_gym.exact.kernels import gauss_seidel
 from alp_gym.support.arrays import Floats, Ints, chunks
 from alp_gym.support.parallel import meanwhile, parallel_map
-from planners.dual import lstd
 from planners.dual.tables.constants import ITERATION
 from planners.dual.tables.visited_states import VisitedStates
+from planners.values import lstd
 from planners.values.basis import BATCH, Basis
 from planners.values.function import ValueFunction
 

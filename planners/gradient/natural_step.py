@@ -24,6 +24,18 @@ DAMPING = 1e-2
 """This is added to the diagonal of F, which is singular where an option is never in doubt."""
 
 
+def natural_parts(
+    fisher: Any, gradient: Floats, patterns: Floats | None, iterations: int | None = None
+) -> tuple[Floats, Floats]:
+    """δ_D and F⁻¹ ∇ − δ_D. The arguments are those of `natural_step`."""
+    whole = cg(fisher, gradient, rtol=1e-6, maxiter=iterations)[0]
+    within = np.zeros_like(whole)
+    if patterns is not None:
+        small = patterns.T @ (fisher @ patterns)
+        within = patterns @ np.linalg.lstsq(small, gradient @ patterns, rcond=1e-9)[0]
+    return within, whole - within
+
+
 def natural_step(
     fisher: Any,
     gradient: Floats,
@@ -41,13 +53,9 @@ def natural_step(
         patterns, weight: D, with a column for each pattern, and w.
         iterations: The most conjugate gradients. Stopping early damps the step further.
     """
-    whole = cg(fisher, gradient, rtol=1e-6, maxiter=iterations)[0]
-    within = np.zeros_like(whole)
-    if patterns is not None:
-        small = patterns.T @ (fisher @ patterns)
-        within = patterns @ np.linalg.lstsq(small, gradient @ patterns, rcond=1e-9)[0]
+    within, rest = natural_parts(fisher, gradient, patterns, iterations)
     # The two parts are orthogonal under F, so their squared lengths add.
-    found = float((within + weight**2 * (whole - within)) @ gradient)
+    found = float((within + weight**2 * rest) @ gradient)
     if not found > 0:
-        return np.zeros_like(whole)
-    return np.asarray(math.sqrt(squared_length / found) * (within + weight * (whole - within)))
+        return np.zeros_like(rest)
+    return np.asarray(math.sqrt(squared_length / found) * (within + weight * rest))

@@ -33,7 +33,8 @@ _JOBS = 4
 """The sums are taken in a fixed number of parts, so that they are the same on any cores."""
 
 Rows = Callable[[slice], tuple[Any, Any, Floats]]
-"""Gives Ψ, A Ψ and ℓ in a piece of the sample. The first two may be dense or sparse."""
+"""Gives Ψ, A Ψ and ℓ in a piece of the sample. The first two may be dense or sparse, and the
+last may have a column for each of several losses."""
 
 
 class Equations(NamedTuple):
@@ -67,20 +68,22 @@ def equations(rows: Rows, weights: Floats, pieces: Sequence[slice]) -> Equations
             weighted = tests.T * weights[piece]
             matrix = matrix - weighted @ drifts
             totals = [part.sum(axis=0) for part in (tests * tests, drifts, abs(drifts))]
-            vectors = vectors + np.array([weighted.sum(axis=1), weighted @ loss, *totals])
+            vectors = vectors + np.vstack([weighted.sum(axis=1), *totals, (weighted @ loss).T])
         return matrix, vectors
 
     jobs = [pieces[first::_JOBS] for first in range(min(_JOBS, len(pieces)))]
     matrices, vectors = zip(*parallel_map(sums_over, jobs), strict=True)
-    means, target, squares, net_flow, gross_flow = np.sum(vectors, axis=0)
+    means, squares, net_flow, gross_flow, *targets = np.sum(vectors, axis=0)
     matrix = sum(matrices, np.zeros(matrices[0].shape))
     imbalance = np.abs(net_flow[1:]).sum() / (gross_flow[1:].sum() + 1e-300)
-    return Equations(np.column_stack([means, matrix[:, 1:], target]), squares, float(imbalance))
+    return Equations(np.column_stack([means, matrix[:, 1:], *targets]), squares, float(imbalance))
 
 
 def solve(system: Floats) -> Floats:
-    """w, with a weight of 0 for the constant."""
-    return np.append(0.0, np.linalg.solve(system[:, :-1], system[:, -1])[1:])
+    """w, with a weight of 0 for the constant. Several losses give a row for each."""
+    weights = np.linalg.solve(*np.hsplit(system, [len(system)])).T
+    weights[:, 0] = 0.0
+    return np.asarray(weights[0] if len(weights) == 1 else weights)
 
 
 def weights_by_size(states: Ints) -> Floats:

@@ -1,6 +1,6 @@
-"""The values that serve the natural gradient as a control variate, fitted by LSTD.
+"""The values that serve the policy gradient as a control variate, fitted by LSTD.
 
-The notation is that of `gradient_kernels` and `lstd`. A test function is a product f_i f_j
+The notation is that of `kernels` and `lstd`. A test function is a product f_i f_j
 of two *factors*: 1, a variable, a bounded curve of a variable, or a decision's *workload*. The
 workload of decision d is the linear function of x that falls at the rate 1 while d works, and that
 does not drift under the other decisions' efforts. With δ for an event's change of the factors, and
@@ -20,9 +20,9 @@ from alp_gym.events.model import EventModel
 from alp_gym.events.rates import clock_rates
 from alp_gym.models.protocol import as_ints
 from alp_gym.support.arrays import Bools, Floats, Ints, chunks
-from planners.dual import lstd
-from planners.dual.scores.constants import GRADIENT
-from planners.dual.scores.gradient_kernels import BOUNDED, CURVES, LEVELS, UNIT
+from planners.gradient.constants import GRADIENT
+from planners.gradient.kernels import BOUNDED, CURVES, LEVELS, UNIT
+from planners.values import lstd
 
 
 def curves(states: Ints) -> Floats:

@@ -14,8 +14,8 @@ from alp_gym.simulate.chains import Chains
 from alp_gym.simulate.lane_loops import LANES
 from alp_gym.support.arrays import Array, Floats, Ints
 from alp_gym.support.cluster import in_pairs
-from planners.dual.scores import gradient_kernels as kernels
-from planners.dual.scores.gradient_step import weight_gradient
+from planners.gradient import kernels
+from planners.gradient.inputs import Inputs
 
 _PIECE = 8192
 """The most events of a run that are held in memory at once."""
@@ -24,10 +24,10 @@ _KEPT = 48
 
 
 class Job(NamedTuple):
-    """How to continue the runs. The symbols are those of `gradient_kernels`.
+    """How to continue the runs. The symbols are those of `kernels`.
 
     Attributes:
-        policy: The policy, in continuous time.
+        policy, inputs: The policy, in continuous time, and the inputs of its weights.
         costs: The costs of the loss to differentiate, in place of its table's own.
         form: The values h.
         events: How many events each run takes.
@@ -36,6 +36,7 @@ class Job(NamedTuple):
     """
 
     policy: ScorePolicy
+    inputs: Inputs
     costs: Floats
     form: Floats
     events: int
@@ -109,7 +110,7 @@ def _gradient(
 ) -> tuple[Floats, Floats, Floats]:
     """One path's sum for ∇, and τ and ℓ̃ in each of its states."""
     (length, n), m = path.states.shape, path.efforts.shape[1]
-    by_level = np.zeros((n, kernels.LEVELS, m))
+    by_level = np.zeros((n, job.inputs.curves.shape[1], m))
     values = kernels.new_values(table, job.form)
     jumps, (times, losses) = np.empty(path.rates.shape), np.empty((2, length))
     kernels.find_jumps(table, values, path, jumps, times, losses)
@@ -118,4 +119,4 @@ def _gradient(
         table, sensitivities, path, jumps, times, residuals, job.horizon, gradients
     )
     kernels.sum_by_level(path.states, gradients, np.zeros(m), np.zeros((n, m)), by_level)
-    return weight_gradient(by_level), times, losses
+    return job.inputs.gradient(by_level), times, losses

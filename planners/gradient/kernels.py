@@ -214,7 +214,7 @@ def sum_by_level(
     for t in range(len(states) + 1):
         for k in range(states.shape[1] if t else 0):
             if t == len(states) or states[t, k] != states[t - 1, k]:
-                row = by_level[k, min(states[t - 1, k], LEVELS - 1)]
+                row = by_level[k, min(states[t - 1, k], by_level.shape[1] - 1)]
                 for a in range(len(running)):
                     row[a] += running[a] - since[k, a]
                     since[k, a] = running[a]

@@ -1,0 +1,1 @@
+"""The policy gradient of a rule of scores, which `DualALP` and the paper's planners share."""
