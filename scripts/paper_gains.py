@@ -1,157 +1,147 @@
-"""What the paper's two algorithms gain with differences of occupancies as features.
+"""What the paper's two planners reach with their defaults, and what that costs.
 
-    python scripts/paper_gains.py [defaults] [alone] [others] [--output FOLDER]
+    python scripts/paper_gains.py [table] [scaling] [others] [--output FOLDER]
 
-- defaults: both planners with no settings, on the paper's network.
-- alone: the same network from LBFS or LONGER, with no other rule, and each one's best features.
-- others: the defaults on networks of 108,900 states with random rates, beside the optimum.
+- table: both planners on the paper's network, on larger buffers, and on two re-entrant lines.
+- scaling: time and loss against the number of states, beside `DualALP` and `ExactSolver`. It draws
+  `scaling.png`.
+- others: gaps to the optimum on networks of `random_networks.py`, whose seeds tuned no constant.
 
-Each fit runs in a process of its own and is kept in the folder, so a second run goes on from there.
+Each fit runs in a process of its own, after one that compiles, and is kept in the folder. So a
+second run goes on from there.
 """
 
 import argparse
-import json
-import time
-from collections.abc import Callable
+import math
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from benchmarks import apart, peak_megabytes
+from benchmarks import PAPER, apart, peak_megabytes
+from keeping import FRESH_SEED, Record, figures, kept, loss_in_words, markdown, measured
+from matplotlib.figure import Figure
+from random_networks import random_network
 
 import alp_gym
-from alp_gym.heuristics import LBFS, Longer, standard_rules
-from alp_gym.policies.table import overriding
-from planners import ExactSolver, SampledALP, SubgradientALP, features
+import planners
+from alp_gym.heuristics import CMu
 
-PLANNERS = {"subgradient": SubgradientALP, "sampled": SampledALP}
-DYNAMICS = ("conserving", "literal")
-RULES = {"LBFS": (LBFS, 5), "LONGER": (Longer, 12)}
-"""Each rule, and the rounds that it is given."""
-SEEDS = range(200, 208)
-"""The planners' constants were chosen on the paper's network and on other seeds, except that the
-limit on the rounds of a small model was raised after a look at 201 and 203."""
-
-
-def exactly(env: Any, policy: Any) -> dict[str, float]:
-    """The policy's exact loss and drop share."""
-    result = alp_gym.evaluate(env, policy, method="exact")
-    return {"average_loss": result.average_loss, "drop_share": result.drop_share}
-
-
-def fitted(env: Any, planner: Any) -> dict[str, Any]:
-    """A fit's processor time, memory and rounds, and its policy's exact figures."""
-    began = time.process_time()
-    policy = planner.fit(env)
-    cost = {"processor_seconds": time.process_time() - began, "megabytes": peak_megabytes()}
-    rounds = zip(policy.report.details["rounds"], policy.report.history, strict=True)
-    return {**exactly(env, policy), **cost, "rounds": [a | vars(b) for a, b in rounds]}
+PAPERS = "SubgradientALP", "SampledALP"
+TABLE = "conserving-1", "literal-1", "conserving-2", "conserving-10", "reentrant-2", "reentrant-4"
+SCALES = 0.14, 0.4, 1, 2, 4.5, 10
+"""The factors on the paper's buffers, which give from 10³ to 10¹⁰ states."""
+LARGEST_EXACT = 2
+SEEDS = range(3000, 3012)
+STYLES = {
+    "SubgradientALP": {"color": "#D55E00", "marker": "s"},
+    "SampledALP": {"color": "#009E73", "marker": "^"},
+    "DualALP": {"color": "#0072B2", "marker": "o"},
+    "ExactSolver": {"color": "black", "marker": "D"},
+    "cµ": {"color": "grey", "marker": ".", "linestyle": ":"},
+}
 
 
-def default(planner: str, dynamics: str) -> dict[str, Any]:
-    """A planner with no settings."""
-    return fitted(gym.make("RybkoStolyar-v0", dynamics=dynamics), PLANNERS[planner]())
+def buffers(scale: float) -> tuple[int, ...]:
+    """The paper's, times a factor."""
+    return tuple(round(scale * buffer) for buffer in PAPER)
 
 
-def alone(planner: str, dynamics: str, rule: str) -> dict[str, Any]:
-    """The last round's policy from one rule. No simulation chooses anything."""
-    env, (kind, rounds) = gym.make("RybkoStolyar-v0", dynamics=dynamics), RULES[rule]
-    return fitted(env, PLANNERS[planner](base=kind(env), rounds=rounds, validate="report"))
+def network(name: str) -> Any:
+    """A name in the catalogue, or the paper's network as its dynamics and a factor on its
+    buffers."""
+    dynamics, _, scale = name.rpartition("-")
+    if dynamics not in ("conserving", "literal"):
+        return name
+    return gym.make("RybkoStolyar-v0", buffers=buffers(float(scale)), dynamics=dynamics)
 
 
-def best_feature(dynamics: str, rule: str) -> dict[str, Any]:
-    """The best policy of a single μ₀ ± φ_j in the first program of `alone`.
-
-    It simulates the four that are best to first order, which is exact where they are not negative.
-    """
-    env = gym.make("RybkoStolyar-v0", dynamics=dynamics)
-    model, start = env.unwrapped.model, RULES[rule][0](env)
-    phi: Any = features.differences(env, start)
-    slopes = phi.sums(model, model.loss, None)[:-1]
-    results = []
-    for j in np.argsort(-np.abs(slopes))[:4]:
-        theta = -np.sign(slopes[j]) * np.eye(len(slopes))[j]
-        policy = overriding(start, phi.states, phi.probabilities(theta))
-        results.append(alp_gym.evaluate(env, policy, max_steps=2**25, precision=0))
-    return vars(min(results, key=lambda result: result.average_loss))
-
-
-def random_network(seed: int) -> Any:
-    """Random rates, with a load from 0.8 to 1.05 on the busier server."""
-    rng = np.random.default_rng(seed)
-    services, load, arrivals = (
-        rng.uniform(0.1, 0.4, 4),
-        rng.uniform(0.8, 1.05),
-        rng.uniform(0.6, 1.4, 2),
-    )
-    arrivals *= load / max(arrivals @ (1 / services[[0, 3]]), arrivals @ (1 / services[[1, 2]]))
-    rates = {"arrivals": arrivals, "services": services, "dynamics": DYNAMICS[seed % 2]}
-    return gym.make("RybkoStolyar-v0", buffers=(21, 14, 14, 21), **rates)
+def fitted(name: str, kind: str) -> Record:
+    """One fit's time, memory and rounds, and its policy's figures on fresh runs."""
+    env, found = network(name), {}
+    if kind == "cµ":
+        policy = CMu(env)
+    else:
+        settings = {"tolerance": 0.05} if kind == "ExactSolver" else {}
+        small = "criss-cross-bm" if isinstance(env, str) else network(f"conserving-{SCALES[0]}")
+        getattr(planners, kind)(**settings or {"rounds": 1}).fit(small)
+        policy = getattr(planners, kind)(**settings).fit(env)
+        found = {"seconds": policy.report.seconds, "megabytes": peak_megabytes()}
+        found["rounds"] = policy.report.details.get("rounds")
+    result = alp_gym.evaluate(env, policy, seed=FRESH_SEED, precision=0.004, max_steps=2**29)
+    return found | figures(result)
 
 
-def other(planner: str, seed: int) -> dict[str, Any]:
-    """A planner with no settings on a random network."""
-    return fitted(random_network(seed), PLANNERS[planner]())
+def result_of(folder: Path, name: str, kind: str) -> Record:
+    """`fitted`, from the folder if it is there."""
+    return measured(folder / f"{name}-{kind}.json", lambda: apart(fitted, name, kind)[0])
 
 
-def optimum(seed: int) -> dict[str, Any]:
-    """A random network's optimal policy, and its best standard rule."""
-    env = random_network(seed)
-    rules = [exactly(env, rule) for rule in standard_rules(env).values()]
-    best_rule = min(rules, key=lambda result: result["average_loss"])
-    return {**exactly(env, ExactSolver(tolerance=1e-3).fit(env)), "best_rule": best_rule}
+def table(folder: Path) -> None:
+    """Print each loss with its drop share, and each fit's time and memory."""
+
+    def cell(one: Record) -> str:
+        cost = f"{one['seconds']:.0f} s, {one['megabytes']:.0f} MB"
+        return f"{loss_in_words(one)} ({one['drop_share']:.1%}); {cost}"
+
+    rows = [[name, *(cell(result_of(folder, name, kind)) for kind in PAPERS)] for name in TABLE]
+    print(markdown(["network", *PAPERS], rows))
 
 
-def show(folder: Path, job: Callable[..., dict[str, Any]], *arguments: Any) -> None:
-    """Print a job's result, from the folder if it is there."""
-    path = folder / ("-".join(map(str, (job.__name__, *arguments))) + ".json")
-    if not path.exists():
-        draft = path.with_suffix(".part")
-        draft.write_text(json.dumps(apart(job, *arguments)[0]))
-        draft.replace(path)
-    found = json.loads(path.read_text())
-    parts = [f"{path.stem}: {found['average_loss']:.2f}", f"drops {found['drop_share']:.1%}"]
-    if "half_width" in found:
-        parts[0] += f" ± {found['half_width']:.2f}"
-    if rule := found.get("best_rule"):
-        parts.append(f"best rule {rule['average_loss']:.2f}, drops {rule['drop_share']:.1%}")
-    if rounds := found.get("rounds"):
-        first = rounds[0]
-        parts.append(f"μ₀ {first['base']:.2f}, first program {first['average_loss']:.2f}")
-        parts[-1] += f" ± {first['half_width']:.2f}, drops {first['drop_share']:.1%}"
-        parts.append(f"{len(rounds)} rounds, {found['processor_seconds']:.0f} s")
-        parts.append(f"{found['megabytes']:.0f} MB")
-    print("; ".join(parts), flush=True)
+def scaling(folder: Path) -> None:
+    """Draw the time and the loss against the number of states, and print them."""
+    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    time, loss = figure.subplots(1, 2, sharex=True)
+    for kind, style in STYLES.items():
+        scales = [one for one in SCALES if kind != "ExactSolver" or one <= LARGEST_EXACT]
+        states = [math.prod(buffer + 1 for buffer in buffers(scale)) for scale in scales]
+        fits = [result_of(folder, f"conserving-{scale}", kind) for scale in scales]
+        columns = ([one[key] for one in fits] for key in ("average_loss", "half_width"))
+        loss.errorbar(states, *columns, label=kind, markersize=4, **style)
+        if "seconds" in fits[0]:
+            time.plot(states, [one["seconds"] for one in fits], markersize=4, **style)
+        for count, one in zip(states, fits, strict=True):
+            shares = f"{loss_in_words(one)} ({one['drop_share']:.1%})"
+            print(f"{kind}, {count:,} states: {shares}; {one.get('seconds', 0):.1f} s")
+    time.set(xscale="log", yscale="log", xlabel="states", ylabel="seconds of fitting")
+    time.yaxis.set_major_formatter("{x:g}")
+    loss.set(xlabel="states", ylabel="average loss")
+    figure.legend(loc="outside lower center", ncols=len(STYLES), frameon=False)
+    figure.savefig(folder / "scaling.png", dpi=100)
+
+
+def gaps(seed: int) -> Record:
+    """The exact losses and drop shares on a random network, with the fits' start as the rule."""
+    problem = random_network(seed, share=0.2)
+    policies = {"optimum": planners.ExactSolver(tolerance=1e-3).fit(problem)}
+    policies |= {kind: getattr(planners, kind)().fit(problem) for kind in PAPERS}
+    policies["rule"] = alp_gym.heuristics.standard_rules(problem)[policies[PAPERS[0]].report.start]
+    exactly = partial(alp_gym.evaluate, problem, method="exact")
+    return {name: figures(exactly(policy)) for name, policy in policies.items()}
+
+
+def others(folder: Path) -> None:
+    """Print the median and the largest gap, and the mean drop shares."""
+    found = [kept(folder / f"random-{seed}.json", partial(gaps, seed)) for seed in SEEDS]
+    for name in ("optimum", "rule", *PAPERS):
+        own = [(one[name], one["optimum"]) for one in found if one]
+        gap = [one["average_loss"] / best["average_loss"] - 1 for one, best in own]
+        drops = np.mean([one["drop_share"] for one, _ in own])
+        print(f"{name}: median {np.median(gap):.2%}, most {max(gap):.2%}, drops {drops:.1%}")
 
 
 def main() -> None:
     """Run the parts that were named, or all."""
-    jobs: dict[str, list[tuple[Any, ...]]] = {
-        "defaults": [(default, planner, dynamics) for dynamics in DYNAMICS for planner in PLANNERS],
-        "alone": [
-            job
-            for rule in RULES
-            for dynamics in DYNAMICS
-            for job in [(best_feature, dynamics, rule)]
-            + [(alone, planner, dynamics, rule) for planner in PLANNERS]
-        ],
-        "others": [
-            job
-            for seed in SEEDS
-            for job in [(optimum, seed)] + [(other, planner, seed) for planner in PLANNERS]
-        ],
-    }
+    parts = {part.__name__: part for part in (table, scaling, others)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=", ".join(jobs))
+    parser.add_argument("parts", nargs="*", help=", ".join(parts))
     parser.add_argument("--output", type=Path, default=Path("results/gains"))
     arguments = parser.parse_args()
-    if unknown := set(arguments.parts) - set(jobs):
+    if unknown := set(arguments.parts) - set(parts):
         parser.error(f"there is no part {unknown.pop()}")
-    arguments.output.mkdir(parents=True, exist_ok=True)
-    for part in arguments.parts or jobs:
-        for job in jobs[part]:
-            show(arguments.output, *job)
+    for name in arguments.parts or parts:
+        parts[name](arguments.output)
 
 
 if __name__ == "__main__":
