@@ -165,6 +165,13 @@ def races(buffers: tuple[int, ...]) -> dict[str, tuple[list[Side], float | None]
             ],
             None,
         ),
+        "round": (
+            [
+                Side(f"buffers × {n}", fits.rounds, ([n * b for b in PAPER], 8), (TINY, 1))
+                for n in (1, 10)
+            ],
+            None,
+        ),
         "simulation-cores": (both(sim.slots, (PAPER, 2**28, False), (TINY, 2**16, False)), 0),
         "fitting-cores": (both(fits.fit, (PAPER, None), (TINY, 1)), 0),
         "line-cores": (both(fits.fit, ("reentrant-2", 20), ("reentrant-2", 3)), 0),

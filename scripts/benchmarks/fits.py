@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import alp_gym
 import planners
-from alp_gym.heuristics import LBFS, Longer
+from alp_gym.heuristics import LBFS, CMu, Longer
 from benchmarks import PAPER, TINY, Buffers, Timed, apart, network, peak_megabytes
 from planners import features
 
@@ -33,6 +33,13 @@ def descent(buffers: Buffers, steps: int) -> Timed:
     return lambda: (planner.fit(env).report.seconds, steps)
 
 
+def rounds(buffers: Buffers, count: int) -> Timed:
+    """Rounds of `SubgradientALP` with its default features, from the cµ rule."""
+    env = network(buffers)
+    planner = planners.SubgradientALP(base=CMu(env), rounds=count, validate=False)
+    return lambda: (planner.fit(env).report.seconds, count)
+
+
 def trace(buffers: Buffers, kind: str, settings: dict[str, Any], exact: bool) -> dict[str, Any]:
     """A fit's time and memory, its policy's loss, and its rounds as (seconds, loss, half-width)."""
     rule = {"LBFS": LBFS, "LONGER": Longer}.get(kind)
@@ -42,7 +49,7 @@ def trace(buffers: Buffers, kind: str, settings: dict[str, Any], exact: bool) ->
     policy = rule(env) if rule else getattr(planners, kind)(**settings).fit(env)
     peak, report = peak_megabytes(), policy.report or planners.Report(kind, 0.0)
     method = "exact" if exact else "simulation"
-    steps = 2**25 if kind in ("SB3Baseline", "SubgradientALP", "SampledALP") else 2**28
+    steps = 2**25 if kind == "SB3Baseline" else 2**28
     result = alp_gym.evaluate(env, policy, method=method, precision=0.002, max_steps=steps)
     return {
         "seconds": report.seconds,
@@ -112,9 +119,7 @@ def curves(folder: Path) -> None:
         "DualALP": budgets(folder),
         "ExactSolver": [*stopped, traced(folder, PAPER, "ExactSolver", exact=True, tolerance=1e-3)],
         "PPO": [traced(folder, PAPER, "SB3Baseline", time_budget=s) for s in (6, 60, 600)],
-        **{
-            k: [traced(folder, PAPER, k, features="hats")] for k in ("SubgradientALP", "SampledALP")
-        },
+        **{k: [traced(folder, PAPER, k)] for k in ("SubgradientALP", "SampledALP")},
         "PrimalALP": [traced(folder, PAPER, "PrimalALP")],
     }
     figure = Figure(figsize=(7.5, 4), layout="constrained")

@@ -49,15 +49,17 @@ class RatioConstants:
     """The root mean square of r − 1 at the edge of the first program's region."""
     boldness: float = 3.0
     """A setback is taken back, so negative mass may be cheaper than with fixed features."""
-    halving_rounds: int = 15
+    halving_rounds: int = 25
     """The region has halved after so many rounds, so that the noise averages out."""
     setback: float = 0.002
     recovery: float = 1.15
     """A round that clearly raises the loss by more than this share is taken back, and the region is
     halved. Each round that is kept gives this factor back."""
-    trial_rounds: int = 8
-    rounds: int = 50
-    """The default rounds of each start, and of the one that is then ahead."""
+    rounds: int = 64
+    """The default limit on the rounds of all starts."""
+    window: int = 5
+    outlook: int = 15
+    """A start's pace is that of its last so many rounds, and its outlook keeps it for so many."""
     quiet_rounds: int = 3
     least_promise: float = 0.002
     """A start ends when so many programs in a row promise less than this share of the loss."""

@@ -6,8 +6,9 @@
         θ ← the paper's algorithm on the program of μ₀ + Φθ
         π ← the logits that are nearest to the policy of [μ₀ + Φθ]₊, unless they are clearly worse
 
-Different rules lead to different local optima. So each start gets a few rounds, and the one that is
-then ahead gets the rest.
+Different rules lead to different local optima. So each start gets a few rounds, and each later
+round goes to the start with the best *outlook*: the loss that it would reach by keeping its recent
+pace.
 """
 
 from collections.abc import Iterator
@@ -18,6 +19,7 @@ import numpy as np
 from alp_gym.models.base import BaseModel
 from alp_gym.policies.base import Policy
 from alp_gym.support.arrays import Floats
+from alp_gym.support.parallel import parallel_map
 from planners.common.constraints import EXCESS_CHARGE
 from planners.common.starts import promising_rules
 from planners.paper.fit import STEPS, Candidate, PaperFit
@@ -29,7 +31,7 @@ from planners.paper.ratios.surveys import Survey, Surveyor
 from planners.paper.settings import Settings
 
 
-@dataclass
+@dataclass(eq=False)
 class Course:
     """Where the rounds from one start stand.
 
@@ -37,6 +39,8 @@ class Course:
         name, survey: The start's name, and the present base.
         caution: What the region of θ is divided by, after setbacks.
         promises: For each round, the share of the loss that its program promised, times that.
+        gains: What each round gained, or 0 if it was taken back.
+        has_choices: False if no decision has an alternative.
         answers: The policies of the latest rounds that were kept.
     """
 
@@ -44,6 +48,8 @@ class Course:
     survey: Survey
     caution: float = 1.0
     promises: list[float] = field(default_factory=list)
+    gains: list[float] = field(default_factory=list)
+    has_choices: bool = True
     answers: list[Candidate] = field(default_factory=list)
 
     @property
@@ -76,11 +82,29 @@ class RatioFit(PaperFit):
             else promising_rules(self.ranked, self.validator, self.limits)
         )
         courses = [self._course(name, start) for name, start in starts.items()]
-        for course in courses:
-            yield from self._rounds(course, self.settings.rounds or RATIOS.trial_rounds)
-        leader = min(courses, key=lambda one: self._charged(*one.answers[-3:] or [self._base(one)]))
-        yield from self._rounds(leader, self.settings.rounds or RATIOS.rounds)
+        while course := self._next_course(courses):
+            yield from self._round(course)
+        leader = min(courses, key=self._level)
         self._choose(leader.answers or [self.best or self._base(leader)])
+
+    def _next_course(self, courses: list[Course]) -> Course | None:
+        """The start that gets the next round, if any does."""
+        given = self.settings.rounds
+        going = [one for one in courses if one.has_choices and (given or not one.stalled)]
+        if turn := [one for one in going if len(one.gains) < (given or RATIOS.window)]:
+            return turn[0]
+        left = 0 if given else RATIOS.rounds - len(self.rounds)
+
+        def outlook(course: Course) -> float:
+            pace = sum(course.gains[-RATIOS.window :]) / RATIOS.window * (course in going)
+            return self._level(course) - max(pace, 0.0) * min(left, RATIOS.outlook)
+
+        best = min(courses, key=outlook)
+        return best if left > 0 and best in going else None
+
+    def _level(self, course: Course) -> float:
+        """Its loss, with less noise than one survey has."""
+        return self._charged(*course.answers[-3:] or [self._base(course)])
 
     def _course(self, name: str, start: Policy) -> Course:
         sample = self._surveyor.warm_up(start)
@@ -92,14 +116,11 @@ class RatioFit(PaperFit):
         policy, survey = ratio_policy(self.model, course.survey.scores), course.survey
         return Candidate(policy, survey.result, survey.result.costs, 0 * self.limits.bounds)
 
-    def _rounds(self, course: Course, rounds: int) -> Iterator[None]:
-        """Go on until the course has taken so many."""
-        while len(course.promises) < rounds and (self.settings.rounds or not course.stalled):
-            rng, self._answers = self.streams("flow", len(self.rounds)), []
-            program = RatioProgram(self._surveyor, course.survey, course.reach, rng)
-            if not program.size:  # no decision has an alternative
-                return
-            self._present = course
+    def _round(self, course: Course) -> Iterator[None]:
+        rng, self._present, self._answers = self.streams("flow", len(self.rounds)), course, []
+        program = RatioProgram(self._surveyor, course.survey, course.reach, rng)
+        course.has_choices = program.size > 0
+        if course.has_choices:
             self.begin(program, start=course.name)
             yield
             self._advance(course)
@@ -134,6 +155,7 @@ class RatioFit(PaperFit):
         else:
             kept = gained + half_width >= -RATIOS.setback * scale
         kept &= not survey.result.deadlocked
+        course.gains.append(gained * kept)
         course.promises.append(course.caution * promised / scale)
         self.rounds[-1] |= {
             "promised": promised,
@@ -154,10 +176,13 @@ class RatioFit(PaperFit):
         if not self.chooses:
             self.best = self.judge(answers[-1].policy, answers[-1].prices)
             return
-        is_quick = answers[-1].policy.score_rule is not None
-        steps = STEPS * int(np.clip(len(self.rounds) // 4, 1, 16 if is_quick else 1))
+        is_compiled = answers[-1].policy.score_rule is not None and not self.settings.discount
+        steps = STEPS * int(np.clip(len(self.rounds) // 8, 1, 8 if is_compiled else 1))
         finalists = [*answers[0 if self.limits else -1 :], self.best or answers[-1]]
-        distinct = {id(one): one for one in reversed(finalists)}.values()
-        self.first = self.judge(self.best_rule, steps=steps)
-        judged = [self.judge(one.policy, one.prices, steps) for one in distinct]
+        jobs = [
+            (self.best_rule, None),
+            *{one.policy: one.prices for one in finalists[::-1]}.items(),
+        ]
+        each = parallel_map if is_compiled and self.limits.weights is not None else map
+        self.first, *judged = each(lambda job: self.judge(job[0], job[1], steps), jobs)
         self.best = self.better(self.first, *judged)
