@@ -169,6 +169,13 @@ def test_a_rule_and_results_with_due_dates_open_whole():
     assert [queue.due for queue in rule.domain.network.network.queues] == [4, 9]
 
 
+@pytest.mark.parametrize(("kind", "loss"), [("tilted", 5.3195299), ("menu", 6.674529)])
+def test_policies_in_ratios_act_as_they_did(kind, loss):
+    policy = load_policy(DATA / f"policy-v1-{kind}.npz")
+    assert policy.to_record()["kind"] == kind
+    assert evaluate(policy.domain.model, policy, method="exact").average_loss == pytest.approx(loss)
+
+
 def test_a_checkpoint_of_an_envelope_goes_on(tmp_path):
     queue = Queue(
         "a", {"period": 8, "from": {0: 0.5, 4: 3}}, 6, may_reject=True, rejection_cost=2.5

@@ -26,8 +26,9 @@ class Model(Protocol):
     `(n, d)` for each pair, and draws only from the numpy `Generator` that it is given. If it
     returns the pair of those states and the steps' losses `(n,)`, it needs no `loss` either.
 
-    `SubgradientALP` and `SampledALP` also need `predecessors(states)`, which returns the states
-    `(n, k, d)`, actions `(n, k)` and probabilities `(n, k)` of the pairs that lead to each state.
+    With `features=`, `SubgradientALP` and `SampledALP` also need `predecessors(states)`, which
+    returns the states `(n, k, d)`, actions `(n, k)` and probabilities `(n, k)` of the pairs that
+    lead to each state.
     """
 
     @property

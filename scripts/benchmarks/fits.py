@@ -49,7 +49,7 @@ def trace(buffers: Buffers, kind: str, settings: dict[str, Any], exact: bool) ->
     policy = rule(env) if rule else getattr(planners, kind)(**settings).fit(env)
     peak, report = peak_megabytes(), policy.report or planners.Report(kind, 0.0)
     method = "exact" if exact else "simulation"
-    steps = 2**25 if kind == "SB3Baseline" else 2**28
+    steps = 2**25 if kind in ("SB3Baseline", "SubgradientALP", "SampledALP") else 2**28
     result = alp_gym.evaluate(env, policy, method=method, precision=0.002, max_steps=steps)
     return {
         "seconds": report.seconds,
@@ -119,7 +119,9 @@ def curves(folder: Path) -> None:
         "DualALP": budgets(folder),
         "ExactSolver": [*stopped, traced(folder, PAPER, "ExactSolver", exact=True, tolerance=1e-3)],
         "PPO": [traced(folder, PAPER, "SB3Baseline", time_budget=s) for s in (6, 60, 600)],
-        **{k: [traced(folder, PAPER, k)] for k in ("SubgradientALP", "SampledALP")},
+        **{
+            k: [traced(folder, PAPER, k, features="hats")] for k in ("SubgradientALP", "SampledALP")
+        },
         "PrimalALP": [traced(folder, PAPER, "PrimalALP")],
     }
     figure = Figure(figsize=(7.5, 4), layout="constrained")
