@@ -9,12 +9,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 
 from alp_gym.files.loading import load_network
 from alp_gym.models.base import BaseModel
 from alp_gym.models.checker import check_backwards, check_forwards
-from alp_gym.models.coded import CodedModel, missing_members
+from alp_gym.models.coded import checked_model, missing_members
 from alp_gym.models.offers import Offer
 from alp_gym.networks.deadlock import deadlock_warning
 from alp_gym.networks.description import Network
@@ -44,18 +43,34 @@ def _overrides_reset(wrapper: Any) -> bool:
     return type(wrapper).reset not in (gym.Wrapper.reset, gym.vector.VectorWrapper.reset)
 
 
+def _changes_steps(wrapper: Any) -> bool:
+    passive = type(wrapper).step in (gym.Wrapper.step, gym.vector.VectorWrapper.step)
+    return not passive and type(wrapper).__name__ not in _HARMLESS
+
+
+def lacks_model(env: Any) -> bool:
+    """Whether this is an environment that no known model describes, with its wrappers."""
+    while isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
+        if _changes_steps(env):
+            return True
+        env = env.env
+    if not isinstance(env, gym.Env | gym.vector.VectorEnv):
+        return False
+    has_table = isinstance(getattr(env, "P", None), Mapping)
+    return bool(missing_members(getattr(env, "model", None))) and not has_table
+
+
 def as_model(env: Any) -> BaseModel:
     """The model of an environment, a network, a file or a catalogue name; or the model itself."""
     if isinstance(env, BaseModel):
         return env
     while isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
-        passive = type(env).step in (gym.Wrapper.step, gym.vector.VectorWrapper.step)
-        if not passive and type(env).__name__ not in _HARMLESS:
+        if _changes_steps(env):
             raise ValueError(
                 f"env: the wrapper {type(env).__name__} may change observations, actions or "
                 "rewards, which would make the model wrong; pass env.unwrapped to ignore it"
             )
-        if passive and type(env).__name__ not in _HARMLESS and _overrides_reset(env):
+        if type(env).__name__ not in _HARMLESS and _overrides_reset(env):
             warnings.warn(
                 f"the wrapper {type(env).__name__} may change how episodes start, which the model "
                 "does not follow; pass env.unwrapped to ignore it",
@@ -76,15 +91,16 @@ def as_model(env: Any) -> BaseModel:
             return as_model(own)
         if isinstance(getattr(env, "P", None), Mapping):
             return from_toy_text(env)
-        raise checks.InputTypeError(f"env: expected an environment with a known model, got {env}")
+        raise checks.InputTypeError(
+            f"env: expected an environment with a known model, got {env}; DualALP, SB3Baseline, "
+            "evaluate and compare need none"
+        )
     if missing := missing_members(env):
         raise checks.InputTypeError(
             f"env: expected an environment, a Network or a Model, got a {type(env).__name__}, "
             f"which lacks {', '.join(missing)}"
         )
-    coded = CodedModel(env)
-    check_forwards(coded, 48, np.random.default_rng(0))
-    return coded
+    return checked_model(env)
 
 
 def check_model(model: Any, *, states: int = 500, seed: Seed = 0) -> None:

@@ -3,6 +3,7 @@
 import importlib
 from typing import Any
 
+from alp_gym.episodes.policy import EpisodePolicy
 from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain, MissingModelError
 from alp_gym.resolve import as_model
@@ -13,6 +14,9 @@ _POLICY_MODULES = (
     "alp_gym.policies.table",
     "alp_gym.policies.perceptron",
     "alp_gym.policies.staged",
+    "alp_gym.policies.timed",
+    "alp_gym.policies.nearest",
+    "alp_gym.policies.outside",
     "planners.paper.policy",
     "planners.paper.ratios.policy",
     "planners.sb3.policy",
@@ -33,6 +37,10 @@ def load_policy(path: storage.PathLike, model: Any = None) -> Policy:
     for module in _POLICY_MODULES:
         importlib.import_module(module)
     with formats.read_archive(path, "policy") as stored:
+        if stored["policy"]["kind"] == EpisodePolicy.kind:
+            player: Any = EpisodePolicy.from_records(stored["domain"], stored["policy"])
+            player.report = stored["report"] and Report.from_record(stored["report"])
+            return player
         domain = Domain.from_record(stored["domain"])
     if model is not None:
         domain = domain.attach(as_model(model))

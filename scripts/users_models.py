@@ -5,12 +5,15 @@ successors, for the exact solver alone.
 """
 
 import itertools
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
 from alp_gym.networks.catalogue import rybko_stolyar
+from alp_gym.problems.base import Batched
+from alp_gym.problems.warehouse import tuned_levels
 from alp_gym.resolve import as_model
 
 Array = np.ndarray
@@ -236,3 +239,62 @@ class Queues:
     ) -> tuple[Array, Array]:
         """A step of the network."""
         return self.network.draw(states, actions, rng)
+
+
+class OpenBacklog:
+    """Stock with a backlog and no bounds, whose orders arrive at once and cost 5 each."""
+
+    bounds, start, n_actions = ((None, None),), (0,), 31
+
+    def sample(
+        self, states: Array, actions: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """Demand is Poisson with the mean 6."""
+        levels = states[:, 0] + actions - rng.poisson(6, len(states))
+        return levels[:, None], 5.0 * (actions > 0) + np.maximum(levels, -4 * levels)
+
+
+class Gambler:
+    """Stakes are won with the chance 0.4, and a fortune of 50 must reach 100 before it is gone."""
+
+    bounds, start, n_actions = (100,), (50,), 51
+
+    def allowed(self, states: Array) -> Array:
+        """The stakes that neither overdraw nor overshoot, and none."""
+        return np.arange(51) <= np.minimum(states, 100 - states)
+
+    def sample(
+        self, states: Array, actions: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """Winning is a loss of −1."""
+        after = states[:, 0] + np.where(rng.random(len(states)) < 0.4, actions, -actions)
+        return after[:, None], -1.0 * ((after == 100) & (actions > 0))
+
+
+class Stages:
+    """Four stages in a row, of which the first meets demand. Each orders 0 to 14 from the next.
+
+    A state has each stage's stock. What is sent in one period can be used in the next.
+    """
+
+    bounds, start, n_actions = ((None, None), None, None, None), (0, 0, 0, 0), (15,) * 4
+    holding, shortage = np.array([1.0, 0.75, 0.5, 0.25]), 9.0
+
+    def sample(
+        self, states: Array, actions: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """Demand is Poisson with the mean 5. Goods on the way cost as at their sender."""
+        left = states.copy()
+        left[:, 0] -= rng.poisson(5, len(states))
+        loss = np.maximum(left, 0) @ self.holding + self.shortage * np.maximum(-left[:, 0], 0)
+        actions[:, :-1] = np.minimum(actions[:, :-1], states[:, 1:])
+        left[:, 1:] -= actions[:, :-1]
+        return left + actions, loss
+
+    def base_stocks(self) -> Batched:
+        """The best echelon base stocks, which are optimal (Clark and Scarf 1960)."""
+
+        def orders(states: Array, levels: Array) -> Array:
+            return np.clip(levels - states.cumsum(axis=1), 0, 14)
+
+        return Batched(partial(orders, levels=tuned_levels(self, orders, 6 * np.arange(2, 6))))

@@ -27,7 +27,7 @@ LAYERS = [
     "alp_gym.problems",
     "alp_gym.resolve",
     "alp_gym.policies",
-    "alp_gym.simulate",
+    "alp_gym.simulate alp_gym.episodes",
     "alp_gym.envs alp_gym.heuristics alp_gym.evaluation",
     "alp_gym",
     "planners.values",

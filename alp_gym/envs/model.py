@@ -54,11 +54,11 @@ class ModelEnv(gym.Env[Any, Any]):
     Any `Model`, explicit or written by you.
 
     ## Actions
-    `Discrete`. One that the state does not offer is an error; `action_masks()` lists the others,
-    and `action_space.sample()` draws one of those.
+    `Discrete`, or `MultiDiscrete` for several decisions. One that the state does not offer is an
+    error; `action_masks()` lists the others, and `action_space.sample()` draws one of those.
 
     ## Observations
-    The state: `Discrete` for a model made from matrices, and otherwise an integer `Box`.
+    The state: `Discrete` for a model made from matrices, and otherwise a `Box`.
 
     ## Rewards
     Minus the expected loss of the state and the action, or the loss that a simulator drew.
@@ -67,7 +67,7 @@ class ModelEnv(gym.Env[Any, Any]):
     A draw from the model's starts, or `reset(options={"state": ...})`.
 
     ## End
-    Never. Wrap it in `gymnasium.wrappers.TimeLimit` for episodes.
+    Where the model's `has_ended` says so. Otherwise wrap it in `gymnasium.wrappers.TimeLimit`.
 
     ## Arguments
     - `model`: the model.
@@ -114,7 +114,8 @@ class ModelEnv(gym.Env[Any, Any]):
         self._stepper.draw_from(self.np_random)
         self._stepper.step([action])
         self._update_action_space(at_start=False)
-        return self._observation(), -self._stepper.totals.item(0), False, False, {}
+        ended = bool(self._model.has_ended(self._stepper.states)[0])
+        return self._observation(), -self._stepper.totals.item(0), ended, False, {}
 
     def action_masks(self) -> Bools:
         """The actions that the state offers."""

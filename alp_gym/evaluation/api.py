@@ -1,6 +1,7 @@
 """`evaluate` and `compare`."""
 
 import logging
+import math
 import warnings
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
@@ -9,7 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from alp_gym.episodes.copies import environment_of, refuse_settings
 from alp_gym.evaluation.comparison import Comparison
+from alp_gym.evaluation.episodes import compare_in_environment, compare_to_the_end
 from alp_gym.evaluation.estimate import MIN_STEPS
 from alp_gym.evaluation.exact import exact_evaluation, exact_over_horizon
 from alp_gym.evaluation.horizon import (
@@ -22,6 +25,8 @@ from alp_gym.evaluation.horizon import (
 )
 from alp_gym.evaluation.results import TOO_MANY_JOBS, Evaluation, listed
 from alp_gym.models.base import BaseModel
+from alp_gym.models.ending import until_the_end
+from alp_gym.models.offers import Offer
 from alp_gym.networks.model import network_of
 from alp_gym.policies.base import Policy
 from alp_gym.policies.outside import as_policy
@@ -51,6 +56,10 @@ def evaluate(
 ) -> Evaluation:
     """A policy's average loss, drop share and queue lengths, in the long run or over a horizon.
 
+    In an environment with no known model it is the `mean_return` of an episode, which `horizon`
+    may truncate. By default that takes at most 2**18 steps. In a model that says where its runs
+    end, it is their `total`.
+
     Args:
         env: An environment, a network or a model.
         policy: One of the project's policies, a callable from an observation to an action, an
@@ -68,14 +77,15 @@ def evaluate(
             By default an agent, or an object that has only `predict`, is greedy, and a policy with
             `probabilities` draws. A plain function is always called as it is.
         horizon: Average over so much time from the start, and not in the long run. In discrete time
-            and in other models it is a number of steps.
+            and in other models it is a number of steps; with `math.inf`, runs go on until they are
+            absorbed. The result's `total` is the sum over it.
         start: With a horizon, the observation to begin in, if not the model's own start; or a time
             of the schedules, such as "9:00". For both, write the horizon as "7 h from 9:00".
         waits: Whether to follow each job of a network, for `waits` and `end_to_end`. It is slower.
             By default it is done where jobs must be followed anyway, or a `target_wait` is set.
     """
     options = seed, method, precision, max_steps, executor, deterministic, horizon, start, waits
-    return _compare(as_model(env).underlying, {"the policy": policy}, *options)["the policy"]
+    return _compare(env, {"the policy": policy}, *options)["the policy"]
 
 
 def compare(
@@ -96,11 +106,11 @@ def compare(
     if not isinstance(policies, Mapping) or not policies:
         raise checks.wrong("policies", policies, "a mapping from names to policies")
     options = seed, method, precision, max_steps, executor, deterministic, horizon, start, waits
-    return _compare(as_model(env).underlying, policies, *options)
+    return _compare(env, policies, *options)
 
 
 def _compare(
-    model: BaseModel,
+    env: Any,
     policies: Mapping[str, Any],
     seed: Seed,
     method: str,
@@ -120,7 +130,18 @@ def _compare(
         if not isinstance(deterministic, bool | np.bool_):
             raise checks.wrong("deterministic", deterministic, "True, False or None")
         deterministic = bool(deterministic)
+    unfit = {"method": method == "exact", "start": start is not None, "waits": waits}
+    if environment := environment_of(env, horizon):
+        refuse_settings(**unfit, executor=executor)
+        return compare_in_environment(
+            environment, policies, deterministic, common, precision, budget
+        )
+    model = as_model(env).underlying
     policies = {name: as_policy(model, policy, deterministic) for name, policy in policies.items()}
+    endless = isinstance(horizon, float) and horizon == math.inf
+    if model.lacks(Offer.EVENTS) and (endless or (horizon is None and Offer.ENDS in model.offers)):
+        refuse_settings(**unfit)
+        return compare_to_the_end(until_the_end(model), policies, common, precision, budget)
     span = Horizon.of(model, horizon, start)
     require_averages(model, span)
     if waits not in (None, True, False):

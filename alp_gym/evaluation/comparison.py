@@ -216,6 +216,10 @@ def records(results: Comparison) -> list[dict[str, Any]]:
             record["average_loss"] = status_of(result)
         further = {key: getattr(result, key) for key in ("horizon", "horizon_start", "unit")}
         further["unsettled"] = "; ".join(result.unsettled)
+        if result.episodes:
+            record |= {
+                key: getattr(result, key) for key in ("mean_return", "episodes", "truncated_share")
+            }
         record |= {key: value for key, value in further.items() if value}
         for queue, waits in all_waits(result):
             place = "end_to_end" if queue is None else f"at {queue}"
@@ -287,6 +291,8 @@ def table_of(rows: Sequence[Mapping[str, str]]) -> list[list[str]]:
 
 def loss_title(result: Evaluation) -> str:
     """What the average loss is called, with its unit of time and its horizon if it has them."""
+    if result.episodes:
+        return "return"
     per = f" per {result.unit}" if result.unit else ""
     over = f" over {horizon_in_words(result)}" if result.horizon else ""
     return f"average loss{per}{over}"
@@ -365,7 +371,8 @@ def cells(results: Comparison, names: list[str]) -> dict[str, str]:
     result, seconds = results[names[0]], results.fit_seconds.get(names[0])
     loss = behind = gap = ""
     if result.stable:
-        loss = marked(text.with_error(result.average_loss, result.half_width), result, LOSS)
+        mean = result.mean_return if result.episodes else result.average_loss
+        loss = marked(text.with_error(mean, result.half_width), result, LOSS)
         value, error = results.difference(names[0], results.best)
         if results.best not in names:
             behind = text.with_error(value * (value > 1e-9 * abs(result.average_loss)), error)
@@ -381,6 +388,7 @@ def cells(results: Comparison, names: list[str]) -> dict[str, str]:
         "behind best": behind,
         "above optimum": gap,
         **shares,
+        "truncated": f"{result.truncated_share:.0%}" * bool(result.episodes),
         **_wait_cells(result),
         "fit time": "" if seconds is None else f"{seconds:.1f} s",
     }

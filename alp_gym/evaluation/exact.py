@@ -14,6 +14,7 @@ from alp_gym.exact.chain import Chain
 from alp_gym.exact.stationary import tolerances
 from alp_gym.models import protocol
 from alp_gym.models.base import BaseModel
+from alp_gym.models.measures import LOSS
 from alp_gym.models.offers import Offer
 from alp_gym.models.rows import mixing_matrix, sparse_rows, stack_rows
 from alp_gym.policies.base import Policy
@@ -156,5 +157,8 @@ def exact_over_horizon(model: BaseModel, policy: Policy, horizon: Horizon) -> Ev
             visits += weight * shares
             shares = backwards @ shares
         totals += visits @ _state_measures(model, *choices)
+    for part in chunks(size, 2**16):
+        states = protocol.states_at(model, np.arange(part.start, part.stop))
+        totals += model.measures.weights(LOSS) * (shares[part] @ model.final_loss(states))
     averages = totals[None] / horizon.steps
     return summarise(model.measures, averages, method="exact", horizon=horizon.time)

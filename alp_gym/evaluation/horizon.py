@@ -143,6 +143,7 @@ class ToTheEnd:
             left = count_those_left(network, self._simulator, chains, time)
             for name, more in wait_measures(network, left).items():
                 model.measures.pick(name, sums)[:] += more
+        model.measures.loss(sums)[:] += model.final_loss(chains.states)
         return sums * model.horizon_scales(begins, time), trace
 
 

@@ -84,6 +84,9 @@ class Evaluation:
             of the averages, which are given as for an unstable policy.
         due: For each stream with a due date, `Waits` whose times are its jobs' whole times in the
             system. Its target is the `due`, and its service level the share of jobs on time.
+        episodes, truncated_share: Where whole episodes were played, their number, and the share
+            that a limit on the steps ended. The loss is then an episode's total, or minus its
+            return.
     """
 
     average_loss: float
@@ -111,6 +114,21 @@ class Evaluation:
     unsettled: tuple[str, ...] = ()
     flooded: bool = False
     due: Mapping[str, Waits] = field(default_factory=dict, hash=False)
+    episodes: int = 0
+    truncated_share: float = 0.0
+
+    @property
+    def mean_return(self) -> float:
+        """Minus the loss: the mean total of an episode's rewards, or else the average reward."""
+        return 0.0 - self.average_loss
+
+    @property
+    def total(self) -> tuple[float, float]:
+        """The total loss of an episode or over the horizon, and the half-width of its interval."""
+        if not (self.episodes or self.horizon):
+            raise ValueError("the long run has no total; evaluate with horizon=")
+        time = 1 if self.episodes else self.horizon or 1
+        return self.average_loss * time, self.half_width * time
 
     @property
     def settled(self) -> bool:

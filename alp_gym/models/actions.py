@@ -1,13 +1,17 @@
 """How an environment's actions relate to a model's action numbers."""
 
+import math
 from collections.abc import Sequence
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 
 from alp_gym.models.protocol import as_ints
 from alp_gym.support import checks
-from alp_gym.support.arrays import Floats, Ints, draw_columns
+from alp_gym.support.arrays import Array, Floats, Ints, draw_columns
+
+MOST_LISTED = 100_000
 
 
 class Actions:
@@ -23,9 +27,19 @@ class Actions:
 
     parts: Ints | None = None
     listable = countable = True
+    part_in_words = "server and each further decision"
 
     def __init__(self, count: int) -> None:
         self.count = count
+
+    @cached_property
+    def edges(self) -> Ints:
+        """Where each part of an action begins in a row of masks, and where the last one ends."""
+        return as_ints(np.cumsum([0, *([self.count] if self.parts is None else self.parts)]))
+
+    def by_part(self, table: Array) -> list[Array]:
+        """A table in the layout of the masks, cut into one for each part."""
+        return np.split(table, self.edges[1:-1], axis=1)
 
     def require_listable(self) -> None:
         """Refuse a job that lists the actions, when there are too many."""
@@ -44,7 +58,7 @@ class Actions:
         if (parts := self.parts) is not None:
             shape, limit = (n, len(parts)), parts
             expected = (
-                f"{len(parts)} whole numbers, one for each server and each further decision, "
+                f"{len(parts)} whole numbers, one for each {self.part_in_words}, "
                 f"below {parts[:24].tolist()}"
             )
         try:
@@ -91,3 +105,38 @@ class Actions:
     def certain(self, numbers: Ints) -> Floats:
         """`(n, count)`: the probabilities of a policy that takes these action numbers."""
         return np.asarray(numbers[:, None] == np.arange(self.count), np.float64)
+
+
+class SeveralActions(Actions):
+    """Several decisions at once. In an action's number the first of them varies slowest.
+
+    A model with such actions takes them as numbers `(n,)` or as rows `(n, decisions)`, so that its
+    simulation needs no numbers.
+    """
+
+    part_in_words = "decision"
+    parts: Ints
+
+    def __init__(self, sizes: Sequence[int]) -> None:
+        super().__init__(math.prod(sizes))
+        self.parts, self._sizes = as_ints(sizes), tuple(sizes)
+        self.listable = self.countable = self.count <= MOST_LISTED
+
+    def to_numbers(self, actions: Any, n: int) -> Ints:
+        """See `Actions`. Where they are too many to number, rows stand for them."""
+        rows = self.check(actions, n)
+        return as_ints(np.ravel_multi_index(tuple(rows.T), self._sizes)) if self.listable else rows
+
+    def from_numbers(self, numbers: Ints) -> Ints:
+        """See `Actions`."""
+        if numbers.ndim == 2:
+            return numbers
+        return as_ints(np.stack(np.unravel_index(numbers, self._sizes), axis=1))
+
+    def _from_picks(self, picks: list[Ints]) -> Ints:
+        return self.from_numbers(picks[0]) if len(picks) == 1 else as_ints(np.stack(picks, axis=1))
+
+    def joint(self, odds: Sequence[Array]) -> Array:
+        """See `Actions`."""
+        self.require_listable()
+        return reduce(lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(a), -1), odds)

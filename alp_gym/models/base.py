@@ -11,7 +11,7 @@ from alp_gym.models.actions import Actions
 from alp_gym.models.checker import check_pairs
 from alp_gym.models.measures import LOSS, STATE, Measures
 from alp_gym.models.offers import Offer, offered
-from alp_gym.models.protocol import draw_successors, typical_successors, unbounded
+from alp_gym.models.protocol import are_real, draw_successors, typical_successors, unbounded
 from alp_gym.models.state_index import StateIndex
 from alp_gym.support.arrays import Bools, Floats, Ints, chunks
 from alp_gym.support.checks import InputTypeError, TooLargeError
@@ -44,6 +44,7 @@ class BaseModel(ABC):
         not_markov: What keeps it from being a Markov process, in words for its user, or None. Such
             a model can only be simulated.
         cycle_steps, lead_in_steps: The steps after which it repeats in time, and those before that.
+        longest_run: The most steps before a run `has_ended`, or 0 if that is not known.
         step_rate: The steps in a unit of time.
         listed_states: The states in row-major order, or None if every point of the grid is one.
         targets: If waits are measured, the target of each queue's and then of a job's whole wait.
@@ -58,19 +59,21 @@ class BaseModel(ABC):
     step_rate = 1.0
     n_streams = 2
     not_markov: str | None = None
-    cycle_steps = lead_in_steps = 0
+    cycle_steps = lead_in_steps = longest_run = 0
     listed_states: StateIndex | None = None
     targets: Floats | None = None
 
     @cached_property
     def offers(self) -> frozenset[Offer]:
         """What methods may ask of it. A subclass adds its own in `_offers`."""
+        finite = not (unbounded(self).any() or are_real(self.bounds))
         common = {
+            Offer.WHOLE: not are_real(self.bounds),
             Offer.MARKOV: not self.not_markov,
             Offer.SUCCESSORS: not self.not_markov,
             Offer.PREDECESSORS: not self.not_markov and hasattr(self, "predecessors"),
-            Offer.FINITE: not unbounded(self).any(),
-            Offer.BOUNDABLE: not unbounded(self).any(),
+            Offer.FINITE: finite,
+            Offer.BOUNDABLE: finite,
             Offer.ORIGIN: not any(self.lows),
             Offer.LISTED_ACTIONS: self.actions.listable,
             Offer.NUMBERED_ACTIONS: self.actions.countable,
@@ -149,6 +152,22 @@ class BaseModel(ABC):
     def draw(self, states: Ints, actions: Ints, rng: np.random.Generator) -> tuple[Ints, Floats]:
         """A next state for each pair, and the step's loss: expected, or else as it was drawn."""
         return draw_successors(self, states, actions, rng), self.loss(states, actions)
+
+    def has_ended(self, states: Ints) -> Bools:
+        """Whether a run has ended in each state. Only in a model that offers `ENDS` has any."""
+        return np.zeros(len(states), bool)
+
+    def stand_ins(self, states: Ints) -> Ints:
+        """The states about which to ask a user's code, which need make no sense after the end."""
+        return states
+
+    def final_loss(self, states: Ints) -> Floats:
+        """What a run pays in each state when its horizon is reached."""
+        return np.zeros(len(states))
+
+    def uniform_actions(self, states: Ints, rng: np.random.Generator) -> Ints:
+        """The environment's actions, each part of which is drawn among those that are offered."""
+        return self.actions.draw(self.actions.by_part(self.action_masks(states)), rng)
 
     def draw_measures(
         self, states: Ints, actions: Ints, rng: np.random.Generator
@@ -319,10 +338,15 @@ class BaseModel(ABC):
 
     def allowed_numbers(self, states: Ints, actions: Any) -> Ints:
         """Action numbers from the environment's actions, which their states must allow."""
-        numbers = self.actions.to_numbers(actions, len(states))
-        if not (allowed := self.allowed(states)[np.arange(len(states)), numbers]).all():
+        numbers, rows = self.actions.to_numbers(actions, len(states)), np.arange(len(states))
+        if Offer.EVENTS in self.offers or self.actions.parts is None:
+            actions, allowed = numbers, self.allowed(states)[rows, numbers]
+        else:
+            places = actions + self.actions.edges[:-1]
+            allowed = self.action_masks(states)[rows[:, None], places].all(axis=1)
+        if not allowed.all():
             i = allowed.argmin()
-            raise ValueError(f"action {numbers[i]} is not allowed in state {states[i].tolist()}")
+            raise ValueError(f"action {actions[i]} is not allowed in state {states[i].tolist()}")
         return numbers
 
     def describe_pairs(self, states: Ints, actions: Ints) -> tuple[Floats, Ints, Floats]:

@@ -9,7 +9,9 @@ from alp_gym.models.offers import Offer
 from alp_gym.models.protocol import (
     UNBOUNDED,
     Model,
+    are_real,
     as_ints,
+    as_states,
     check_states,
     draw_starts,
     draw_successors,
@@ -17,6 +19,7 @@ from alp_gym.models.protocol import (
     range_in_words,
     start_of,
 )
+from alp_gym.models.whole_numbers import HOW_REAL
 from alp_gym.support.arrays import Array, Floats, Ints, draw_columns
 
 _TOLERANCE = 1e-6
@@ -27,7 +30,7 @@ _WALK = 32
 """The steps of the runs in which a simulator is tried."""
 
 
-def _shaped(name: str, value: Any, shape: tuple[int | str, ...], kinds: str) -> Array:
+def shaped(name: str, value: Any, shape: tuple[int | str, ...], kinds: str) -> Array:
     """A method's answer, if it is an array of this shape. A name stands for any length."""
     array = np.asarray(value)
     fits = array.ndim == len(shape) and all(
@@ -44,8 +47,8 @@ def _shaped(name: str, value: Any, shape: tuple[int | str, ...], kinds: str) -> 
 
 def check_successors(states: Ints, after: Any, chances: Any) -> tuple[Ints, Floats]:
     """The successors of some pairs and their probabilities, if they have the right form."""
-    after = _shaped("successors, states", after, (len(states), "k", states.shape[1]), "iu")
-    return after, _shaped("successors, probabilities", chances, after.shape[:2], "iuf")
+    after = shaped("successors, states", after, (len(states), "k", states.shape[1]), "iu")
+    return after, shaped("successors, probabilities", chances, after.shape[:2], "iuf")
 
 
 def _require(valid: Array, states: Ints, actions: Ints, cause: str, values: Array) -> None:
@@ -59,7 +62,7 @@ def _require(valid: Array, states: Ints, actions: Ints, cause: str, values: Arra
 def check_pairs(model: Model, states: Ints, actions: Ints) -> tuple[Floats, Ints, Floats]:
     """The loss, successors and probabilities of some pairs, once they have passed the checks."""
     n = len(states)
-    loss = _shaped("loss", model.loss(states, actions), (n,), "iuf")
+    loss = shaped("loss", model.loss(states, actions), (n,), "iuf")
     _require(np.isfinite(loss), states, actions, "expected a finite loss, got", loss)
     after, chances = check_successors(states, *model.successors(states, actions))
     least, total = chances.min(axis=1), chances.sum(axis=1)
@@ -75,7 +78,9 @@ def check_pairs(model: Model, states: Ints, actions: Ints) -> tuple[Floats, Ints
 
 
 def _inside(model: Model, states: Ints) -> Array:
-    return np.asarray(((states >= lows_of(model)) & (states <= as_ints(model.bounds))).all(axis=-1))
+    return np.asarray(
+        ((states >= lows_of(model)) & (states <= np.asarray(model.bounds))).all(axis=-1)
+    )
 
 
 def _bounds_in_words(model: Model) -> str:
@@ -87,20 +92,33 @@ def check_draw(
     model: Model, states: Ints, actions: Ints, after: Any, loss: Any
 ) -> tuple[Ints, Floats]:
     """The next states and the losses that a simulator gave, once they have passed the checks."""
-    after = _shaped("sample, next states", after, states.shape, "iu")
-    loss = _shaped("loss", loss, (len(states),), "iuf")
+    real = are_real(model.bounds)
+    if not real and getattr(after, "dtype", None) == np.float64:
+        raise ValueError(
+            f"sample, next states: expected an array of integers, got reals; {HOW_REAL}"
+        )
+    after = shaped("sample, next states", after, states.shape, "iuf" if real else "iu")
+    loss = shaped("loss", loss, (len(states),), "iuf")
     _require(np.isfinite(loss), states, actions, "expected a finite loss, got", loss)
-    if (after < lows_of(model)).any() or (after > as_ints(model.bounds)).any():
+    if not ((after >= lows_of(model)).all() and (after <= np.asarray(model.bounds)).all()):
         cause = f"expected a next state within the bounds {_bounds_in_words(model)}, got"
         _require(_inside(model, after), states, actions, cause, after)
-    return as_ints(after), loss
+    return as_states(model.bounds, after), loss
 
 
 def _allowed(model: Model, states: Ints) -> Array:
-    allowed = _shaped("allowed", model.allowed(states), (len(states), model.n_actions), "b")
+    allowed = shaped("allowed", model.allowed(states), (len(states), model.n_actions), "b")
     if not (some := allowed.any(axis=1)).all():
         raise ValueError(f"state {states[some.argmin()].tolist()} has no allowed action")
     return allowed
+
+
+def _any_actions(model: Any, states: Ints, rng: np.random.Generator) -> Ints:
+    """`uniform_actions`, once each decision is known to have a choice."""
+    for masks in model.actions.by_part(model.action_masks(states)):
+        if not (some := masks.any(axis=1)).all():
+            raise ValueError(f"state {states[some.argmin()].tolist()} has no allowed action")
+    return model.uniform_actions(states, rng)
 
 
 def _made_states(model: Any, points: Ints) -> Ints:
@@ -124,7 +142,7 @@ def _walk(model: Any, runs: int, rng: np.random.Generator) -> Ints:
     """
     seen = [draw_starts(model, runs, rng)]
     for _ in range(_WALK):
-        seen.append(model.draw(seen[-1], draw_columns(_allowed(model, seen[-1]), rng), rng)[0])
+        seen.append(model.draw(seen[-1], _any_actions(model, seen[-1], rng), rng)[0])
     return np.unique(np.vstack(seen), axis=0)
 
 
@@ -132,7 +150,7 @@ def _check_sampler(model: Any, count: int, rng: np.random.Generator) -> Ints:
     """Check a simulator in about `count` states, and against its successors if it has them too."""
     states = _walk(model, count // _WALK + 8, rng)
     states = states[np.arange(max(len(states), 64)) % len(states)]
-    before, actions = states.copy(), draw_columns(_allowed(model, states), rng)
+    before, actions = states.copy(), _any_actions(model, states, rng)
     first, second = (model.draw(states, actions, np.random.default_rng(0)) for _ in range(2))
     if not np.array_equal(states, before):
         raise ValueError("the model changed the array of states that it was given")
@@ -150,9 +168,13 @@ def _check_sampler(model: Any, count: int, rng: np.random.Generator) -> Ints:
     return np.unique(states, axis=0)
 
 
+def _has_many_decisions(model: Any) -> bool:
+    return not (model.actions.listable or Offer.EVENTS in model.offers)
+
+
 def check_forwards(model: Any, count: int, rng: np.random.Generator) -> Ints:
     """Check all of a `BaseModel` but its predecessors, in about `count` states. Returns those."""
-    if Offer.SUCCESSORS not in model.offers:
+    if Offer.SUCCESSORS not in model.offers or _has_many_decisions(model):
         return _check_sampler(model, count, rng)
     (low, top), shape = _reach(model, 100), (count // 12 + 1, len(model.bounds))
     corners = low + (top - low) * rng.integers(2, size=shape)
@@ -182,9 +204,9 @@ def check_backwards(model: Any, states: Ints) -> None:
         :: 1 + chances.shape[1] // 4
     ]
     before, taken, odds = model.predecessors(targets)
-    before = _shaped("predecessors, states", before, (len(targets), "k", states.shape[1]), "iu")
-    taken = _shaped("predecessors, actions", taken, before.shape[:2], "iu")
-    odds = _shaped("predecessors, probabilities", odds, before.shape[:2], "iuf")
+    before = shaped("predecessors, states", before, (len(targets), "k", states.shape[1]), "iu")
+    taken = shaped("predecessors, actions", taken, before.shape[:2], "iu")
+    odds = shaped("predecessors, probabilities", odds, before.shape[:2], "iuf")
     for target, sources, acts, listed in zip(targets, before, taken, odds, strict=True):
         claimed: Any = Counter()
         for source, action, p in zip(sources.tolist(), acts.tolist(), listed, strict=True):
@@ -226,6 +248,9 @@ def probe_states(model: Any) -> Ints:
 
 def probe_pairs(model: Model) -> tuple[Ints, Ints]:
     """The allowed pairs of some of those states."""
+    if _has_many_decisions(model):
+        states = probe_states(model)
+        return states, _any_actions(model, states, np.random.default_rng(0))
     states = probe_states(model)[: 1 + 4 * _PROBES // model.n_actions]
     rows, actions = np.nonzero(model.allowed(states))
     return states[rows], actions

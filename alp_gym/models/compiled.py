@@ -98,7 +98,7 @@ class CompiledModel(DeclaredModel):
                 raise checks.wrong(name, function, "a function that numba can compile")
         self._step, self._allowed = self._compile(step), allowed and self._compile(allowed)
         self.data = data
-        super().__init__(bounds, n_actions, start)
+        super().__init__(bounds, checks.whole("n_actions", n_actions, 1), start)
         self._check()
 
     def _offers(self) -> dict[Offer, object]:

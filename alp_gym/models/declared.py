@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from alp_gym.models.actions import MOST_LISTED, Actions, SeveralActions
 from alp_gym.models.base import BaseModel
 from alp_gym.models.protocol import UNBOUNDED, check_states
 from alp_gym.support import checks
 from alp_gym.support.arrays import Floats, Ints
 
-_MAX_ACTIONS = 100_000
+_MOST_DECISIONS = 1_000
 _SUM_TOLERANCE = 1e-6
 
 
-def ranges_of(bounds: Any) -> tuple[tuple[int, ...], tuple[int, ...]]:
+def ranges_of(bounds: Any, real: bool = False) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
     """The least and the largest value of each coordinate.
 
     An entry of `bounds` is the largest value of a coordinate that begins at 0, or a pair of the
@@ -23,17 +24,18 @@ def ranges_of(bounds: Any) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """
     if isinstance(bounds, str | Mapping | set) or not np.iterable(bounds) or not list(bounds):
         raise checks.wrong("bounds", bounds, "an entry for each coordinate of the state")
-    lows, highs = [], []
+    lows, highs, kind = [], [], float if real else int
+    read: Any = checks.number if real else checks.whole
     for k, entry in enumerate(bounds):
         name, low, high = f"bounds[{k}]", 0, entry
         if np.iterable(entry):
             least, high = checks.several(name, entry, 2, "ends, the least value and the largest")
             endless = least is None or least == -math.inf
-            low = -UNBOUNDED if endless else checks.whole(name, least, -UNBOUNDED, UNBOUNDED)
+            low = -UNBOUNDED if endless else read(name, least, -UNBOUNDED, UNBOUNDED)
         lows.append(low)
         endless = checks.is_unlimited(high)
-        highs.append(UNBOUNDED if endless else checks.whole(name, high, low, UNBOUNDED))
-    return tuple(lows), tuple(highs)
+        highs.append(UNBOUNDED if endless else read(name, high, low, UNBOUNDED))
+    return tuple(map(kind, lows)), tuple(map(kind, highs))
 
 
 def _starts_of(start: Any, lows: Sequence[int], highs: Sequence[int]) -> tuple[Ints, Floats]:
@@ -58,11 +60,22 @@ def _starts_of(start: Any, lows: Sequence[int], highs: Sequence[int]) -> tuple[I
     return states[order], chances[order]
 
 
+def _actions_of(n_actions: Any) -> Actions:
+    """`n_actions` is a count, or a count for each of several decisions."""
+    if isinstance(n_actions, str) or not np.iterable(n_actions):
+        return Actions(checks.whole("n_actions", n_actions, 1, MOST_LISTED))
+    sizes = [checks.whole(f"n_actions[{k}]", n, 1, MOST_LISTED) for k, n in enumerate(n_actions)]
+    if not 0 < len(sizes) <= _MOST_DECISIONS:
+        raise checks.wrong("n_actions", n_actions, f"from 1 to {_MOST_DECISIONS} counts")
+    return SeveralActions(sizes)
+
+
 class DeclaredModel(BaseModel):
     """A model in code, with its `bounds`, `n_actions` and `start` read and checked."""
 
-    def __init__(self, bounds: Any, n_actions: Any, start: Any) -> None:
-        self.lows, self.bounds = ranges_of(bounds)
-        self.n_actions = checks.whole("n_actions", n_actions, 1, _MAX_ACTIONS)
+    def __init__(self, bounds: Any, n_actions: Any, start: Any, real: bool = False) -> None:
+        self.lows, self.bounds = ranges_of(bounds, real)
+        self.actions = _actions_of(n_actions)
+        self.n_actions = self.actions.count
         self.weighted_starts = _starts_of(start, self.lows, self.bounds)
         self.start = tuple(self.weighted_starts[0][0].tolist())

@@ -22,6 +22,8 @@ class Offer(Enum):
     COMPILED_STEP = "a step that is compiled by numba"
     MATRIX = "an explicit model, with all its transitions in a matrix"
     RULE_FAMILIES = "a benchmark problem, with its families of rules"
+    ENDS = "runs that end"
+    WHOLE = "states that are whole numbers"
     FINITE = "finitely many states"
     BOUNDABLE = "finitely many states, or a network whose queues can be given buffers"
     UNBOUNDED = "unbounded queues"

@@ -12,19 +12,25 @@ from alp_gym.support.checks import TooLargeError, wrong
 
 UNBOUNDED = 2**31 - 1
 """The bound of a coordinate that has none."""
+LONGEST_EPISODE = 20_000
+"""The steps after which a run that should end is given up."""
 
 
 @runtime_checkable
 class Model(Protocol):
     """A Markov decision problem, given by what happens in a batch of states.
 
-    A state is a row of `d` whole numbers within `bounds`. An action is a number below `n_actions`.
+    A state is a row of `d` whole numbers within `bounds`; those of a simulator may be real. An
+    action is a number below `n_actions`, or if that is a tuple a row of such numbers.
     Lists of successors are padded to a common length `k` with entries of probability 0, and may
     name a state more than once.
 
     A simulator has `sample(states, actions, rng)` in place of `successors`. It returns a next state
     `(n, d)` for each pair, and draws only from the numpy `Generator` that it is given. If it
     returns the pair of those states and the steps' losses `(n,)`, it needs no `loss` either.
+
+    `allowed` may be left out. `has_ended(states)` may say in which states a run ends, and
+    `final_loss(states)` what is paid there or at a horizon.
 
     With `features=`, `SubgradientALP` and `SampledALP` also need `predecessors(states)`, which
     returns the states `(n, k, d)`, actions `(n, k)` and probabilities `(n, k)` of the pairs that
@@ -60,9 +66,19 @@ def as_ints(values: Any) -> Ints:
     return np.require(values, np.int64, ["C", "W"])
 
 
+def are_real(bounds: Sequence[Any]) -> bool:
+    """Whether these bounds are of real states. In a resolved model only those are floats."""
+    return isinstance(bounds[0], float)
+
+
+def as_states(bounds: Sequence[Any], values: Any) -> Ints:
+    """The values in the type of the states that have these bounds."""
+    return np.require(values, np.float64, ["C", "W"]) if are_real(bounds) else as_ints(values)
+
+
 def start_of(model: Model) -> Ints:
     """The start state as a batch of one."""
-    return as_ints([model.start])
+    return as_states(model.bounds, [model.start])
 
 
 def start_distribution(model: Model) -> tuple[Ints, Floats]:
@@ -75,12 +91,12 @@ def draw_starts(model: Model, count: int, rng: np.random.Generator) -> Ints:
     states, chances = start_distribution(model)
     if len(states) == 1:
         return states.repeat(count, axis=0)
-    return as_ints(states[rng.choice(len(states), count, p=chances)])
+    return as_states(model.bounds, states[rng.choice(len(states), count, p=chances)])
 
 
 def lows_of(model: Model) -> Ints:
     """The least value of each coordinate. `bounds` has the largest, once a model is resolved."""
-    return as_ints(getattr(model, "lows", [0] * len(model.bounds)))
+    return as_states(model.bounds, getattr(model, "lows", [0] * len(model.bounds)))
 
 
 def unbounded(model: Model) -> Bools:
@@ -112,11 +128,11 @@ def numbers_of(model: Model, states: Ints) -> Ints:
 
 
 def count_states(model: Model) -> float:
-    """The number of states: infinite when a coordinate is unbounded.
+    """The number of states: infinite when a coordinate is unbounded or real.
 
     For a model whose states are too many to list, it is the number of points of its grid.
     """
-    if unbounded(model).any():
+    if unbounded(model).any() or are_real(model.bounds):
         return math.inf
     with suppress(TooLargeError):
         if (listed := _listed(model)) is not None:
@@ -204,7 +220,8 @@ def check_states(
     states: Any, bounds: Sequence[int], name: str = "states", lows: Sequence[int] = (0,)
 ) -> Ints:
     """A batch `(n, d)` of states that lie between the lows and the bounds."""
-    expected = f"rows of {len(bounds)} whole numbers"
+    numbers = "numbers" if are_real(bounds) else "whole numbers"
+    expected = f"rows of {len(bounds)} {numbers}"
     try:
         array = np.asarray(states)
     except ValueError:
@@ -214,9 +231,9 @@ def check_states(
     if array.ndim != 2 or array.shape[1] != len(bounds) or array.dtype.kind not in "iuf":
         raise wrong(name, array[0] if array.shape[:1] == (1,) else array, expected)
     valid = (array >= np.asarray(lows)) & (array <= np.asarray(bounds))
-    if array.dtype.kind == "f":
+    if array.dtype.kind == "f" and not are_real(bounds):
         valid &= array == np.floor(array)
     if not valid.all():
         worst = array[valid.all(axis=1).argmin()]
-        raise wrong(name, worst, f"whole numbers {range_in_words(lows, bounds)}")
-    return as_ints(array)
+        raise wrong(name, worst, f"{numbers} {range_in_words(lows, bounds)}")
+    return as_states(bounds, array)

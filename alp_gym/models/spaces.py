@@ -11,9 +11,9 @@ from alp_gym.support.arrays import Ints
 
 
 def observation_space(model: BaseModel) -> spaces.Space[Any]:
-    """An integer box. A coordinate that never changes gets room for 1 more, as Gymnasium wants."""
+    """A box. A coordinate that never changes gets room for 1 more, as Gymnasium wants."""
     lows = lows_of(model)
-    return spaces.Box(lows, np.maximum(model.bounds, lows + 1), dtype=np.int64)
+    return spaces.Box(lows, np.maximum(model.bounds, lows + 1), dtype=lows.dtype.type)
 
 
 def action_space(model: BaseModel) -> spaces.Space[Any]:

@@ -17,6 +17,8 @@ from numba.core.typed_passes import NopythonTypeInference
 from alp_gym.support.arrays import Array
 from alp_gym.support.compiled import generic_kernel
 
+HOW_REAL = "for real states, write the start of a simulator in numpy with floats, as (0.0, 5.0)"
+
 
 class NotWholeError(ValueError):
     """Its arguments are the place in a user's code, and the value that would have been cut."""
@@ -25,7 +27,7 @@ class NotWholeError(ValueError):
         place, value = self.args
         return (
             f"{place}: {value} would be cut to a whole number. States and actions are whole "
-            "numbers, so round it, or count in a smaller unit"
+            f"numbers, so round it, or count in a smaller unit; {HOW_REAL}"
         )
 
 

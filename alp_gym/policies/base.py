@@ -66,7 +66,7 @@ class Policy(ABC):
         """`(n, actions)`: the probability of each numbered action in each of `n` states.
 
         Args:
-            states: `(n, variables)`: whole numbers within the model's bounds.
+            states: `(n, variables)`: numbers within the model's bounds.
         """
         states = self.domain.checked(states, "states")
         self.domain.actions.require_listable()

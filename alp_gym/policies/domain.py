@@ -8,7 +8,7 @@ from typing import Any
 from alp_gym.models.actions import Actions
 from alp_gym.models.base import BaseModel
 from alp_gym.models.declared import ranges_of
-from alp_gym.models.protocol import check_states, range_in_words
+from alp_gym.models.protocol import are_real, as_states, check_states, range_in_words
 from alp_gym.networks.model import NetworkModel, network_of
 from alp_gym.problems import problem_from_record
 from alp_gym.support import checks
@@ -37,7 +37,7 @@ class Domain:
     def of(cls, model: BaseModel) -> "Domain":
         """The domain of a model. The export of a network has the network's."""
         model = model.underlying
-        bounds = tuple(map(int, model.bounds))
+        bounds = tuple(as_states(model.bounds, model.bounds).tolist())
         return cls(bounds, model.lows, int(model.n_actions), model, model.scalar)
 
     def checked(self, states: Any, name: str) -> Ints:
@@ -96,7 +96,7 @@ class Domain:
             return cls.of(problem_from_record(record))
         highs = record["bounds"]
         lows, bounds = ranges_of(
-            list(zip(record.get("lows", [0] * len(highs)), highs, strict=True))
+            list(zip(record.get("lows", [0] * len(highs)), highs, strict=True)), are_real(highs)
         )
         scalar = len(bounds) == 1 and bool(record.get("scalar", True))
         return cls(bounds, lows, checks.whole("n_actions", record["n_actions"], 1), None, scalar)

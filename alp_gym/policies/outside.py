@@ -1,8 +1,8 @@
 """A user's function, object or agent as a `Policy`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -86,6 +86,7 @@ class OutsidePolicy(Policy):
 
     def act(self, states: Ints, rng: np.random.Generator | None) -> Ints:
         """The environment's action in each valid state; the most probable without `rng`."""
+        states = self._model.stand_ins(states)
         if self._odds is None:
             return self.domain.actions.check(self._ask(states), len(states))
         return self.domain.actions.draw(self._odds(states), rng)
@@ -94,7 +95,7 @@ class OutsidePolicy(Policy):
         actions = self.domain.actions
         if self._odds is None:
             return actions.certain(self._model.allowed_numbers(states, self.act(states, None)))
-        probabilities = actions.joint(self._odds(states))
+        probabilities = actions.joint(self._odds(self._model.stand_ins(states)))
         _check_allowed(self._model, states, probabilities)
         return probabilities
 
@@ -140,3 +141,50 @@ def _check_allowed(model: BaseModel, states: Ints, probabilities: Floats) -> Non
     if (wrong := (probabilities > 0) & ~np.asarray(model.allowed(states), bool)).any():
         row, action = np.argwhere(wrong)[0]
         raise ValueError(f"action {action} is not allowed in state {states[row].tolist()}")
+
+
+class NamedRule(Policy):
+    """One of a model's `rules`. It is stored by its name, and so loads with that model."""
+
+    kind = "named"
+    outside = wraps_code = True
+
+    def __init__(self, domain: Domain, name: str) -> None:
+        super().__init__(domain)
+        rules = _rules_of(model := domain.require_model())
+        self._name, self._rule = name, as_policy(model, rules[checks.one_of("rule", name, rules)])
+
+    def act(self, states: Ints, rng: np.random.Generator | None) -> Ints:
+        """See `Policy`."""
+        return self._rule.act(states, rng)
+
+    def _probabilities(self, states: Ints) -> Floats:
+        return self._rule.probabilities(states)
+
+    def changes_its_mind(self, states: Ints) -> bool:
+        """See `Policy`."""
+        return self._rule.changes_its_mind(states)
+
+    def policies_by_step(self, steps: Any) -> Sequence[tuple[Policy, int]]:
+        """See `Policy`."""
+        return self._rule.policies_by_step(steps)
+
+    def _fields(self) -> dict[str, Any]:
+        return {"name": self._name}
+
+    @classmethod
+    def from_record(cls, domain: Domain, record: Mapping[str, Any]) -> Self:
+        """The inverse of `to_record`."""
+        return cls(domain, record["name"])
+
+
+def _rules_of(model: BaseModel) -> dict[str, Any]:
+    rules = {} if Offer.EVENTS in model.offers else getattr(model.given, "rules", {})
+    if not isinstance(rules, Mapping):
+        raise checks.wrong("rules", rules, "a mapping from names to policies")
+    return {str(name): rule for name, rule in rules.items()}
+
+
+def rules_in_code(model: BaseModel) -> dict[str, Policy]:
+    """The policies that a model names in its mapping `rules`, if it has one."""
+    return {name: NamedRule(Domain.of(model), name) for name in _rules_of(model)}

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from alp_gym.models.actions import Actions
 from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
 from alp_gym.support import checks
@@ -33,6 +34,18 @@ def _bend(sums: Floats, bias: Floats) -> None:
     for i in range(sums.shape[0]):
         for j in range(sums.shape[1]):
             sums[i, j] = _hinge(sums[i, j] + bias[j])
+
+
+def _relu(sums: Floats, biases: Floats) -> None:
+    np.maximum(sums + biases, 0, out=sums)
+
+
+def _tanh(sums: Floats, biases: Floats) -> None:
+    np.tanh(sums + biases, out=sums)
+
+
+ACTIVATIONS = {"hinge": _bend, "relu": _relu, "tanh": _tanh}
+"""By name, as `forward` takes them."""
 
 
 def forward(
@@ -153,10 +166,13 @@ def _pick(values: Floats, allowed: Bools, temperature: float, level: float) -> i
 
 @kernel
 def _pick_each(
-    values: Floats, allowed: Bools, temperature: float, levels: Floats, out: Ints
+    values: Floats, allowed: Bools, edges: Ints, temperature: float, levels: Floats, out: Ints
 ) -> None:
     for i in range(len(out)):
-        out[i] = _pick(values[i], allowed[i], temperature, levels[i])
+        for k in range(len(edges) - 1):
+            first, end = edges[k], edges[k + 1]
+            own, marks = values[i, first:end], allowed[i, first:end]
+            out[i, k] = _pick(own, marks, temperature, levels[i, k])
 
 
 @generic_kernel
@@ -176,12 +192,18 @@ def soft_minimum(values: Floats, allowed: Bools, temperature: float) -> Floats:
     return np.asarray(odds / odds.sum(axis=1, keepdims=True))
 
 
+def soft_minima(form: Actions, values: Floats, allowed: Bools, temperature: float) -> Floats:
+    """The `soft_minimum` of each decision, in the layout of the masks."""
+    parts = zip(form.by_part(values), form.by_part(allowed), strict=True)
+    return np.hstack([soft_minimum(*part, temperature) for part in parts])
+
+
 class PerceptronPolicy(Policy):
-    """Takes the allowed action whose output is least.
+    """Takes the allowed action whose output is least, in each of the model's decisions.
 
     Args:
         domain: The problem, with its model.
-        network: It has an output for each action.
+        network: It has an output for each choice of each decision.
         temperature: If above 0, the policy draws from the `soft_minimum`.
     """
 
@@ -190,31 +212,36 @@ class PerceptronPolicy(Policy):
     def __init__(self, domain: Domain, network: Perceptron, temperature: float = 0.0) -> None:
         super().__init__(domain)
         self._model = domain.require_model()
-        if (len(network.centre), network.last.shape[1]) != (len(domain.bounds), domain.n_actions):
+        self._edges = domain.actions.edges
+        if (len(network.centre), network.last.shape[1]) != (len(domain.bounds), self._edges[-1]):
             raise ValueError(f"the network is no policy for {domain}")
         self.network, self.temperature = network, checks.number("temperature", temperature, 0)
 
     def _allowed(self, states: Ints) -> Bools:
-        allowed = np.ascontiguousarray(self._model.allowed(states), bool)
-        if allowed.shape != (len(states), self.domain.n_actions):
+        allowed = np.ascontiguousarray(self._model.action_masks(states), bool)
+        if allowed.shape != (len(states), self._edges[-1]):
             raise checks.wrong("allowed", allowed.shape, "a row for each state")
         return allowed
 
     def act(self, states: Ints, rng: np.random.Generator | None) -> Ints:
         """See `Policy`."""
         temperature = self.temperature if rng else 0.0
-        levels = rng.random(len(states)) if rng and temperature else np.zeros(len(states))
-        actions = np.empty(len(states), np.int64)
-        _pick_each(self.network(states), self._allowed(states), temperature, levels, actions)
-        if actions.min(initial=0) < 0:
-            raise ValueError(f"state {states[actions.argmin()].tolist()} has no allowed action")
-        return actions
+        picks = np.empty((len(states), len(self._edges) - 1), np.int64)
+        levels = rng.random(picks.shape) if rng and temperature else np.zeros(picks.shape)
+        values, allowed = self.network(states), self._allowed(states)
+        _pick_each(values, allowed, self._edges, temperature, levels, picks)
+        if picks.min(initial=0) < 0:
+            stuck = states[picks.min(axis=1).argmin()]
+            raise ValueError(f"state {stuck.tolist()} has no allowed action")
+        return picks[:, 0] if self.domain.actions.parts is None else picks
 
     def _probabilities(self, states: Ints) -> Floats:
+        form = self.domain.actions
         if not self.temperature:
-            return self.domain.actions.certain(self.act(states, None))
+            return form.certain(form.to_numbers(self.act(states, None), len(states)))
         values = self.network(states).astype(np.float64)
-        return soft_minimum(values, self._allowed(states), self.temperature)
+        odds = soft_minima(form, values, self._allowed(states), self.temperature)
+        return form.joint(form.by_part(odds))
 
     def compiled_form(self) -> tuple[Any, ...]:
         """See `Policy`."""

@@ -7,13 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from alp_gym.files.templates import NAMES, catalogue_name
+from alp_gym.problems.airline import Airline
 from alp_gym.problems.base import Problem
 from alp_gym.problems.lost_sales import LostSales
 from alp_gym.problems.perishable import PerishableInventory
 from alp_gym.problems.sysadmin import SysAdmin
+from alp_gym.problems.warehouse import Warehouse
 from alp_gym.support import checks
 
-__all__ = ["LostSales", "PerishableInventory", "SysAdmin"]
+__all__ = ["Airline", "LostSales", "PerishableInventory", "SysAdmin", "Warehouse"]
 
 PROBLEMS: Mapping[str, Any] = {
     kind.name: kind for kind in (LostSales, PerishableInventory, SysAdmin)

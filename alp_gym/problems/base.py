@@ -4,9 +4,12 @@ from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple, cast
 
+import numpy as np
+
 from alp_gym.models.base import BaseModel
 from alp_gym.models.compiled import CompiledModel
 from alp_gym.models.offers import Offer
+from alp_gym.support.arrays import Ints
 
 MOST_COST = 1e15
 
@@ -23,6 +26,21 @@ class RuleFamily(NamedTuple):
     decide: Any
     highest: tuple[int, ...]
     words: str
+
+
+class Batched(NamedTuple):
+    """A rule that is given by a function from a batch of states to their actions."""
+
+    decide: Callable[[Ints], Ints]
+
+    def predict(self, states: Ints, **_: Any) -> tuple[Ints, None]:
+        """The action in one state, or in each of a batch."""
+        actions = self.decide(np.atleast_2d(states))
+        return (actions if np.ndim(states) == 2 else actions[0]), None
+
+    def __call__(self, state: Ints) -> Any:
+        """The action in one state."""
+        return self.predict(state)[0]
 
 
 class Problem(CompiledModel):

@@ -7,7 +7,7 @@ import numpy as np
 
 from alp_gym.events.model import EventModel
 from alp_gym.models.base import BaseModel
-from alp_gym.models.protocol import with_restarts
+from alp_gym.models.protocol import LONGEST_EPISODE, draw_starts, with_restarts
 from alp_gym.policies.base import Policy
 from alp_gym.simulate.chains import Chains
 from alp_gym.simulate.steppers import Stepper
@@ -94,3 +94,17 @@ class StagedSimulator:
         """See `Simulator.run`. It takes no samples."""
         sums, traces = zip(*(one.run(chains, n) for one, n in self._stretches), strict=True)
         return np.sum(sums, axis=0), traces[0]
+
+
+def play_to_the_end(model: BaseModel, policy: Policy, count: int, seed: int) -> Floats:
+    """`(count, 3)`: for each of so many episodes of a model whose runs end, its total loss, its
+    steps, and 1 if the limit on those cut it off. One seed gives all policies the same luck."""
+    events, decisions = np.random.default_rng(seed), np.random.default_rng([seed, 1])
+    states, totals, steps = draw_starts(model, count, events), np.zeros(count), np.zeros(count)
+    for _ in range(model.longest_run or LONGEST_EPISODE):
+        if (ended := model.has_ended(states)).all():
+            break
+        actions = model.allowed_numbers(states, policy.act(states, decisions))
+        states, loss = model.draw(states, actions, events)
+        totals, steps = totals + loss, steps + ~ended
+    return np.column_stack([totals, steps, ~model.has_ended(states)])

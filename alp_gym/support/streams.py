@@ -1,5 +1,8 @@
 """The random streams that kernels draw from."""
 
+import random
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -43,3 +46,17 @@ def uniform(streams: Array, which: int, lane: int, live: bool) -> float:
 def new_streams(rng: np.random.Generator, *shape: int) -> Array:
     """Independent starting points for `uniform`."""
     return rng.integers(0, 2**64, size=shape, dtype=np.uint64)
+
+
+@contextmanager
+def own_global_generators(seed: int) -> Iterator[None]:
+    """Seed the global generators, which some environments draw from, and then put them back."""
+    legacy: Any = np.random
+    before = random.getstate(), legacy.get_state(legacy=False)
+    random.seed(seed)
+    legacy.seed(seed)
+    try:
+        yield
+    finally:
+        random.setstate(before[0])
+        legacy.set_state(before[1])

@@ -10,8 +10,6 @@ import math
 import random
 import warnings
 from collections import Counter, defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import gymnasium as gym
@@ -20,6 +18,7 @@ from scipy import sparse, special
 
 from alp_gym.exact.iteration import steps_from
 from alp_gym.support.arrays import Floats, Ints
+from alp_gym.support.streams import own_global_generators
 from alp_gym.tabular.matrices import start_chances
 from alp_gym.tabular.model import TabularModel
 
@@ -126,20 +125,6 @@ def _duplicate(env: Any) -> Any:
     return clone
 
 
-@contextmanager
-def _own_global_generators() -> Iterator[None]:
-    """Seed the global generators, which some environments draw from, and then put them back."""
-    legacy: Any = np.random
-    before = random.getstate(), legacy.get_state(legacy=False)
-    random.seed(0)
-    legacy.seed(0)
-    try:
-        yield
-    finally:
-        random.setstate(before[0])
-        legacy.set_state(before[1])
-
-
 def _unlikely(hits: Any, trials: Any, chance: Any) -> Any:
     """Whether so many hits in so many trials depart from this chance."""
     share, chance = hits / trials, np.clip(chance, 0, 1)
@@ -155,7 +140,7 @@ def _shown(outcome: Outcome) -> str:
 def _run_copy(env: Any, moves: sparse.csr_array) -> tuple[Ints, list[Trial]]:
     """How often a copy's `reset` gave each state, and what its `step` did."""
     clone, rng = _duplicate(env), random.Random(0)
-    with _own_global_generators():
+    with own_global_generators(0):
         clone.reset(seed=0)
         resets = np.bincount([_reset(clone) for _ in range(_RESETS)], minlength=len(env.P))
         trials = _random_walks(clone, env.P, rng)

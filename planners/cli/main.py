@@ -93,6 +93,7 @@ def compare(
     output: Results = None,
     save_rule: SaveRule = None,
     json: Json = False,
+    env: Annotated[str | None, value("MODULE:ID", "Any Gymnasium environment, by its ID.")] = None,
 ) -> None:
     """Fit a policy, and show it beside its short rule, the standard rules and the optimum.
 
@@ -105,11 +106,20 @@ def compare(
     outputs.require_writable(files | {"--checkpoint": fitting.checkpoint}, *problem.inputs)
     outputs.require_ending("--output", output)
     outputs.require_ending("--plot", plot, outputs.PICTURES)
+    planners = (settings.names(picked) or ["dual"]) + ["all"] * every
+    if env is not None:
+        from planners.cli import episodes
+
+        if problem != Problem() or report or plot or save_rule:
+            raise ValueError("--env names the problem, and has no network to change or to show")
+        with settings.of(running, fitting, evaluating, period) as given, terminal.progress():
+            results = episodes.compare(episodes.made(env), planners, given | {"waits": waits})
+        showing.show_returns(env, results, json, output)
+        return
     if (has_variants := problems.has_variants(problem)) and save_rule:
         raise ValueError("--save-rule keeps one rule, and --set has several values")
     if plot and not has_variants:
         raise ValueError("--plot needs several values of --set; for one network, use --report")
-    planners = (settings.names(picked) or ["dual"]) + ["all"] * every
     command = shlex.join(["alp-gym", *context.obj])
     make, changes = problems.maker_of(problem), problems.changes_of(problem)
 

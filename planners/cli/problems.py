@@ -115,6 +115,12 @@ def _buffers(text: str, length: int) -> list[Any]:
     return buffers * (length // count)
 
 
+def _stored(name: str, model: BaseModel | None = None) -> Policy:
+    if not isinstance(policy := load_policy(name, model), Policy):
+        raise ValueError(f"POLICY: {name} is for a Gymnasium environment; use it from Python")
+    return policy
+
+
 def policy_and_model(name: str, problem: Problem) -> tuple[Policy, BaseModel]:
     """A saved policy or a rule, and the problem. By default that is the saved policy's own."""
     is_file = Path(name).exists()
@@ -124,9 +130,9 @@ def policy_and_model(name: str, problem: Problem) -> tuple[Policy, BaseModel]:
         )
     if not is_file or replace(problem, changes=None) != Problem():
         model = model_of(problem)
-        return load_policy(name, model) if is_file else rule_called(name, model), model
+        return _stored(name, model) if is_file else rule_called(name, model), model
     try:
-        policy = load_policy(name)
+        policy = _stored(name)
     except MissingModelError:
         policy = None
     if policy is None or (own := policy.domain.model) is None:

@@ -39,7 +39,9 @@ def show_findings(
     """Show a comparison. Its page is about the policy that leads the summary."""
     plan, results, name, rule = found.plan, found.results, found.leader, found.short_rule
     notes = [found.summary, *found.notes]
-    _show_results(plan.model, results, as_json, output, rule.words if rule else (), notes, name)
+    _show_results(
+        summary.title(plan.model), results, as_json, output, rule.words if rule else (), notes, name
+    )
     if rule and rule_file:
         outputs.save_rule(rule, rule_file)
     if not as_json:
@@ -66,7 +68,7 @@ def show_policy(
 ) -> None:
     """Show one policy's evaluation, and the words of a written rule that is not a standard one."""
     words = policy.words if getattr(policy, "kind", None) == ShortRule.kind else ()
-    _show_results(model, results, as_json, output, words)
+    _show_results(summary.title(model), results, as_json, output, words)
     if not as_json and set(getattr(policy, "clauses", ())) - set(STANDARD.values()):
         _print_rule(policy, "The rule")
     if rule_file:
@@ -131,8 +133,14 @@ def _save_figure(figure: Any, path: str) -> None:
         figure.savefig(file, format=Path(path).suffix.lower()[1:], dpi=130)
 
 
+def show_returns(name: str, results: Comparison, as_json: bool, output: str | None) -> None:
+    """Show a comparison on an environment with no known model."""
+    title = f"{name}: the mean total reward of {results[results.best].episodes:,} episodes"
+    _show_results(title, results, as_json, output)
+
+
 def _show_results(
-    model: BaseModel,
+    title: str,
     results: Comparison,
     as_json: bool,
     output: str | None,
@@ -143,7 +151,7 @@ def _show_results(
     """Show some evaluations.
 
     Args:
-        model, results: The problem, and the evaluations on it.
+        title, results: What the problem is called, and the evaluations on it.
         as_json, output: See above. The file is `.json` or `.csv`.
         words: Those of a short rule among the policies, which go into the JSON.
         notes: Sentences to print under the tables.
@@ -155,7 +163,7 @@ def _show_results(
     if as_json:
         sys.stdout.write(stored)
     else:
-        _print_tables(model, results, leader or results.best)
+        _print_tables(title, results, leader or results.best)
         terminal.print_lines(*notes, *_notes_on_precision(results))
     if output and Path(output).suffix.lower() == ".json":
         storage.write_text(output, stored)
@@ -163,9 +171,9 @@ def _show_results(
         results.save(output)
 
 
-def _print_tables(model: BaseModel, results: Comparison, leader: str) -> None:
+def _print_tables(title: str, results: Comparison, leader: str) -> None:
     """The policies, for a single policy its mean queue lengths, and the leader's waits."""
-    terminal.print_lines(summary.title(model))
+    terminal.print_lines(title)
     terminal.print_table(table(results))
     best = results[leader]
     if len(results) == 1 and results.queues and best.stable:

@@ -13,7 +13,7 @@ import numpy as np
 from alp_gym.models.protocol import Model, states_at
 from alp_gym.policies.base import Policy
 from alp_gym.policies.table import TablePolicy, table_of
-from alp_gym.resolve import as_model
+from alp_gym.resolve import as_model, lacks_model
 from alp_gym.support import checks
 from alp_gym.support.arrays import Seed
 from alp_gym.support.parallel import parallel_map
@@ -118,21 +118,22 @@ class Fit:
                 f"every policy that {self.name} tried deadlocks, and so does the one it returns"
             )
             warnings.warn(message, stacklevel=3)
+        policy = copy.copy(_self_contained(policy))
+        policy.report = self.report(result, **found)
+        return policy
+
+    def report(self, result: Any = None, **found: Any) -> Report:
+        """The report so far. The arguments are those of `finish`."""
         if not getattr(result, "settled", True):
             found["converged"] = False
-        history = tuple(self.history)
-        report = Report(
-            self.name, self.clock.seconds, history=history, **scores_of(result), **found
-        )
-        policy = copy.copy(_self_contained(policy))
-        policy.report = report
-        return policy
+        figures = scores_of(result) | found
+        return Report(self.name, self.clock.seconds, history=tuple(self.history), **figures)
 
 
 def _self_contained(policy: Policy) -> Policy:
     """The policy as a complete table if its model is explicit, and otherwise as it is."""
     model, table = matrix_of(policy.domain.model), table_of(policy)
-    if model is None or (table and table.elsewhere is None):
+    if model is None or (table and table.elsewhere is None) or policy.policies_by_step(1):
         return policy
     return TablePolicy(
         policy.domain, policy.probabilities(states_at(model, np.arange(model.n_states)))
@@ -152,8 +153,8 @@ def sweep(
     Returns:
         Each planner's policy, under its key.
     """
-    model = as_model(env)
-    jobs = [(planner, model.given) for planner in planners.values()]
+    problem = env if lacks_model(env) else as_model(env).given
+    jobs = [(planner, problem) for planner in planners.values()]
     policies = map(_fit_one, jobs) if executor is None else parallel_map(_fit_one, jobs, executor)
     return dict(zip(planners, policies, strict=True))
 

@@ -45,6 +45,16 @@ class Exploring(Policy):
         self._share = share
         self.outside = usual is not None and usual.outside
 
+    def act(self, states: Ints, rng: np.random.Generator | None) -> Ints:
+        """See `Policy`. Of a model's several decisions, each is replaced by itself."""
+        if self.domain.actions.parts is None or Offer.EVENTS in self._model.offers:
+            return super().act(states, rng)
+        uniform = self._model.uniform_actions(states, rng or np.random.default_rng(0))
+        if self._usual is None:
+            return uniform
+        explores = rng is not None and rng.random(uniform.shape) < self._share
+        return np.where(explores, uniform, self._usual.act(states, rng))
+
     def _probabilities(self, states: Ints) -> Floats:
         allowed = self._model.work_conserving(states)
         uniform = allowed / allowed.sum(axis=1, keepdims=True)

@@ -164,6 +164,6 @@ def _model_fingerprints(model: BaseModel) -> list[float]:
 
 
 def _policy_fingerprint(model: BaseModel, policy: Policy) -> float:
-    if Offer.EVENTS in model.offers and model.n_actions > 1000:
+    if model.n_actions > 1000 and (Offer.EVENTS in model.offers or not model.actions.listable):
         return _fingerprint(policy.act(probe_states(model), None))
     return _fingerprint(policy.probabilities(probe_states(model)).round(4))

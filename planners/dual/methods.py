@@ -8,9 +8,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from alp_gym.models.base import BaseModel
 from alp_gym.models.offers import Offer
 from alp_gym.support import checks
 from planners.dual import needs
+from planners.dual.empirical.constants import EMPIRICAL
+from planners.dual.empirical.iteration import EmpiricalIteration
 from planners.dual.needs import Need, Task, at_most, offer, unless_indirect
 from planners.dual.neural.constants import NEURAL
 from planners.dual.neural.iteration import NeuralIteration
@@ -28,6 +31,7 @@ from planners.gradient import estimate
 from planners.gradient.constants import GRADIENT
 
 POLICY_ITERATION = "policy-iteration"
+EMPIRICAL_ITERATION = "empirical-iteration"
 NEURAL_ITERATION = "neural-iteration"
 NATURAL_GRADIENT = "natural-gradient"
 ACTOR_CRITIC = "actor-critic"
@@ -65,6 +69,10 @@ class Declaration:
         return next((need.words + need.instead(task) for need in self.unmet(task)), None)
 
 
+def _choices(model: BaseModel) -> int:
+    return model.n_actions if model.actions.parts is None else int(model.actions.parts.sum())
+
+
 def _can_discount(task: Task) -> bool:
     return not (task.indirect or task.model.lacks(Offer.JOBS, Offer.NUMBERED_ACTIONS))
 
@@ -90,6 +98,7 @@ METHODS = {
         lambda task: EnvelopeIteration(task) if task.indirect else PolicyIteration(task),
         needs=[
             needs.EXPONENTIAL,
+            needs.NO_TOTAL,
             offer(Offer.RATES, ", and this model can only sample them"),
             offer(Offer.ORIGIN),
             Need(
@@ -105,14 +114,29 @@ METHODS = {
             f"that holds the start for {ENVELOPE.least_cover:.0%} of the time",
             suits_a_table,
         ),
-        from_each_start=lambda task: not task.indirect,
+        from_each_start=lambda task: not task.indirect and Offer.EVENTS in task.model.offers,
+    ),
+    EMPIRICAL_ITERATION: Declaration(
+        EmpiricalIteration,
+        needs=[
+            needs.DIRECT,
+            needs.NO_NETWORK,
+            needs.NO_CONSTRAINTS,
+            offer(Offer.WHOLE),
+            at_most(EMPIRICAL.most_actions, "joint actions", lambda model: model.n_actions),
+        ],
+        prefers=Need(
+            f"at most {EMPIRICAL.most_pairs:,} pairs of a state and an action within "
+            f"{EMPIRICAL.first_reach} steps of the start, or for a total before the end",
+            lambda task: EmpiricalIteration(task).has_room(),
+        ),
     ),
     NEURAL_ITERATION: Declaration(
         NeuralIteration,
         needs=[
             needs.DIRECT,
-            Need("a model that is no network", lambda task: task.model.lacks(Offer.EVENTS)),
-            at_most(NEURAL.most_actions, "actions", lambda model: model.n_actions),
+            needs.NO_NETWORK,
+            at_most(NEURAL.most_actions, "actions, summed over the decisions", _choices),
             at_most(NEURAL.most_inputs, "coordinates", lambda model: len(model.bounds)),
         ],
     ),

@@ -44,6 +44,11 @@ class Task:
         return bool(self.model.not_markov or self.model.follows_jobs or self.horizon)
 
     @property
+    def totals(self) -> bool:
+        """Whether the aim is the total loss until a run has ended."""
+        return Offer.ENDS in self.model.offers and self.discount is None
+
+    @property
     def rule(self) -> ScorePolicy:
         """The start, for a method that needs `RULE`."""
         rule = rule_of(self.start)
@@ -125,4 +130,7 @@ MEASURED_COSTS = Need(
     lambda task: task.limits.weights is not None,
     "constraints",
 )
+NO_TOTAL = Need("the long run or a discount below 1", lambda task: not task.totals)
+NO_NETWORK = Need("a model that is no network", lambda task: task.model.lacks(Offer.EVENTS))
+NO_CONSTRAINTS = Need("no constraints", lambda task: not task.limits, "constraints")
 NO_DISCOUNT = Need("no discount", lambda task: task.discount is None, "discount")

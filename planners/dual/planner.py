@@ -24,12 +24,13 @@ from functools import partial
 from itertools import takewhile
 from typing import Any
 
+from alp_gym.episodes.copies import Environment, environment_of, refuse_settings
 from alp_gym.evaluation.horizon import Horizon, for_horizon, require_steps
 from alp_gym.heuristics.shown_ages import by_shown_ages
 from alp_gym.models.base import BaseModel
 from alp_gym.models.protocol import count_states
 from alp_gym.policies.base import Policy
-from alp_gym.policies.outside import as_policy
+from alp_gym.policies.outside import as_policy, rules_in_code
 from alp_gym.resolve import as_model
 from alp_gym.support import checks
 from alp_gym.support.arrays import Seed
@@ -42,12 +43,14 @@ from planners.common.scheduler import next_turn
 from planners.common.starts import rule_of, simple_policies
 from planners.common.validation import Validator
 from planners.dual.checkpoint import Checkpoint, identity
+from planners.dual.episodes.fit import EpisodeFit
 from planners.dual.methods import METHODS, check
 from planners.dual.needs import Task
 from planners.dual.preparation import Preparation, Starts, first
 from planners.dual.search import LossEstimate, Search
+from planners.dual.totals import as_total
 from planners.dual.twin import for_model, twin_starts
-from planners.dual.verdict import best_validated
+from planners.dual.verdict import best_validated, unsettled
 
 logger = logging.getLogger(__name__)
 
@@ -64,9 +67,10 @@ Estimates = dict[str, LossEstimate]
 
 @dataclass(frozen=True, kw_only=True)
 class DualALP(Constrained):
-    """The default planner: it improves a start policy by simulation, with one of five methods.
+    """The default planner: it improves a start policy by simulation, with one of six methods.
 
-    It also takes `discount`, `max_drop`, `max_abandon` and `constraints`.
+    It also takes `discount`, `max_drop`, `max_abandon` and `constraints`. On a model that is no
+    network, `discount=1` minimises the expected total loss until a run has ended.
 
     Attributes:
         seed: The same seed gives the same policy, on any number of threads.
@@ -74,16 +78,18 @@ class DualALP(Constrained):
             the gains are within noise. The evolution strategy takes no rounds.
         time_budget: Take rounds for this many seconds, or until `rounds` if that is given.
         start: The policy to begin from. By default the best of a network's standard rules, with
-            tuned thresholds where it has admission or batches, and for other models a uniform
-            choice.
+            tuned thresholds where it has admission or batches, and for other models the best of
+            their `rules`, or else a uniform choice.
         checkpoint: A file that keeps the progress. If it exists, the fit goes on from it.
         executor: Where to simulate, if not on this machine's cores.
-        method: "policy-iteration", "neural-iteration", "natural-gradient", "actor-critic" or
-            "evolution-strategy". With "auto", a fit takes the first of them that applies, but
-            passes over policy iteration if the states of a short run seldom recur.
+        method: "policy-iteration", "empirical-iteration", "neural-iteration", "natural-gradient",
+            "actor-critic" or "evolution-strategy". With "auto", a fit takes the first of them that
+            applies, but passes over the first two if the states are too many.
             `report.details["method"]` has the choice.
         horizon: Minimise the average loss over so much time from the model's start, as `evaluate`
             finds it, and not in the long run. "7 h from 9:00" begins at that time of the schedules.
+            On a model that is no network it is a number of steps, and the policy then depends on
+            the step: call it as `policy(observation, step)`.
     """
 
     seed: Seed = 0
@@ -111,19 +117,27 @@ class DualALP(Constrained):
         if self.horizon is not None and self.discount is not None:
             raise ValueError("horizon: it cannot go with a discount; give one of them")
 
+    def _check_discount(self) -> None:
+        if self.discount != 1:
+            super()._check_discount()
+
     def fit(self, env: Any) -> Policy:
         """Find a policy, which comes with a `report`. Ctrl-C returns the best policy so far.
 
         Args:
-            env: An environment, a network, a network's file or name, or a model.
+            env: An environment, a network, a network's file or name, or a model. An environment
+                with no known model is fitted for the total of an episode, which `horizon` may
+                truncate.
         """
+        if environment := environment_of(env, self.horizon):
+            return self._fit_episodes(environment)
         plain = as_model(env).underlying
         model, horizon = self._as_simulated(plain)
         fit, limits = Fit("DualALP", self.seed, self.time_budget), Limits(model, self)
         given = None if self.start is None else as_policy(model, self.start)
         if given and (written := rule_of(given)):
             given = by_shown_ages(written) or given
-        starts = {"given": given} if given else simple_policies(model)
+        starts = {"given": given} if given else rules_in_code(model) or simple_policies(model)
         task = Task(
             model,
             first(starts),
@@ -134,7 +148,6 @@ class DualALP(Constrained):
             horizon=horizon,
             given=given is not None,
         )
-        check(task, self.method)
         checkpoint = Checkpoint(
             self.checkpoint,
             lambda: (
@@ -145,6 +158,8 @@ class DualALP(Constrained):
             self.method,
         )
         validator = Validator(model, fit.streams, self.discount, self.executor, horizon)
+        task, starts, back = as_total(task, starts, checkpoint.method)
+        check(task, self.method)
         from_twin = partial(self._twin_starts, plain, fit) if self.method == "auto" else None
         preparation = Preparation(task, validator, fit, checkpoint, starts, from_twin)
         searches: list[Search[Any]] = []
@@ -155,7 +170,10 @@ class DualALP(Constrained):
             found = _report_fields(
                 checkpoint.method, preparation.starts, of_starts, estimate, limits
             )
-            return fit.finish(policy, estimate, **found)
+            if not found["interrupted"] and (doubt := unsettled(task, fit.history, estimate)):
+                warnings.warn(f"DualALP has not settled: {doubt}", stacklevel=3)
+                found["converged"] = False
+            return fit.finish(back(policy), estimate, **found)
 
         with single_threaded_blas():
             try:
@@ -174,6 +192,14 @@ class DualALP(Constrained):
         if estimate.excess > SLACK and not estimate.deadlocked:
             raise limits.refusal(policy, estimate.values, proven=False)
         return policy
+
+    def _fit_episodes(self, environment: Environment) -> Any:
+        settings = {name: getattr(self, name) for name in ("constraints", "checkpoint", "executor")}
+        settings["discount"] = self.discount not in (None, 1)
+        refuse_settings(**dict.fromkeys(self.caps, True), **settings, method=self.method != "auto")
+        fit = Fit("DualALP", self.seed, self.time_budget)
+        with single_threaded_blas():
+            return EpisodeFit(environment, fit, self.rounds, self.start).run()
 
     def _as_simulated(self, model: BaseModel) -> tuple[BaseModel, Horizon | None]:
         """The model with the measures that the fit needs, and the horizon on which it searches."""

@@ -25,6 +25,7 @@ from planners.common.validation import Validator
 from planners.dual.checkpoint import Checkpoint
 from planners.dual.methods import METHODS, choose
 from planners.dual.needs import Task
+from planners.dual.plain_runs import judged
 
 Starts = dict[str, Policy]
 """The policies that a fit begins from, by name. The best is first."""
@@ -60,8 +61,12 @@ class Preparation:
     def run(self) -> list[Policy]:
         """Take every stage. Returns the policies from which the method's searches should begin."""
         task, checkpoint = self.task, self.checkpoint
-        ranks = not task.given and Offer.EVENTS in task.model.offers  # no other model has rules
-        others = self._rank_rules() if ranks else []
+        is_network = Offer.EVENTS in task.model.offers
+        others = self._rank_rules() if is_network and not task.given else []
+        if len(self.starts) > 1 and not is_network:
+            losses = {name: judged(task, (one, 0.0, ())) for name, one in self.starts.items()}
+            order = sorted(losses, key=lambda name: losses[name].pessimistic_loss)
+            self.starts = {name: self.starts[name] for name in order}
         task = replace(task, start=first(self.starts))
         if checkpoint.method == "auto":
             checkpoint.method = choose(task)

@@ -1,7 +1,7 @@
 """The least expected loss over N steps, by backward induction (Puterman 1994, section 4.5).
 
-In the notation of `bellman`, v_N = 0 and v_t = T v_{t+1}. The policy at step t is greedy for
-v_{t+1}.
+In the notation of `bellman`, v_N is the final loss and v_t = T v_{t+1}. The policy at step t is
+greedy for v_{t+1}.
 """
 
 from typing import Any
@@ -31,7 +31,7 @@ def backward_induction(
         "use a shorter horizon, or the long run",
     )
     table = tabulate(model)
-    loss, values, slack = np.asarray(table.loss), np.zeros(table.n_states), 0.0
+    loss, values, slack = np.asarray(table.loss), model.final_loss(table.states), 0.0
     stages, tie = np.empty((steps, table.n_states), kind), TUNING.tie * typical(loss)
     for step in reversed(range(steps)):
         by_row = loss + discount * (table.transitions @ values)

@@ -10,6 +10,7 @@ import numpy as np
 from alp_gym.evaluation.horizon import Horizon
 from alp_gym.events.model import events_of
 from alp_gym.models.base import BaseModel
+from alp_gym.models.ending import until_the_end
 from alp_gym.models.offers import Offer
 from alp_gym.models.protocol import start_by_number
 from alp_gym.policies.base import Policy
@@ -100,6 +101,8 @@ class ExactSolver(Constrained):
         """
         fit = Fit("ExactSolver", time_budget=self.time_budget)
         model = as_model(env)
+        if Offer.ENDS in model.offers and self.horizon is None and self.discount is None:
+            return replace(self, discount=1).fit(model)
         span = self._length_of_time(model)
         if span is None:
             model.require_stable()
@@ -164,7 +167,7 @@ class ExactSolver(Constrained):
             steps = checks.whole("horizon", self.horizon, 1)
             staged, found = backward_induction(model, steps, self.discount or 1.0)
             return staged, steps, found | {"details": {"horizon": steps}}
-        table = export.tabulate(model)
+        table = export.tabulate(until_the_end(model) if _pays_at_the_end(model) else model)
         gap = self.tolerance * min(typical(np.asarray(table.loss)), 1.0)
         most = self.max_iterations or math.inf
         actions, iterations, found = least_total_loss(table, gap, most, clock.allows)
@@ -182,6 +185,10 @@ class ExactSolver(Constrained):
             for name in ("average_loss", "lower_bound", "upper_bound"):
                 found[name] = float(found[name] @ start_by_number(solver.model))
         return TablePolicy.deterministic(Domain.of(solver.model), estimate.actions), found
+
+
+def _pays_at_the_end(model: BaseModel) -> bool:
+    return callable(getattr(model.given, "final_loss", None)) and model.given is not model
 
 
 def _shortfall(found: dict[str, Any], iterations: int) -> str:

@@ -21,6 +21,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from alp_gym.envs.vector import BatchEnv
+from alp_gym.episodes.copies import Environment, environment_of
 from alp_gym.evaluation.results import Evaluation
 from alp_gym.models.base import BaseModel
 from alp_gym.models.offers import Offer
@@ -31,6 +32,7 @@ from alp_gym.support import checks
 from alp_gym.support.arrays import Seed
 from alp_gym.support.parallel import single_threaded_blas
 from alp_gym.tabular.model import matrix_of
+from planners.common.episodes import judged, uniform_policy, versions
 from planners.common.fitting import Fit
 from planners.common.starts import ranked_rules
 from planners.common.validation import Validator, choose_best
@@ -58,6 +60,7 @@ class _Tuning:
             that overflow.
         pauses, validation_steps: How often, and for how long, the agent is simulated. Training
             does not improve it steadily, so its last weights need not be its best.
+        judging_steps: The same for an environment with no known model, whose steps are slow.
         labels: A model with up to this many numbered states gets an input for each.
         unstable_loss, unstable_mean: What stands in for g, and for the mean of a variable, when no
             simple policy is stable.
@@ -69,6 +72,7 @@ class _Tuning:
     episode: int = 2_000
     pauses: int = 5
     validation_steps: int = 2**22
+    judging_steps: int = 2**12
     labels: int = 5_000
     unstable_loss: float = 100.0
     unstable_mean: float = 20.0
@@ -132,6 +136,9 @@ class SB3Baseline:
         require_sb3()
         from planners.sb3.training import private_state
 
+        if environment := environment_of(env):
+            with private_state(), single_threaded_blas():
+                return self._fit_episodes(environment)
         model = as_model(env).underlying
         if reason := model.lacks(*NEEDS[self.algorithm]):
             raise ValueError(
@@ -160,6 +167,43 @@ class SB3Baseline:
         details = {"algorithm": self.algorithm, "steps": agent.steps}
         return fit.finish(*best, interrupted=interrupted, details=details)
 
+    def _fit_episodes(self, environment: Environment) -> Any:
+        """The same for the total of an episode. The agent trains with the discount, or with
+        0.99."""
+        from planners.sb3 import episodes
+
+        environment.spaces.require_small()
+        fit, spaces = Fit("SB3Baseline", self.seed), environment.spaces
+        gamma = {"gamma": self.discount} if self.discount else {}
+        settings = {"seed": int(fit.streams("agent").integers(2**31)), **gamma, **self.settings}
+        agent, seen = episodes.new_agent(environment, self.algorithm, settings, *self._budget)
+        (result,) = judged(environment, [uniform_policy(spaces)], fit, 0, 1)
+        checkpoints: list[tuple[Any, Evaluation]] = []
+        interrupted, length = False, result.steps / result.episodes
+        try:
+            for _ in _train_with_pauses(agent):
+                both = versions(episodes.policy_of(agent, seen, spaces))
+                own: list[Any] = both[:1] if self.algorithm == "dqn" else both
+                results = judged(environment, own, fit, _TUNING.judging_steps, length)
+                checkpoints.append(_best(list(zip(own, results, strict=True))))
+                fit.record(result := checkpoints[-1][1])
+                progress = self.algorithm, len(fit.history), result.mean_return
+                logger.info("%s, round %d: return %.5g", *progress)
+        except KeyboardInterrupt:
+            if not checkpoints:
+                raise
+            interrupted = True
+        policy, result = _best(checkpoints[::-1])
+        details = {"algorithm": self.algorithm, "steps": agent.steps}
+        policy.report = fit.report(result, interrupted=interrupted, details=details)
+        return policy
+
+    @property
+    def _budget(self) -> tuple[float, float]:
+        """The seconds and the steps of training."""
+        seconds = self.time_budget or (math.inf if self.steps else _TUNING.seconds)
+        return seconds, self.steps or math.inf
+
     def _agent(
         self, model: BaseModel, encoding: Encoding, typical: Evaluation, fit: Fit
     ) -> "Agent":
@@ -173,8 +217,7 @@ class SB3Baseline:
         env = Adapter(BatchEnv(model, _TUNING.copies, _TUNING.episode), encoding, level, scale)
         seed = int(fit.streams("agent").integers(2**31))
         settings = {"gamma": gamma, "seed": seed, **self.settings}
-        seconds = self.time_budget or (math.inf if self.steps else _TUNING.seconds)
-        return Agent(self.algorithm, env, settings, seconds, self.steps or math.inf)
+        return Agent(self.algorithm, env, settings, *self._budget)
 
     def _versions(self, model: BaseModel, encoding: Encoding, agent: "Agent") -> list[Policy]:
         """The agent acting greedily and, where that has a meaning, by its own probabilities."""

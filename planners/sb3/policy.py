@@ -9,7 +9,7 @@ import numpy as np
 from alp_gym.models.offers import Offer
 from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
-from alp_gym.policies.perceptron import forward
+from alp_gym.policies.perceptron import ACTIVATIONS, forward
 from alp_gym.support.arrays import Floats, Ints
 
 
@@ -36,14 +36,6 @@ class Encoding:
             states > 0,
         ]
         return np.hstack(parts, dtype=np.float32)
-
-
-def _relu(sums: Floats, biases: Floats) -> None:
-    np.maximum(sums + biases, 0, out=sums)
-
-
-def _tanh(sums: Floats, biases: Floats) -> None:
-    np.tanh(sums + biases, out=sums)
 
 
 class NeuralPolicy(Policy):
@@ -75,7 +67,7 @@ class NeuralPolicy(Policy):
     def _odds(self, states: Ints) -> list[Floats]:
         """The probabilities of the one action, or of the choices in each of its parts."""
         layers = [(weights.T, biases) for weights, biases in self._layers]
-        activation = _relu if self._options["relu"] else _tanh
+        activation = ACTIVATIONS["relu" if self._options["relu"] else "tanh"]
         signal = forward(self._encoding(states), layers, activation)[-1]
         allows_every_action = Offer.EVENTS in self._model.offers
         if self._options["masked"] or not allows_every_action:

@@ -2,7 +2,6 @@
 
 import inspect
 import math
-import random
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -19,6 +18,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from alp_gym.envs.vector import BatchEnv
 from alp_gym.support import checks
 from alp_gym.support.arrays import Bools, Floats
+from alp_gym.support.streams import own_global_generators
 from planners.common.fitting import Clock
 from planners.sb3.policy import Encoding
 
@@ -57,16 +57,12 @@ def private_state() -> Iterator[None]:
     It also runs torch on one thread, which for networks this small is repeatable and no slower.
     """
     threads = torch.get_num_threads()
-    legacy = np.random.get_state()  # noqa: NPY002
-    standard = random.getstate()
     torch.set_num_threads(1)
     try:
-        with torch.random.fork_rng(devices=[]):
+        with torch.random.fork_rng(devices=[]), own_global_generators(0):
             yield
     finally:
         torch.set_num_threads(threads)
-        random.setstate(standard)
-        np.random.set_state(legacy)  # noqa: NPY002
 
 
 class Adapter(VecEnv):
@@ -160,7 +156,7 @@ class Agent:
     def __init__(
         self,
         algorithm: str,
-        env: Adapter,
+        env: VecEnv,
         settings: Mapping[str, Any],
         seconds: float = math.inf,
         steps: float = math.inf,
@@ -220,6 +216,10 @@ class Agent:
         self._model.learn(self._stretch, reset_num_timesteps=False, log_interval=None)
         self._spent += self._clock.seconds
         self._clock = None
+
+    def log_spreads(self) -> Floats:
+        """A copy of log σ, for actions that are real."""
+        return np.array(self._model.policy.log_std.detach().cpu().numpy())
 
     def layers(self) -> list[list[Floats]]:
         """Copies of the weights and biases that choose actions."""

@@ -8,7 +8,7 @@ from alp_gym.heuristics import FCFS
 from alp_gym.models.base import BaseModel
 from alp_gym.models.offers import Offer
 from alp_gym.policies.base import Policy
-from alp_gym.policies.outside import as_policy
+from alp_gym.policies.outside import rules_in_code
 from alp_gym.support import checks
 from planners.common.baselines import tuned_thresholds
 from planners.common.constraints import Limits
@@ -17,14 +17,6 @@ from planners.common.problem_rules import problem_rules, tuned_rules
 from planners.common.starts import rules_for
 from planners.common.validation import Validator
 from planners.studies.plan import Plan
-
-
-def rules_in_code(model: BaseModel) -> dict[str, Policy]:
-    """The policies that a user's model names in its mapping `rules`, if it has one."""
-    rules = {} if model.built_in else getattr(model.given, "rules", {})
-    if not isinstance(rules, Mapping):
-        raise checks.wrong("rules", rules, "a mapping from names to policies")
-    return {str(name): as_policy(model, rule) for name, rule in rules.items()}
 
 
 def with_tuned(

@@ -6,6 +6,7 @@ from typing import Any
 
 from alp_gym.evaluation.comparison import Comparison
 from alp_gym.policies.base import Policy
+from alp_gym.policies.outside import rules_in_code
 from alp_gym.support import checks
 from planners.common.constraints import UnmetBoundsError
 from planners.common.fitting import Clock
@@ -47,7 +48,7 @@ def carry_out(plan: Plan, *, optimum: bool = False, short_rule: bool = False) ->
     closest = {f"{name} (closest)": error.closest for name, error in failures.items()}
     notes = [f"The {name} fit {error}." for name, error in failures.items()]
     notes += notes_on_exact_fits(fitted)
-    rules = baselines.rules_in_code(plan.model) or rules_for(plan.model)
+    rules = rules_in_code(plan.model) or rules_for(plan.model)
     if not interrupted(fitted):
         rules, on_tuned = baselines.with_tuned(plan, rules, Clock())
         notes += on_tuned.values()

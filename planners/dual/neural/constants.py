@@ -28,6 +28,8 @@ class NeuralIterationConstants:
     first_life: int = 16
     """A run begins again after about so many updates, times one more than the rounds so far. Early
     policies may lead it far astray."""
+    longest_lead: int = 1024
+    """Where runs end at an unknown step, the first ones are spread over at most so many."""
     guidance: float = 0.4
     """The start policy takes this share of the steps, to the power of the rounds so far. An actor
     that leads too early takes extreme actions only, and the critic then learns of no others."""
@@ -51,6 +53,8 @@ class NeuralIterationConstants:
     """The units of a hidden layer for each coordinate, and the fewest and the most."""
     least_spread: float = 0.3
     """This is added to each coordinate's standard deviation, so that a rare value is no outlier."""
+    real_spread: float = 0.02
+    """Real numbers may have any unit, so they get this share of their range in its place."""
     adaptation: float = 0.1
     """The weight of an update's sample in the running scales of the inputs and the outputs."""
     actor_range: float = 3.0
@@ -79,12 +83,6 @@ class NeuralIterationConstants:
     """An update may change a price by this share, divided by one more than the rounds so far."""
     price_factors: tuple[float, ...] = (0.9, 0.97, 1.03, 1.1, 1.3, 2.0)
     """The last policy is also validated at these multiples of each price, and of all."""
-    judging_runs: int = 64
-    judging_steps: int = 2**17
-    """The runs and the steps that judge a round. They need only show a setback."""
-    validation_runs: int = 128
-    validation_steps: int = 2**16
-    """The runs of the validation, and its steps for each round taken."""
 
 
 NEURAL = NeuralIterationConstants()

@@ -10,15 +10,17 @@ from planners.dual.neural.learner import Learner
 from planners.dual.neural.paired_runs import Sample
 
 
-def fit_critic(critic: Learner, sample: Sample, rate: float, rng: np.random.Generator) -> None:
+def fit_critic(
+    critic: Learner, sample: Sample, rate: float, rng: np.random.Generator, totals: bool
+) -> None:
     """One pass of generalised least squares over the returns.
 
     The errors of two branches have a correlation ρ, so their common part has the weight
-    (1 − ρ) / (1 + ρ) beside their difference.
+    (1 − ρ) / (1 + ρ) beside their difference. Only `totals` have a level of their own.
     """
     level = sample.returns.mean(axis=(0, 1), dtype=float).astype(np.float32)
-    returns = sample.returns - level
-    critic.network.last[-1] -= level
+    returns = sample.returns if totals else sample.returns - level
+    critic.network.last[-1] += sample.errors.mean(axis=(0, 1)) if totals else -level
     critic.adapt(sample.tried, returns.std(axis=(0, 1), dtype=float))
     common, apart = (
         np.mean((sample.errors[:, 0] + s * sample.errors[:, 1]) ** 2, 0) for s in (1, -1)

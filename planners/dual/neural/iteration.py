@@ -2,7 +2,8 @@
 
 It needs only draws from the model. The notation is that of `paired_runs`, and further:
 
-    A     The *actor*, with an output for each action: Q, up to a constant in each state.
+    A     The *actor*, with an output for each action: Q, up to a constant in each state. With
+          several decisions it has one for each choice: Q, while the others follow the policy.
     p, T  The prices of the constraints (`prices`), and the temperature.
 
 The policy is π(a | x) ∝ exp(−A(x, a) / T), where A is summed with the weights (1, p). An *update*
@@ -16,27 +17,26 @@ The test functions of the dual program are thus learned, and A is a running mean
 The policy that a round offers has the running mean of the actor's weights, which has less noise.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from alp_gym.models.actions import Actions
 from alp_gym.models.offers import Offer
-from alp_gym.models.protocol import draw_starts, restart_distribution
 from alp_gym.policies.domain import Domain
-from alp_gym.policies.perceptron import Perceptron, PerceptronPolicy, soft_minimum
+from alp_gym.policies.perceptron import Perceptron, PerceptronPolicy, soft_minima
 from alp_gym.support.arrays import Bools, Floats, Ints
-from alp_gym.support.parallel import parallel_map
 from planners.common.starts import Exploring
 from planners.dual.needs import Task
 from planners.dual.neural.constants import NEURAL
 from planners.dual.neural.fits import fit_actor, fit_critic
 from planners.dual.neural.learner import Learner, blended
 from planners.dual.neural.paired_runs import Sample, Sampler
-from planners.dual.neural.plain_runs import PlainRuns
+from planners.dual.plain_runs import MethodOfDraws, fresh_runs, judged
 from planners.dual.prices import next_prices
-from planners.dual.search import Candidate, LossEstimate, Method
+from planners.dual.search import Candidate, LossEstimate
 
 
 @dataclass(frozen=True)
@@ -60,48 +60,44 @@ class NeuralPosition:
     updates: int = 0
 
 
-class NeuralIteration(Method[NeuralPosition]):
+class NeuralIteration(MethodOfDraws[NeuralPosition]):
     """The `Method` for coded models whose states seldom recur, and for simulators."""
 
-    may_settle = False
-
     def __init__(self, task: Task) -> None:
-        self._model, self._domain, self._start = task.model, Domain.of(task.model), task.start
-        self._streams, self._limits = task.streams, task.limits
-        self._discount, self._executor = task.discount, task.executor
+        super().__init__(task)
+        self._domain, self._limits = Domain.of(task.model), task.limits
         self._guide = Exploring(self._domain, task.start, NEURAL.start_exploration)
+        self._form = task.model.actions
         if Offer.SAMPLER not in task.model.offers:
             self.rounds = NEURAL.listing_rounds
-
-    def _map(self, function: Any, jobs: Sequence[Any]) -> list[Any]:
-        """The jobs stay on this thread, unless the user gave an executor.
-
-        A user's code may not expect threads. Nor would they gain: a job is many small calls, and
-        threads that take turns at the interpreter's lock are slower than one.
-        """
-        if self._executor is None:
-            return list(map(function, jobs))
-        return parallel_map(function, jobs, self._executor)
 
     def begin(self) -> NeuralPosition:
         """See `Method`."""
         model, rng, costs = self._model, self._streams("networks"), 1 + len(self._limits)
         critic = Learner.begin(len(model.bounds), costs, rng)
-        actor = Learner.begin(len(model.bounds), costs * model.n_actions, rng)
-        runs = self._fresh_runs(NEURAL.blocks * NEURAL.runs, rng)
+        actor = Learner.begin(len(model.bounds), costs * self._form.edges[-1], rng)
+        runs = fresh_runs(self._task, NEURAL.blocks * NEURAL.runs, rng)
+        runs = self._under_way(runs, rng) if self._task.totals else runs
         return NeuralPosition(runs, critic, actor, actor.copy().network, *np.zeros((2, costs - 1)))
 
-    def _fresh_runs(self, count: int, rng: np.random.Generator) -> Ints:
-        if self._discount is None:
-            return draw_starts(self._model, count, rng)
-        states, chances = restart_distribution(self._model)
-        return states[rng.choice(len(states), count, p=chances)]
+    def _under_way(self, runs: Ints, rng: np.random.Generator) -> Ints:
+        """Each run at a uniform step of its episode, so that an update sees all stages of one."""
+        kept, model = runs, self._model
+        for step in range(model.longest_run or NEURAL.longest_lead):
+            if (ended := model.has_ended(runs)).all():
+                break
+            kept = np.where(
+                (~ended & (rng.random(len(runs)) * (step + 1) < 1))[:, None], runs, kept
+            )
+            runs, _ = model.draw(runs, self._guide.act(runs, rng), rng)
+        return kept
 
     def step(
         self, position: NeuralPosition, number: int, size: float
     ) -> tuple[LossEstimate, float, NeuralPosition]:
         """See `Method`. The imbalance is that of the last update's paths, against the critic."""
-        estimate = self._judge_round(position)
+        unfitted = self._task.start, 0.0, position.prices
+        estimate = judged(self._task, self._offer(position) if position.updates else unfitted)
         position = replace(position, critic=position.critic.copy(), actor=position.actor.copy())
         for update in range(NEURAL.updates):
             rng = self._streams("updates", number * NEURAL.updates + update)
@@ -116,15 +112,15 @@ class NeuralIteration(Method[NeuralPosition]):
         age = position.updates / NEURAL.updates  # in rounds
         sample = self._sample(position, age, rng)
         rate = size * NEURAL.rate / (1 + age / NEURAL.rate_rounds)
-        fit_critic(position.critic, sample, rate, rng)
+        fit_critic(position.critic, sample, rate, rng, self._task.totals)
         fit_actor(position.actor, sample, rate, rng)
 
         states = sample.tried[: NEURAL.pricing_states]
-        allowed = self._model.allowed(states)
+        allowed = self._model.action_masks(states)
         values = position.actor.network(states).reshape(len(states), -1, allowed.shape[1])
         prices = self._prices(position, sample, values, allowed, age)
         budget = NEURAL.exploration / (1 + age) * sample.costs[:, 0].std()
-        temperature = _temperature(np.append(1, prices) @ values, allowed, budget)
+        temperature = _temperature(self._form, np.append(1, prices) @ values, allowed, budget)
         weight = NEURAL.averaging / (NEURAL.averaging + position.updates)
         following = replace(
             position,
@@ -140,11 +136,14 @@ class NeuralIteration(Method[NeuralPosition]):
     def _sample(self, position: NeuralPosition, age: float, rng: np.random.Generator) -> Sample:
         """New paths. A few runs begin again, so that none stays lost, and the start is learned."""
         count = len(position.runs)
-        again = rng.random((count, 1)) < 1 / (NEURAL.first_life * (1 + age))
-        runs = np.where(again, self._fresh_runs(count, rng), position.runs)
+        life = NEURAL.first_life * (1 + age) + self._model.longest_run
+        again = (rng.random(count) < 1 / life) | self._model.has_ended(position.runs)
+        runs = np.where(again[:, None], fresh_runs(self._task, count, rng), position.runs)
         actor = self._policy(position.actor.network, position.prices, position.temperature)
         networks = actor, position.critic.network, self._guide, NEURAL.guidance**age
-        sampler = Sampler(self._model, self._limits, self._discount, *networks)
+        sampler = Sampler(
+            self._model, self._limits, self._task.discount, self._task.totals, *networks
+        )
         seeds = rng.integers(2**62, size=NEURAL.blocks).tolist()
         samples = self._map(sampler, list(zip(np.split(runs, NEURAL.blocks), seeds, strict=True)))
         return Sample(*map(np.concatenate, zip(*samples, strict=True)))
@@ -161,10 +160,10 @@ class NeuralIteration(Method[NeuralPosition]):
             return position.prices
 
         def chances(prices: Floats, temperature: float) -> Floats:
-            return soft_minimum(np.append(1, prices) @ values, allowed, temperature)
+            return soft_minima(self._form, np.append(1, prices) @ values, allowed, temperature)
 
         sampled = chances(position.prices, position.temperature)
-        guide = self._guide.probabilities(sample.tried[: len(values)])
+        guide = self._guide_odds(sample.tried[: len(values)], allowed)
         sampled += NEURAL.guidance**age * (guide - sampled)
         cooled = position.temperature * min((1 + age) / NEURAL.pricing_rounds, 1)
 
@@ -176,8 +175,14 @@ class NeuralIteration(Method[NeuralPosition]):
         reach = 1 + NEURAL.price_step / (1 + age)
         return next_prices(self._limits, position.prices, scale, reach, predict)
 
+    def _guide_odds(self, states: Ints, allowed: Bools) -> Floats:
+        """In the layout of the masks. Of several decisions, a uniform choice stands for each."""
+        if self._form.parts is None:
+            return self._guide.probabilities(states)
+        return soft_minima(self._form, np.zeros(allowed.shape), allowed, 1.0)
+
     def _policy(self, actor: Perceptron, prices: Floats, temperature: float) -> PerceptronPolicy:
-        heads = actor.last.reshape(len(actor.last), -1, self._model.n_actions)
+        heads = actor.last.reshape(len(actor.last), -1, self._form.edges[-1])
         last = (np.append(1, prices) @ heads).astype(np.float32)
         return PerceptronPolicy(self._domain, actor._replace(last=last), temperature)
 
@@ -201,29 +206,6 @@ class NeuralIteration(Method[NeuralPosition]):
             ]
         return offers
 
-    def validation_steps(self, rounds: int) -> int:
-        """See `Method`."""
-        return NEURAL.validation_steps * min(rounds, Method.rounds)
-
-    def validate(
-        self, candidates: Sequence[Candidate], position: NeuralPosition, steps: int
-    ) -> list[LossEstimate]:
-        """See `Method`."""
-        judge = self._judge(NEURAL.validation_runs, steps, self._streams("validation"))
-        return self._map(judge, candidates)
-
-    def _judge_round(self, position: NeuralPosition) -> LossEstimate:
-        """Every round meets the same random numbers."""
-        judge = self._judge(NEURAL.judging_runs, NEURAL.judging_steps, self._streams("rounds"))
-        return judge(
-            self._offer(position) if position.updates else (self._start, 0.0, position.prices)
-        )
-
-    def _judge(self, count: int, steps: int, rng: np.random.Generator) -> PlainRuns:
-        """The runs begin at the start, from which a policy might never get away."""
-        problem, runs = (self._model, self._limits, self._discount), self._fresh_runs(count, rng)
-        return PlainRuns(*problem, runs, steps // count, int(rng.integers(2**62)))
-
     def to_record(self, position: NeuralPosition) -> dict[str, Any]:
         """See `Method`."""
         learners = {"critic": position.critic.to_record(), "actor": position.actor.to_record()}
@@ -236,19 +218,21 @@ class NeuralIteration(Method[NeuralPosition]):
         return NeuralPosition(**{**record, **objects})
 
 
-def _temperature(values: Floats, allowed: Bools, budget: float) -> float:
+def _temperature(form: Actions, values: Floats, allowed: Bools, budget: float) -> float:
     """The T at which exploring costs the budget in a step, or 0 if all actions look alike.
 
     It never costs more than a set share of what a uniform choice would.
     """
-    gaps = np.where(allowed, values - np.where(allowed, values, np.inf).min(axis=1)[:, None], 0)
-    uniform = float(np.mean(gaps.sum(axis=1) / allowed.sum(axis=1)))
+    firsts, sizes = form.edges[:-1], np.diff(form.edges)
+    least = np.minimum.reduceat(np.where(allowed, values, np.inf), firsts, axis=1)
+    gaps = np.where(allowed, values - least.repeat(sizes, axis=1), 0)
+    uniform = float(np.mean(np.sum(soft_minima(form, 0 * gaps, allowed, 1.0) * gaps, axis=1)))
     if not uniform > 0:
         return 0.0
     budget = float(np.clip(budget, 1e-6 * uniform, NEURAL.most_exploration * uniform))
-    low, high = np.log(budget / np.log(1 + allowed.shape[1])), np.log(4 * gaps.max())
+    low, high = np.log(budget / np.log(1 + sizes).sum()), np.log(4 * gaps.max())
     for _ in range(8):
         middle = (low + high) / 2
-        cost = np.mean(np.sum(soft_minimum(gaps, allowed, np.exp(middle)) * gaps, axis=1))
+        cost = np.mean(np.sum(soft_minima(form, gaps, allowed, np.exp(middle)) * gaps, axis=1))
         low, high = (middle, high) if cost < budget else (low, middle)
     return float(np.exp(low))

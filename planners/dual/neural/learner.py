@@ -83,9 +83,13 @@ class Learner:
     steps: int = 0
 
     @classmethod
-    def begin(cls, inputs: int, outputs: int, rng: np.random.Generator) -> "Learner":
-        """A network with random hidden layers, whose outputs are 0."""
-        width = int(np.clip(2 ** np.ceil(np.log2(NEURAL.units_per_input * inputs)), *NEURAL.widths))
+    def begin(
+        cls, inputs: int, outputs: int, rng: np.random.Generator, width: int = 0
+    ) -> "Learner":
+        """A network whose outputs are 0, with random hidden layers. Their default width suits the
+        inputs."""
+        suitable = 2 ** np.ceil(np.log2(NEURAL.units_per_input * inputs))
+        width = width or int(np.clip(suitable, *NEURAL.widths))
         hidden = [
             np.vstack([rng.normal(0, (2 / n) ** 0.5, (n, width)), rng.normal(0, 0.3, width)])
             for n in (inputs, width)
@@ -104,7 +108,7 @@ class Learner:
         An output whose targets have all been 0 has no unit yet, and takes no steps.
         """
         network, centre = self.network, states.mean(axis=0)
-        spread = states.std(axis=0) + NEURAL.least_spread
+        spread = states.std(axis=0) + _least_spreads(states)
         if self.steps:
             centre = network.centre + NEURAL.adaptation * (centre - network.centre)
             spread = network.spread + NEURAL.adaptation * (spread - network.spread)
@@ -113,6 +117,11 @@ class Learner:
             self.network = network._replace(centre=centre, spread=spread)
         moved = self.units + NEURAL.adaptation * (sizes - self.units)
         self.units = np.where(self.units > 0, moved, sizes).astype(np.float32)
+
+    def rescale(self, factor: float) -> None:
+        """Multiply the outputs, and their units, by a factor."""
+        self.network.last[:] *= np.float32(factor)
+        self.units *= np.float32(factor)
 
     def descend(self, states: Ints, errors_of: Callable[[Floats], Floats], rate: float) -> None:
         """One step. `errors_of` gives the derivative of a batch's squared error in its outputs."""
@@ -140,6 +149,14 @@ class Learner:
         moments = [_Moments(**one) for one in record["moments"]]
         network = Perceptron.from_record(record["network"])
         return cls(network, record["units"], moments, record["steps"])
+
+
+def _least_spreads(states: Ints) -> Floats | float:
+    if states.dtype.kind != "f":
+        return NEURAL.least_spread
+    ranges = np.ptp(states, axis=0)
+    is_real = (states != states.round()).any(axis=0) & (ranges > 0)
+    return np.where(is_real, NEURAL.real_spread * ranges, NEURAL.least_spread)
 
 
 def blended(mean: Perceptron, latest: Perceptron, weight: float) -> Perceptron:

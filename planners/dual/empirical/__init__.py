@@ -1,0 +1,1 @@
+"""The method of `DualALP` for a simulator whose states are few enough to list."""
