@@ -1,13 +1,14 @@
 """`DualALP`, with no start and no settings, on models in code other than the lost-sales test bed.
 
-    python scripts/other_models.py [NAME ...] [--output FOLDER]
+    python scripts/other_models.py [NAME ...] [--seeds 1] [--output FOLDER]
 
 Where a model can be solved, the policy's exact loss stands beside the optimum. Elsewhere it is
-simulated beside the best tuned rule. Results are kept as they come, and several copies of the
-script may share the work.
+simulated beside its best rule. With several seeds the table has the worst. Results are kept as they
+come, and several copies of the script may share the work.
 """
 
 import argparse
+import math
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -19,7 +20,7 @@ from benchmarks import apart, peak_megabytes
 from keeping import FRESH_SEED, Record, figures, kept, loss_in_words, markdown
 
 import alp_gym
-from alp_gym.problems import PerishableInventory, SysAdmin
+from alp_gym.problems import PerishableInventory, SysAdmin, Warehouse
 from planners import DualALP, ExactSolver, tuned_rules
 
 MODELS: dict[str, Callable[[], Any]] = {
@@ -34,22 +35,28 @@ MODELS: dict[str, Callable[[], Any]] = {
     "weekdays": own.Weekdays,
     "rare-failure": own.RareFailure,
     "service-rate": own.ServiceRate,
+    "open-backlog": own.OpenBacklog,
+    "gambler": own.Gambler,
+    "stages": own.Stages,
+    "warehouse": Warehouse,
     "perishable-3-2": partial(PerishableInventory, lifetime=3, lead_time=2, issue="fifo"),
     "perishable-8-4": partial(PerishableInventory, lifetime=8, lead_time=4, mean=2, cv=1),
     "sysadmin-10": partial(SysAdmin, machines=10, topology="tree"),
     "sysadmin-40": partial(SysAdmin, machines=40, topology="tree"),
 }
-_TOO_LARGE = ("six-items", "lost-sales", "perishable-8-4", "sysadmin-40")
+_TOO_LARGE = ("six-items", "lost-sales", "perishable-8-4", "sysadmin-40", "warehouse")
 
 
-def _measure(name: str) -> Record:
-    model = MODELS[name]()
-    policy = DualALP().fit(model)
+def _measure(name: str, seed: int) -> Record:
+    model, to_the_end = MODELS[name](), name == "gambler"
+    policy = DualALP(seed=seed, discount=1 if to_the_end else None).fit(model)
     report = policy.report
     fit = {"seconds": report.seconds, "megabytes": peak_megabytes(), **report.details}
-    if name in _TOO_LARGE:
-        policies = {"": policy, **tuned_rules(model)}
-        results = alp_gym.compare(model, policies, seed=FRESH_SEED, precision=0, max_steps=2**23)
+    if name in _TOO_LARGE or hasattr(model, "optimum"):
+        known = {"optimum": model.optimum()} if hasattr(model, "optimum") else {}
+        policies = {"": policy, **known, **getattr(model, "rules", {}), **tuned_rules(model)}
+        runs = {"precision": 0, "max_steps": 2**23, "horizon": math.inf if to_the_end else None}
+        results = alp_gym.compare(model, policies, seed=FRESH_SEED, **runs)
         rules = {rule: figures(results[rule]) for rule in policies if rule}
         return {"fit": fit, "policy": figures(results[""]), "rules": rules}
     listed = own.Listed(model) if isinstance(model, own.Outcomes) else model
@@ -59,6 +66,10 @@ def _measure(name: str) -> Record:
     optimum = ExactSolver().fit(listed)
     best = alp_gym.evaluate(listed, optimum, method="exact")
     return {"fit": fit, "policy": figures(result), "optimum": figures(best)}
+
+
+def _measure_apart(name: str, seed: int) -> Record:
+    return apart(_measure, name, seed)[0]
 
 
 def _row(name: str, record: Record) -> list[str]:
@@ -83,12 +94,16 @@ def main() -> None:
     """Fit the models that were named, or all, and print the table."""
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("names", nargs="*", choices=[*MODELS, []], metavar="NAME")
+    parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--output", type=Path, default=Path("results/other-models"))
     arguments, rows = parser.parse_args(), []
     for name in arguments.names or MODELS:
-        path = arguments.output / f"{name}.json"
-        if record := kept(path, lambda name=name: apart(_measure, name)[0]):
-            rows.append(_row(name, record))
+        records: Any = [
+            kept(arguments.output / f"{name}-{seed}.json", partial(_measure_apart, name, seed))
+            for seed in range(arguments.seeds)
+        ]
+        if all(records):
+            rows.append(_row(name, max(records, key=lambda one: one["policy"]["average_loss"])))
     print(markdown(["model", "method", "`DualALP`", "beside", "gap", "fit", "memory"], rows))
 
 

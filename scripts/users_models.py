@@ -1,7 +1,7 @@
 """Models as users write them, in numpy, for `other_models.py` and the benchmark.
 
 All but `SixItems` are simulators. Where a model is small enough to solve, a subclass lists its
-successors, for the exact solver alone.
+successors, for the exact solver alone. Nor does a fit see an `optimum` that is known.
 """
 
 import itertools
@@ -253,6 +253,10 @@ class OpenBacklog:
         levels = states[:, 0] + actions - rng.poisson(6, len(states))
         return levels[:, None], 5.0 * (actions > 0) + np.maximum(levels, -4 * levels)
 
+    def optimum(self) -> Batched:
+        """At a level of 4 or less, order up to 10."""
+        return Batched(lambda states: np.where(states <= 4, 10 - states, 0).clip(max=30)[:, 0])
+
 
 class Gambler:
     """Stakes are won with the chance 0.4, and a fortune of 50 must reach 100 before it is gone."""
@@ -269,6 +273,10 @@ class Gambler:
         """Winning is a loss of −1."""
         after = states[:, 0] + np.where(rng.random(len(states)) < 0.4, actions, -actions)
         return after[:, None], -1.0 * ((after == 100) & (actions > 0))
+
+    def optimum(self) -> Batched:
+        """Bold play (Dubins and Savage 1965)."""
+        return Batched(lambda states: np.minimum(states, 100 - states)[:, 0])
 
 
 class Stages:
@@ -291,7 +299,7 @@ class Stages:
         left[:, 1:] -= actions[:, :-1]
         return left + actions, loss
 
-    def base_stocks(self) -> Batched:
+    def optimum(self) -> Batched:
         """The best echelon base stocks, which are optimal (Clark and Scarf 1960)."""
 
         def orders(states: Array, levels: Array) -> Array:

@@ -52,3 +52,37 @@ def backlog_allowed(state, action):
 def reorder(state):
     """An (s, S) rule."""
     return min(5 - state[0], 8) if state[0] < 1 else 0
+
+
+class Gambler:
+    """Bold play is optimal, and from half the goal it wins with the chance of one stake, 0.4."""
+
+    bounds, start, n_actions = (16,), (8,), 9
+
+    def allowed(self, states):
+        return np.arange(9) <= np.minimum(states, 16 - states)
+
+    def sample(self, states, actions, rng):
+        after = states[:, 0] + np.where(rng.random(len(states)) < 0.4, actions, -actions)
+        return after[:, None], np.zeros(len(states))
+
+    def final_loss(self, states):
+        return -1.0 * (states[:, 0] == 16)
+
+
+class Tanks:
+    """Real levels, each drained at random and filled by a decision of its own. Filling each to
+    within half a unit of 2 costs 0.25 a tank."""
+
+    def __init__(self, count=2):
+        self.bounds, self.start = [(-9.0, 9.0)] * count, (0.0,) * count
+        self.n_actions = (4,) * count
+
+    def sample(self, states, actions, rng):
+        levels = states + actions
+        after = np.clip(levels - 2 * rng.random(states.shape), -9, 9)
+        return after, np.abs(levels - 2).sum(axis=1)
+
+
+def fill_tanks(state):
+    return np.clip(np.round(2 - state), 0, 3).astype(int)
