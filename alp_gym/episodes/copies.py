@@ -26,6 +26,10 @@ Player = Callable[[list[Any], Bools | None], Sequence[Any]]
 """Gives an action for each of some observations, which have these masks if there are any."""
 
 
+class EndlessError(ValueError):
+    """An episode did not end."""
+
+
 class Episodes(NamedTuple):
     """Some episodes.
 
@@ -132,7 +136,7 @@ class Environment:
         observations = [one.reset(seed=s)[0] for one, s in zip(self._copies, seeds, strict=False)]
         while going and len(rewards) != self.horizon:
             if len(rewards) == LONGEST_EPISODE:
-                raise ValueError(
+                raise EndlessError(
                     f"env: an episode has lasted {LONGEST_EPISODE:,} steps, and its total is "
                     "unknown; give horizon=, or wrap the environment in a TimeLimit"
                 )

@@ -15,6 +15,9 @@ from alp_gym.support.arrays import Array, Bools, Floats
 
 MOST_INPUTS, MOST_OUTPUTS = 2_000, 2_000
 """Images have more inputs, and need other networks than these."""
+_MOST_MARKED = 256
+"""Up to so many numbers, each has a second input that says whether it is 0. An empty stock or queue
+is often a case of its own, for which a smooth network would need a very steep slope."""
 MASK_KEYS = ("action_mask", "action_masks")
 _MARGIN = 0.01
 """The logistic curve overshoots a box by this share on each side, so that its ends are reached."""
@@ -30,7 +33,7 @@ class Spaces:
 
     Attributes:
         observations, actions: The spaces.
-        inputs: The length of a flattened observation.
+        inputs: The length of a row of `flat`.
         sizes: For discrete actions, the number of values of each entry. A `Box` has none.
         outputs: What a policy needs: a logit for each value, or the mean and log σ of each z.
     """
@@ -46,7 +49,8 @@ class Spaces:
                 f"env: expected observations of a fixed size, got a {type(observations).__name__} "
                 "that gymnasium.spaces.flatten does not make into an array"
             )
-        self.observations, self.inputs = observations, spaces.flatdim(observations)
+        self.observations, self._numbers = observations, spaces.flatdim(observations)
+        self.inputs = self._numbers * (1 + (self._numbers <= _MOST_MARKED))
         self.actions: Any = actions
         self.entries = math.prod(actions.shape or ())
         self.is_box = isinstance(actions, spaces.Box)
@@ -66,7 +70,7 @@ class Spaces:
 
     def flat(self, observations: Sequence[Any]) -> Floats:
         """`(n, inputs)`, or an error that shows an observation which does not fit."""
-        rows = np.empty((len(observations), self.inputs))
+        rows = np.empty((len(observations), self._numbers))
         for row, observation in zip(rows, observations, strict=True):
             try:
                 row[:] = np.asarray(spaces.flatten(self.observations, observation)).reshape(
@@ -77,7 +81,7 @@ class Spaces:
         if not (fits := np.isfinite(rows).all(axis=1)).all():
             expected = f"finite numbers in the form of {self.observations}"
             raise checks.wrong("observation", observations[int(fits.argmin())], expected)
-        return rows
+        return rows if self.inputs == self._numbers else np.hstack([rows, rows == 0])
 
     def masks(self, given: Any, count: int) -> Bools:
         """`(count, outputs)`, from sb3-contrib's layout. If a mask rules out all the values of an

@@ -9,7 +9,7 @@ import numpy as np
 
 from alp_gym.models.protocol import as_ints
 from alp_gym.support import checks
-from alp_gym.support.arrays import Array, Floats, Ints, draw_columns
+from alp_gym.support.arrays import Array, Bools, Floats, Ints, draw_columns
 
 MOST_LISTED = 100_000
 
@@ -40,6 +40,13 @@ class Actions:
     def by_part(self, table: Array) -> list[Array]:
         """A table in the layout of the masks, cut into one for each part."""
         return np.split(table, self.edges[1:-1], axis=1)
+
+    def first_if_barred(self, actions: Ints, masks: Bools) -> Ints:
+        """The actions, with the first open choice in place of each that the masks rule out."""
+        rows, choices = np.arange(len(actions)), actions.reshape(len(actions), -1).T
+        parts = zip(self.by_part(masks), choices, strict=True)
+        kept = [np.where(mask[rows, own], own, mask.argmax(axis=1)) for mask, own in parts]
+        return np.stack(kept, axis=1).reshape(actions.shape)
 
     def require_listable(self) -> None:
         """Refuse a job that lists the actions, when there are too many."""

@@ -117,11 +117,7 @@ class Policy(ABC):
         rows = np.arange(len(actions))
         if form.parts is not None:
             heads = _split_masks(masks, len(actions), form.parts.tolist())
-            kept = [
-                np.where(head[rows, picks], picks, head.argmax(axis=1))
-                for head, picks in zip(heads, actions.T, strict=True)
-            ]
-            return np.stack(kept, axis=1)
+            return form.first_if_barred(actions, np.hstack(heads))
         (mask,) = _split_masks(masks, len(actions), [form.count])
         barred = ~mask[rows, actions]
         if not barred.any():

@@ -15,7 +15,7 @@ from alp_gym.support import checks
 from alp_gym.support.arrays import Floats, Ints
 
 _MOST_RETAILERS, _MOST_MEAN, _LONGEST_LEAD = 40, 20, 20
-_RUNS, _STEPS, _WARM_UP = 256, 250, 50
+_RUNS, _STEPS, _WARM_UP = 256, 200, 40
 """The simulation by which base stocks are tuned."""
 
 

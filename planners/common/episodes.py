@@ -1,12 +1,13 @@
 """What the fits to an environment's episodes share: the choice of a policy, and its report."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from alp_gym.episodes.copies import Environment
+from alp_gym.episodes.copies import EndlessError, Environment
 from alp_gym.episodes.policy import EpisodePolicy, player_of
 from alp_gym.episodes.spaces import Spaces
 from alp_gym.evaluation.episodes import outcomes_of, summary_of
@@ -21,11 +22,20 @@ def judged(
     environment: Environment, policies: Sequence[Any], fit: Fit, steps: float, length: float
 ) -> list[Evaluation]:
     """Each policy's figures over about so many steps, in episodes of about this length. All meet
-    the same seeds, which no update has used."""
+    the same seeds, which no update has used. One that never ends an episode has an infinite loss,
+    as a greedy policy may in an environment with no time limit."""
     count = int(np.clip(steps / length, *_EPISODES))
-    seeds = fit.streams("referee").integers(2**31, size=count).tolist()
-    players = [player_of(one, environment.spaces, fit.streams("draws")) for one in policies]
-    return [summary_of(outcomes_of(environment, player, seeds)) for player in players]
+    seeds, results = fit.streams("referee").integers(2**31, size=count).tolist(), []
+    for policy in policies:
+        player = player_of(policy, environment.spaces, fit.streams("draws"))
+        try:  # one episode comes alone, so that this shows soon
+            parts = [outcomes_of(environment, player, own) for own in (seeds[:1], seeds[1:])]
+            results.append(summary_of(np.vstack(parts)))
+        except EndlessError:
+            if policy is policies[-1] and all(math.isinf(one.average_loss) for one in results):
+                raise
+            results.append(replace(summary_of(np.zeros((2, 3))), average_loss=math.inf))
+    return results
 
 
 def versions(policy: EpisodePolicy) -> list[EpisodePolicy]:

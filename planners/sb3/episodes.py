@@ -25,11 +25,8 @@ GAMMA = 0.99
 
 class _InPicks(gym.Env[Any, Any]):
     def __init__(self, environment: Environment) -> None:
-        self._environment, self._copy, spaces = (
-            environment,
-            environment.new_copy(),
-            environment.spaces,
-        )
+        self._environment, self._copy = environment, environment.new_copy()
+        spaces = environment.spaces
         self.observation_space = gym.spaces.Box(-np.inf, np.inf, (spaces.inputs,), np.float32)
         if spaces.is_box:
             self.action_space = gym.spaces.Box(-_WIDEST_PICK, _WIDEST_PICK, (spaces.entries,))

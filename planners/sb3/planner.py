@@ -20,6 +20,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from alp_gym.envs.model import ModelEnv
 from alp_gym.envs.vector import BatchEnv
 from alp_gym.episodes.copies import Environment, environment_of
 from alp_gym.evaluation.results import Evaluation
@@ -101,7 +102,7 @@ class SB3Baseline:
         time_budget: Seconds of training. 60 if neither this nor `steps` is given.
         steps: Environment steps of training.
         discount: Plan for this discounted loss. By default the aim is the average loss, and the
-            agent trains with `gamma=0.998`.
+            agent trains with `gamma=0.998`. Where the aim is the total of an episode, that is 0.99.
         settings: Arguments for the algorithm's constructor, in place of the defaults. A
             schedule is given the share of the whole fit that remains, from 1 down to 0.
     """
@@ -137,9 +138,10 @@ class SB3Baseline:
         from planners.sb3.training import private_state
 
         if environment := environment_of(env):
-            with private_state(), single_threaded_blas():
-                return self._fit_episodes(environment)
+            return self._fit_episodes(environment)
         model = as_model(env).underlying
+        if Offer.ENDS in model.offers:
+            return self._fit_episodes(Environment(ModelEnv(model)))
         if reason := model.lacks(*NEEDS[self.algorithm]):
             raise ValueError(
                 f"algorithm: {self.algorithm!r} cannot be used here, because {reason}; use 'ppo'"
@@ -155,8 +157,8 @@ class SB3Baseline:
             agent = self._agent(model, encoding, typical, fit)
             try:
                 for _ in _train_with_pauses(agent):
-                    versions = self._versions(model, encoding, agent)
-                    latest = _best([(p, validator(p, _TUNING.validation_steps)) for p in versions])
+                    own = self._versions(model, encoding, agent)
+                    latest = _best([(p, validator(p, _TUNING.validation_steps)) for p in own])
                     best = _best([latest, best or latest])
                     loss = fit.record(latest[1]).average_loss
                     logger.info("%s, round %d: loss %.5g", self.algorithm, len(fit.history), loss)
@@ -168,31 +170,32 @@ class SB3Baseline:
         return fit.finish(*best, interrupted=interrupted, details=details)
 
     def _fit_episodes(self, environment: Environment) -> Any:
-        """The same for the total of an episode. The agent trains with the discount, or with
-        0.99."""
+        """The same for the total of an episode."""
         from planners.sb3 import episodes
+        from planners.sb3.training import private_state
 
         environment.spaces.require_small()
         fit, spaces = Fit("SB3Baseline", self.seed), environment.spaces
         gamma = {"gamma": self.discount} if self.discount else {}
         settings = {"seed": int(fit.streams("agent").integers(2**31)), **gamma, **self.settings}
-        agent, seen = episodes.new_agent(environment, self.algorithm, settings, *self._budget)
         (result,) = judged(environment, [uniform_policy(spaces)], fit, 0, 1)
         checkpoints: list[tuple[Any, Evaluation]] = []
         interrupted, length = False, result.steps / result.episodes
-        try:
-            for _ in _train_with_pauses(agent):
-                both = versions(episodes.policy_of(agent, seen, spaces))
-                own: list[Any] = both[:1] if self.algorithm == "dqn" else both
-                results = judged(environment, own, fit, _TUNING.judging_steps, length)
-                checkpoints.append(_best(list(zip(own, results, strict=True))))
-                fit.record(result := checkpoints[-1][1])
-                progress = self.algorithm, len(fit.history), result.mean_return
-                logger.info("%s, round %d: return %.5g", *progress)
-        except KeyboardInterrupt:
-            if not checkpoints:
-                raise
-            interrupted = True
+        with private_state(), single_threaded_blas():
+            agent, seen = episodes.new_agent(environment, self.algorithm, settings, *self._budget)
+            try:
+                for _ in _train_with_pauses(agent):
+                    both = versions(episodes.policy_of(agent, seen, spaces))
+                    own: list[Any] = both[:1] if self.algorithm == "dqn" else both
+                    results = judged(environment, own, fit, _TUNING.judging_steps, length)
+                    checkpoints.append(_best(list(zip(own, results, strict=True))))
+                    fit.record(result := checkpoints[-1][1])
+                    progress = self.algorithm, len(fit.history), result.mean_return
+                    logger.info("%s, round %d: return %.5g", *progress)
+            except KeyboardInterrupt:
+                if not checkpoints:
+                    raise
+                interrupted = True
         policy, result = _best(checkpoints[::-1])
         details = {"algorithm": self.algorithm, "steps": agent.steps}
         policy.report = fit.report(result, interrupted=interrupted, details=details)

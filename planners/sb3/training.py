@@ -90,12 +90,9 @@ class Adapter(VecEnv):
         return self._encoding(self._states)
 
     def step_async(self, actions: Any) -> None:
-        """Note the actions. One that a state does not offer becomes the first that it does."""
+        """Note the actions. A choice that a state does not offer becomes the first that it does."""
         if self._env.restricted:
-            allowed = self._env.action_masks()
-            actions = np.where(
-                allowed[np.arange(self.num_envs), actions], actions, allowed.argmax(1)
-            )
+            actions = self._env.model.actions.first_if_barred(actions, self._env.action_masks())
         self._actions = actions
 
     def step_wait(self) -> tuple[Floats, Floats, Bools, list[dict[str, Any]]]:

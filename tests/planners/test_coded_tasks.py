@@ -12,6 +12,7 @@ from planners import DualALP, ExactSolver, SB3Baseline, load_policy
 from planners.dual.empirical.iteration import EmpiricalIteration
 from planners.dual.neural.constants import NEURAL
 from planners.dual.search import LossEstimate
+from planners.sb3 import planner as sb3
 from tests.simulators import Backlog, Gambler, ListedBacklog, Tanks, fill_tanks, reorder
 
 UNSOLVED = LossEstimate(1.0, 0.0, 0.0)
@@ -91,39 +92,47 @@ def test_the_gambler_plays_boldly(model, settings, tmp_path):
     assert policy(np.array([8])) == 8 and abs(total + 0.4) < 1.5 * width < 0.02
 
 
-def test_runs_that_end_are_episodes_of_the_environment():
+def test_runs_that_end_are_episodes_of_the_environment(monkeypatch):
+    monkeypatch.setattr("alp_gym.simulate.batched.LONGEST_EPISODE", 100)
     env = ModelEnv(Ended())
     env.reset(seed=0)
     state, reward, terminated, *_ = env.step(8)
     assert terminated and reward == (state[0] == 16)
-    idle = evaluate(Ended(), lambda _: 0, max_steps=2**10)
+    idle = evaluate(Ended(), lambda _: 0, max_steps=2**12)
     assert idle.truncated_share == 1
 
 
-@pytest.mark.parametrize("learns", [True, False])
-def test_real_states_and_more_joint_actions_than_can_be_listed(learns, monkeypatch, tmp_path):
-    monkeypatch.setattr(
-        "planners.dual.neural.iteration.NEURAL", replace(NEURAL, rate=5e-3 * learns)
-    )
-    check_model(model := Tanks(9))
-    policy = stored(DualALP(rounds=1 + 2 * learns).fit(model), model, tmp_path)
+@pytest.mark.parametrize(
+    ("count", "learns"), [(2, True), (2, False), pytest.param(9, True, marks=pytest.mark.long)]
+)
+def test_real_states_and_several_decisions(count, learns, monkeypatch, tmp_path):
+    """Nine have more joint actions than can be listed."""
+    if not learns:
+        monkeypatch.setattr(
+            "planners.dual.neural.iteration.NEURAL", replace(NEURAL, rate=0, updates=1)
+        )
+    check_model(model := Tanks(count))
+    policy = stored(DualALP(rounds=1 + count // 4).fit(model), model, tmp_path)
     results = compare(model, {"fit": policy, "rule": fill_tanks}, max_steps=2**14, precision=0.1)
-    assert results["rule"].average_loss == pytest.approx(9 * 0.25, rel=0.05)
-    assert (results["fit"].average_loss < 9 * 0.4) == learns
+    assert results["rule"].average_loss == pytest.approx(count * 0.25, rel=0.05)
+    assert (results["fit"].average_loss < count * 0.4) == learns
     env = ModelEnv(model)
     assert env.observation_space.contains(env.step(policy(env.reset(seed=0)[0]))[0])
 
 
 @pytest.mark.parametrize("model", [Tanks(), Ended()])
-def test_the_baseline_takes_them_too(model):
-    policy = SB3Baseline(steps=2048).fit(model)
-    assert np.isfinite(evaluate(model, policy, max_steps=2**12).average_loss)
+def test_the_baseline_takes_them_too(model, monkeypatch):
+    monkeypatch.setattr(sb3, "_TUNING", replace(sb3._TUNING, pauses=1, validation_steps=2**14))
+    monkeypatch.setattr("alp_gym.episodes.copies.LONGEST_EPISODE", 200)
+    policy = SB3Baseline(steps=512, settings={"n_steps": 16, "batch_size": 256}).fit(model)
+    result = evaluate(model, policy, horizon=20, max_steps=2**12)
+    assert -1 / 20 < result.average_loss < 22 and policy.report.details["steps"] >= 512
 
 
 def test_each_decision_has_a_mask_of_its_own():
     model = Tanks()
     model.allowed = lambda states: np.tile(np.arange(8) != 6, (len(states), 1))
-    assert evaluate(model, lambda _: [2, 1], max_steps=2**12).average_loss > 0
+    assert evaluate(model, lambda _: [2, 1], horizon=2, max_steps=2**12).average_loss > 0
     with pytest.raises(ValueError, match=r"action \[1 2\] is not allowed"):
         evaluate(model, lambda _: [1, 2])
     model.allowed = lambda states: np.ones((len(states), 16), bool)

@@ -22,18 +22,19 @@ class EpisodeConstants:
     """So many episodes share a seed, where copies repeat."""
     trace_decay: float = 0.92
     """λ. A longer look ahead relies less on the critic, and has more noise."""
-    impatience: float = 0.02
-    """1 − γ at first. It falls to 0 over the fit. Where every early episode ends in a penalty, a
-    discount rewards putting that off, which is the way to avoid it."""
-    power: float = 2.0
-    barrier: float = 0.0
+    impatience: float = 0.05
+    """1 − γ at first. It falls to 0 as the square of the share of the fit that is left. Where every
+    early episode ends in a penalty, a discount rewards putting that off, which is the way to learn
+    to avoid it."""
     least_unit: float = 0.5
+    """Advantages are measured in their standard deviation, but early on in at least this share of a
+    typical reward. Otherwise a policy that has all but settled would be driven on by noise."""
     stale: float = 2.0
     """A critic whose values spread so many times as widely as the returns is scaled down."""
     passes: int = 3
     batch: int = 512
     """The passes over an update's steps, and the steps of one descent."""
-    actor_rate: float = 2e-3
+    actor_rate: float = 4e-3
     critic_rate: float = 5e-3
     least_rate: float = 0.05
     """The learning rates at first. They fall steadily over the fit, to this share."""
@@ -41,6 +42,9 @@ class EpisodeConstants:
     """An action whose probability has moved by this share in an update is moved no further."""
     entropy: float = 0.01
     """The weight of the entropy at first, beside advantages whose standard deviation is 1."""
+    barrier: float = 0.01
+    """The same for the mean of log π over the discrete choices, which falls as the square. Unlike
+    the entropy, it brings back a choice that has become very rare."""
     averaging: int = 16
     """The mean of the actor's weights rests on about the last sixteenth of the updates."""
     imitation_updates: int = 4

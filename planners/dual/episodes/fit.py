@@ -118,8 +118,6 @@ class EpisodeFit:
         count = int(np.clip(EPISODES.steps / self._length, *EPISODES.episodes)) // self._group
         seeds = rng.integers(2**31, size=count).repeat(self._group).tolist()
         sample = self._agent.sample(seeds, rng, guide)
-        self._length, self._steps = (
-            len(sample.inputs) / len(seeds),
-            self._steps + len(sample.inputs),
-        )
+        self._length = len(sample.inputs) / len(seeds)
+        self._steps += len(sample.inputs)
         return sample

@@ -1,13 +1,13 @@
 """An actor and a critic, and their update from some episodes.
 
 Notation
-    π     The actor: a softmax for each discrete entry of an action, and a normal law for each
-    other. V     The critic: the expected rest of the total, from an observation and the steps so
-    far. A_t   Σ_k λ^k δ_{t+k}, with δ_t = r_t + V_{t+1} − V_t (Schulman and others 2016).
+    π     The actor: a softmax for each discrete entry of an action, or else a normal law.
+    V     The critic: the expected rest of the total, from an observation and the steps so far.
+    A_t   Σ_k (γλ)^k δ_{t+k}, with δ_t = r_t + γ V_{t+1} − V_t (Schulman and others 2016).
 
-The objective is an episode's total, so V is 0 after its end, and there is no discount. A limit on
-the steps may end an episode in any state. V knows the steps, and so does not take such a state for
-one that terminates.
+The objective is an episode's total, so V is 0 after its end, and γ rises to 1 over the fit. A limit
+on the steps may end an episode in any state. V knows the steps, and so does not take such a state
+for one that terminates.
 
 Episodes with one seed meet the same luck, which is then part of all their A_t. So each A_t is
 reduced by a multiple of the others' mean, which its own actions did not affect (Mao and others
@@ -29,8 +29,8 @@ from alp_gym.support.arrays import Array, Bools, Floats, Ints
 from planners.dual.episodes.constants import EPISODES
 from planners.dual.neural.learner import Learner
 
-_EDGE = 5.0
-"""Past this, a pick is at the end of its box, and nothing but a pull would bring its mean back."""
+_EDGE, _PULL = 5.0, 10.0
+"""Past the first, a pick is at the end of its box, and only a pull would bring its mean back."""
 
 
 class Sample(NamedTuple):
@@ -92,10 +92,12 @@ class Agent:
 
         def errors_of(outputs: Floats, rows: Ints) -> Floats:
             masks = None if sample.masks is None else sample.masks[rows]
-            logs, scores, widening = _scores(self._spaces, outputs, masks, sample.picks[rows])
+            picks = sample.picks[rows]
+            logs, scores, entropy, barrier = _scores(self._spaces, outputs, masks, picks)
             ratios, own = np.exp(np.minimum(logs - before[rows], 2.0)), advantages[rows]
             weights = own * ratios * (np.sign(own) * (ratios - 1) < EPISODES.clip)
-            return np.asarray(-weights[:, None] * scores - pace * EPISODES.entropy * widening)
+            widening = pace * EPISODES.entropy * entropy + pace**2 * EPISODES.barrier * barrier
+            return np.asarray(-weights[:, None] * scores - widening)
 
         self.actor.adapt(sample.inputs, np.ones(self._spaces.outputs))
         _descend(
@@ -108,29 +110,16 @@ class Agent:
         spaces, doubt = self._spaces, EPISODES.imitation_doubt
 
         def errors_of(outputs: Floats, rows: Ints) -> Floats:
+            picks, masks = sample.picks[rows], None if sample.masks is None else sample.masks[rows]
             if spaces.is_box:
-                return np.asarray(
-                    outputs
-                    - np.pad(
-                        sample.picks[rows],
-                        ((0, 0), (0, spaces.entries)),
-                        constant_values=np.log(2 * doubt),
-                    )
-                )
-            masks = None if sample.masks is None else sample.masks[rows]
-            _, scores, _ = _scores(spaces, outputs, masks, sample.picks[rows])
-            uniform = chances(spaces, 0 * outputs, masks) - chances(spaces, outputs, masks)
-            return np.asarray(-(1 - doubt) * scores - doubt * uniform)
+                spreads = np.full(picks.shape, np.log(2 * doubt))
+                return np.asarray(outputs - np.hstack([picks, spreads]))
+            _, scores, _, barrier = _scores(spaces, outputs, masks, picks)
+            return np.asarray(-(1 - doubt) * scores - doubt * barrier)
 
         self.actor.adapt(sample.inputs, np.ones(spaces.outputs))
-        _descend(
-            self.actor,
-            sample.inputs,
-            errors_of,
-            EPISODES.critic_rate,
-            EPISODES.imitation_passes,
-            rng,
-        )
+        passes = EPISODES.imitation_passes
+        _descend(self.actor, sample.inputs, errors_of, EPISODES.critic_rate, passes, rng)
 
     def _criticise(
         self, sample: Sample, group: int, pace: float, rng: np.random.Generator
@@ -138,7 +127,7 @@ class Agent:
         """A for each step, less its group's luck. The critic then moves towards V + A."""
         steps = [np.nonzero(_alive(one))[0] for one in sample.played]
         inputs = np.column_stack([sample.inputs, np.concatenate(steps)])
-        critic, discount = self._critic, 1 - EPISODES.impatience * pace**EPISODES.power
+        critic, discount = self._critic, 1 - EPISODES.impatience * pace**2
         rests, _ = _advantages(sample.played, np.zeros(len(inputs)), discount, 1.0, group)
         values = critic.network(inputs)[:, 0].astype(float)
         if values.std() > EPISODES.stale * rests.std():  # it is from a far worse policy
@@ -181,30 +170,24 @@ def _advantages(
 
 def _scores(
     spaces: Spaces, outputs: Floats, masks: Bools | None, picks: Array
-) -> tuple[Floats, Floats, Floats]:
-    """log π of the picks up to a constant, and the gradients in the outputs of that and of the
-    entropy."""
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """log π of the picks up to a constant, and three gradients in the outputs: of that, of the
+    entropy, and of the barrier. A normal law's second also pulls it back from its limits."""
     if spaces.is_box:
         means, raw = np.hsplit(outputs, 2)
         logs = raw.clip(*LOG_SPREADS)
         gaps, inside = (picks - means) / np.exp(logs), 1.0 * (raw == logs)
         scores = np.hstack([gaps / np.exp(logs), inside * (gaps**2 - 1)])
-        inward = [
-            0.1 * (means.clip(-_EDGE, _EDGE) - means) / EPISODES.entropy,
-            inside + 10 * (logs - raw),
-        ]
-        return -(gaps**2 / 2 + logs).sum(axis=1), scores, np.hstack(inward)
+        beyond = outputs - np.hstack([means.clip(-_EDGE, _EDGE), logs])
+        entropy = np.hstack([0 * means, inside]) - _PULL * beyond
+        return -(gaps**2 / 2 + logs).sum(axis=1), scores, entropy, 0 * entropy
     odds = chances(spaces, outputs, masks)
     logs, taken = np.log(odds + 1e-30), (np.arange(len(odds))[:, None], picks + spaces.firsts)
     entropies = -np.add.reduceat(odds * logs, spaces.firsts, axis=1).repeat(spaces.sizes, axis=1)
     scores = -odds
     scores[taken] += 1
-    return (
-        logs[taken].sum(axis=1),
-        scores,
-        -odds * (logs + entropies)
-        + EPISODES.barrier * (chances(spaces, 0 * outputs, masks) - odds),
-    )
+    barrier = chances(spaces, 0 * outputs, masks) - odds
+    return logs[taken].sum(axis=1), scores, -odds * (logs + entropies), barrier
 
 
 def _descend(
