@@ -5,7 +5,6 @@ noise. A state that has been seen, but has had no draws, stands for the nearest 
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from alp_gym.models.rows import stack_rows
 from alp_gym.models.state_index import StateIndex
 from alp_gym.support.arrays import Floats, Ints, chunks
 from planners.dual.empirical.constants import EMPIRICAL
+from planners.dual.empirical.even_draws import EvenDraws
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,7 @@ class Counts:
             *listed*, and have a pair for each allowed action.
         pair_state, pair_action: The pairs, by state.
         moves, losses: For each pair, how often each next state was drawn, and its summed loss.
+        offset: Where the `EvenDraws` begin. Each state has 2³² of them to itself.
     """
 
     states: Ints
@@ -35,12 +36,14 @@ class Counts:
     pair_action: Ints
     moves: sparse.csr_array
     losses: Floats
+    offset: int
 
     @classmethod
-    def begin(cls, starts: Ints) -> "Counts":
+    def begin(cls, starts: Ints, rng: np.random.Generator) -> "Counts":
         """With these distinct states seen, and none listed."""
         none = np.zeros(0, np.int64)
-        return cls(starts, none, none, sparse.csr_array((0, len(starts))), np.zeros(0))
+        moves, offset = sparse.csr_array((0, len(starts))), int(rng.integers(2**52))
+        return cls(starts, none, none, moves, np.zeros(0), offset)
 
     @property
     def size(self) -> int:
@@ -62,17 +65,24 @@ class Counts:
             if not (fits := (room := room - len(rows)) >= 0):
                 break
             each = np.clip(EMPIRICAL.layer_draws // len(rows), *EMPIRICAL.first_draws)
-            drawn = _drawn(model, index, states, rows, actions, np.full(len(states), each), rng)
+            draws, places = np.full(len(states), each), self._places(size, index.size)
+            drawn = _drawn(model, index, states, rows, actions, draws, places, rng)
             layers.append((rows + size, actions, *drawn))
             size += len(states)
         owners, numbers, moves, losses = zip(*layers, strict=True)
         pairs = np.concatenate(owners), np.concatenate(numbers)
-        return Counts(index.states, *pairs, stack_rows(moves, index.size), np.hstack(losses)), fits
+        drawn = stack_rows(moves, index.size), np.hstack(losses)
+        return Counts(index.states, *pairs, *drawn, self.offset), fits
+
+    def _places(self, first: int, end: int) -> Ints:
+        return self.offset + (np.arange(first, end) << 32)
 
     def with_draws(self, model: BaseModel, draws: Ints, rng: np.random.Generator) -> "Counts":
         """With so many more draws for each action of each listed state."""
         index, pairs = StateIndex.of(self.states), (self.pair_state, self.pair_action)
-        moves, losses = _drawn(model, index, self.states[: self.size], *pairs, draws, rng)
+        taken = self.moves.sum(axis=1)[np.searchsorted(self.pair_state, np.arange(self.size))]
+        places = self._places(0, self.size) + taken.astype(np.int64)
+        moves, losses = _drawn(model, index, self.states[: self.size], *pairs, draws, places, rng)
         moves += stack_rows([self.moves], index.size)
         return replace(self, states=index.states, moves=moves, losses=self.losses + losses)
 
@@ -120,19 +130,22 @@ def _drawn(
     rows: Ints,
     actions: Ints,
     draws: Ints,
+    places: Ints,
     rng: np.random.Generator,
 ) -> tuple[sparse.csr_array, Floats]:
     """The moves and the losses of the pairs `(states[rows], actions)`. New states join the index.
 
-    Call k has each state's k-th action in the same row. A state with fewer repeats its last.
+    Each state has so many `draws`, from its place in the sequence of `EvenDraws`. Call k has each
+    state's k-th action in the same row. A state with fewer repeats its last.
     """
     firsts, sizes = np.searchsorted(rows, np.arange(len(states))), np.bincount(rows)
     owners, losses, found = np.arange(len(states)).repeat(draws), np.zeros(len(rows)), []
+    places = (places + draws - draws.cumsum())[owners] + np.arange(len(owners))
     for part in chunks(len(owners), EMPIRICAL.batch):
-        own, luck = owners[part], partial(np.random.default_rng, rng.integers(2**62))
+        own, luck = owners[part], (int(rng.integers(2**62)), places[part])
         for k in range(sizes[own].max()):
             pairs, real = firsts[own] + np.minimum(k, sizes[own] - 1), k < sizes[own]
-            after, loss = model.draw(states[own], actions[pairs], luck())
+            after, loss = model.draw(states[own], actions[pairs], EvenDraws(*luck))
             losses += np.bincount(pairs[real], loss[real], len(rows))
             found.append((pairs[real], index.add(after[real])))
     pairs, numbers = map(np.concatenate, zip(*found, strict=True))

@@ -54,7 +54,7 @@ class EmpiricalIteration(MethodOfDraws[EmpiricalPosition]):
         """A total needs every state that can be reached, or its runs might never end."""
         reach = EMPIRICAL.most_pairs if self._task.totals else EMPIRICAL.first_reach
         limits = reach, EMPIRICAL.most_pairs, self._streams("table")
-        return Counts.begin(self._starts[0]).grown(self._model, *limits)
+        return self.begin().counts.grown(self._model, *limits)
 
     def has_room(self) -> bool:
         """Whether the table holds the states near the start."""
@@ -62,7 +62,7 @@ class EmpiricalIteration(MethodOfDraws[EmpiricalPosition]):
 
     def begin(self) -> EmpiricalPosition:
         """See `Method`."""
-        counts = Counts.begin(self._starts[0])
+        counts = Counts.begin(self._starts[0], self._streams("offset"))
         return EmpiricalPosition(counts, np.zeros(0), counts.pair_action, np.zeros(0))
 
     def step(
