@@ -13,8 +13,9 @@ from alp_gym.heuristics import LBFS, CMu
 from alp_gym.networks.description import to_record
 from alp_gym.support import formats, storage
 from planners import DualALP, load_policy
+from tests.environments import Quiz
 from tests.obvious import four_queues
-from tests.simulators import Backlog
+from tests.simulators import Backlog, Tanks, reorder
 
 DATA = Path(__file__).parent / "data"
 RESULTS = Comparison.load(DATA / "results-v1.json")
@@ -48,6 +49,30 @@ def test_policies_for_models_in_code_act_as_they_did(kind):
     policy = load_policy(DATA / f"policy-v1-{kind}.npz", Backlog() if kind == "backlog" else None)
     stored = json.loads((DATA / "policy-v1-coded.json").read_text())[kind]
     assert [policy(*arguments) for arguments in stored["arguments"]] == stored["actions"]
+
+
+@pytest.mark.parametrize("kind", ["nearest", "timed", "named", "several"])
+def test_policies_with_steps_rules_and_several_decisions_act_as_they_did(kind):
+    model = Tanks() if kind == "several" else Backlog()
+    model.rules = {"(s, S)": reorder}
+    policy = load_policy(DATA / f"policy-v1-{kind}.npz", model)
+    stored = json.loads((DATA / "policy-v1-tasks.json").read_text())[kind]
+    assert [np.asarray(policy(*one)).tolist() for one in stored["arguments"]] == stored["actions"]
+
+
+def test_a_policy_and_results_for_episodes_open_whole():
+    policy, path = load_policy(DATA / "policy-v1-episodes.npz"), DATA / "results-v1-episodes.json"
+    results = Comparison.load(path)
+    assert _holds(json.loads(results.to_json()), json.loads(path.read_text()))
+    assert evaluate(Quiz(), policy).mean_return == results["fit"].mean_return == 4
+    assert results["fit"].episodes == 128
+
+
+def test_a_stored_checkpoint_of_empirical_iteration_resumes(tmp_path):
+    path = shutil.copy(DATA / "checkpoint-v1-empirical.npz", tmp_path)
+    history = DualALP(rounds=2, checkpoint=path).fit(Backlog()).report.history
+    assert history[:1] == load_policy(DATA / "policy-v1-nearest.npz", Backlog()).report.history
+    assert history[1].average_loss < 4.6 < history[0].average_loss / 2
 
 
 def test_a_policy_from_growing_buffers_keeps_its_table_its_rule_and_its_report():

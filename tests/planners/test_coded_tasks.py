@@ -6,9 +6,12 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from alp_gym import ModelEnv, check_model, compare, evaluate
 from planners import DualALP, ExactSolver, SB3Baseline, load_policy
+from planners.dual.empirical.even_draws import EvenDraws
 from planners.dual.empirical.iteration import EmpiricalIteration
 from planners.dual.neural.constants import NEURAL
 from planners.dual.search import LossEstimate
@@ -50,6 +53,16 @@ def test_a_small_simulator_is_solved_from_its_draws(tmp_path):
     best = ExactSolver().fit(ListedBacklog()).report.average_loss
     assert policy.report.details["method"] == "empirical-iteration"
     assert exact_loss(ListedBacklog(), policy) == pytest.approx(best, rel=1e-3)
+
+
+@given(st.integers(0, 2**60))
+def test_even_draws_estimate_chances_closely(first):
+    """Plain draws would be off by 0.007 as a rule."""
+    rng = EvenDraws(0, first + np.arange(4096))
+    levels, picks = rng.random(4096), rng.choice(3, 4096, p=[0.2, 0.3, 0.5])
+    assert np.mean(levels < 0.3) == pytest.approx(0.3, abs=0.002)
+    assert np.mean((levels < 0.3) & (picks == 2)) == pytest.approx(0.15, abs=0.004)
+    assert rng.random() == np.random.default_rng(0).random()
 
 
 def test_a_table_that_is_not_solved_gains_nothing(monkeypatch):
@@ -112,7 +125,7 @@ def test_real_states_and_several_decisions(count, learns, monkeypatch, tmp_path)
             "planners.dual.neural.iteration.NEURAL", replace(NEURAL, rate=0, updates=1)
         )
     check_model(model := Tanks(count))
-    policy = stored(DualALP(rounds=1 + count // 4).fit(model), model, tmp_path)
+    policy = stored(DualALP(rounds=2 + count // 8).fit(model), model, tmp_path)
     results = compare(model, {"fit": policy, "rule": fill_tanks}, max_steps=2**14, precision=0.1)
     assert results["rule"].average_loss == pytest.approx(count * 0.25, rel=0.05)
     assert (results["fit"].average_loss < count * 0.4) == learns
