@@ -52,6 +52,8 @@ def made(name: str) -> Any:
     }.items():
         if hasattr(own, key):
             getattr(own, key)[:] = rng.integers(*ends, own.N)
+    if hasattr(own, "item_probs"):
+        own.item_probs = own.item_limits_init / own.item_limits_init.sum()
     return env
 
 
@@ -90,8 +92,8 @@ def _families(name: str) -> tuple[str, list[Rule]]:
     if name.startswith("BinPacking"):
         return "best fit", [_best_fit]
     if name.startswith("InvManagement"):
-        grid = itertools.product(range(60, 121, 20), range(160, 241, 20), range(240, 441, 40))
-        return "its own base stocks", [partial(_base_stocks, np.array(one)) for one in grid]
+        grid = itertools.product(range(60, 101, 10), range(140, 241, 20), range(240, 441, 40))
+        return "echelon base stocks", [partial(_base_stocks, np.array(one)) for one in grid]
     if name.startswith("Newsvendor"):
         shares = np.arange(0.5, 1.0, 0.05)
         return "a constant order", [partial(lambda s, own: [s * own.mu], one) for one in shares]
@@ -99,7 +101,11 @@ def _families(name: str) -> tuple[str, list[Rule]]:
 
 
 def _base_stocks(levels: np.ndarray, own: Any) -> Any:
-    return own.base_stock_action(levels)
+    """Each stage orders up to its echelon level, as far as its supplier can deliver."""
+    now = own.period
+    position = np.cumsum(own.I[now] + own.T[now] - own.B[now - 1, :-1] * (now > 0))
+    most = np.minimum(own.supply_capacity, np.append(own.I[now, 1:], np.inf))
+    return np.clip(levels - position, 0, most)
 
 
 def beside(name: str) -> Record:
@@ -110,7 +116,7 @@ def beside(name: str) -> Record:
     if name in ("Knapsack-v0", "Knapsack-v1", "Knapsack-v2"):
         return {"words": f"optimum {_best_packing(env.unwrapped):.0f}"}
     label, rules = _families(name)
-    tuning = range(10_000, 10_000 + 2_000 // len(rules))
+    tuning = range(10_000, 10_000 + 4_000 // len(rules))
     totals = _returns(
         env, max(rules, key=lambda one: _returns(env, one, tuning).mean()), range(1000)
     )
