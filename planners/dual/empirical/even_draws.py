@@ -18,8 +18,8 @@ _ROOTS = np.array([math.isqrt(prime << 128) % 2**64 for prime in _PRIMES], np.ui
 
 
 class EvenDraws(np.random.Generator):
-    """A generator for one call of a simulator. Its `random`, on which a `choice` with chances rests,
-    is even if it is asked for a row for each draw. All else is as usual.
+    """A generator for one call of a simulator. Its `random`, on which a `choice` with chances
+    rests, is even if it is asked for a row for each draw. All else is as usual.
 
     Args:
         seed: That of the other numbers.
