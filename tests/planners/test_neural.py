@@ -20,6 +20,7 @@ from planners import (
     SB3Baseline,
     load_policy,
 )
+from planners.dual import plain_runs
 from planners.dual.neural import iteration as neural_iteration
 from planners.dual.neural import learner
 from planners.dual.neural.constants import NEURAL
@@ -29,18 +30,22 @@ from tests.simulators import Backlog, ListedBacklog, reorder
 LEVELS = np.arange(-8, 13)[:, None]
 
 
+def shrink(monkeypatch, judging_steps, validation_steps, **constants):
+    monkeypatch.setattr(neural_iteration, "NEURAL", replace(NEURAL, **constants))
+    monkeypatch.setattr(plain_runs, "_JUDGING_STEPS", judging_steps)
+    monkeypatch.setattr(plain_runs, "_VALIDATION_STEPS", validation_steps)
+
+
 @pytest.fixture
 def brief(monkeypatch):
     """A quarter of the runs, for models that are small."""
-    small = replace(NEURAL, runs=64, judging_steps=2**13, validation_steps=2**14)
-    monkeypatch.setattr(neural_iteration, "NEURAL", small)
+    shrink(monkeypatch, runs=64, judging_steps=2**13, validation_steps=2**14)
 
 
 @pytest.fixture
 def tiny(monkeypatch):
     """For tests that are not about how good the policy is."""
-    small = replace(NEURAL, runs=32, updates=3, judging_steps=2**11, validation_steps=2**12)
-    monkeypatch.setattr(neural_iteration, "NEURAL", small)
+    shrink(monkeypatch, runs=32, updates=3, judging_steps=2**11, validation_steps=2**12)
 
 
 def exact_loss(policy):
