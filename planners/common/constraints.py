@@ -10,7 +10,7 @@ is the rate at which the least loss falls as b_j rises.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
@@ -134,6 +134,8 @@ class Constrained:
     max_abandon: float | None = None
     constraints: Sequence[Constraint] = ()
     discount: float | None = None
+    _takes_totals: ClassVar[bool] = False
+    """Whether `discount=1` may ask for the total loss until a run has ended."""
 
     def __post_init__(self) -> None:
         for name, cap in self.caps.items():
@@ -145,7 +147,10 @@ class Constrained:
             raise checks.wrong("constraints", given, "a list of Constraint objects")
 
     def _check_discount(self) -> None:
-        checks.fraction("discount", self.discount)
+        if not self._takes_totals:
+            checks.fraction("discount", self.discount)
+        elif not checks.number("discount", self.discount, 0, 1):
+            raise checks.wrong("discount", self.discount, "a number above 0 and at most 1")
 
     def simulated_model(self, model: BaseModel) -> BaseModel:
         """The model, with the measures of waits if some constraint is a service level."""

@@ -100,6 +100,7 @@ class DualALP(Constrained):
     executor: Executor | None = None
     method: str = "auto"
     horizon: float | str | None = None
+    _takes_totals = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -116,10 +117,6 @@ class DualALP(Constrained):
             )
         if self.horizon is not None and self.discount is not None:
             raise ValueError("horizon: it cannot go with a discount; give one of them")
-
-    def _check_discount(self) -> None:
-        if self.discount != 1:
-            super()._check_discount()
 
     def fit(self, env: Any) -> Policy:
         """Find a policy, which comes with a `report`. Ctrl-C returns the best policy so far.

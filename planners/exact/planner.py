@@ -65,6 +65,7 @@ class ExactSolver(Constrained):
     time_budget: float | None = None
     method: str = "auto"
     horizon: float | str | None = None
+    _takes_totals = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -83,10 +84,6 @@ class ExactSolver(Constrained):
         if self._totals and (self.caps or self.constraints or self.method == "lp"):
             key = "discount=1" if self.horizon is None else "horizon"
             raise ValueError(f"{key}: it cannot go with constraints, caps or method='lp'")
-
-    def _check_discount(self) -> None:
-        if not checks.number("discount", self.discount, 0, 1):
-            raise checks.wrong("discount", self.discount, "a number above 0 and at most 1")
 
     @property
     def _totals(self) -> bool:

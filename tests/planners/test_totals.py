@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from alp_gym import TabularModel, compare, evaluate, export_model
-from planners import DualALP, ExactSolver, load_policy
+from planners import DualALP, ExactSolver, SampledALP, load_policy
 from tests.obvious import four_queues, machine
 from tests.simulators import ListedBacklog
 
@@ -152,7 +152,8 @@ def test_an_evaluation_follows_the_steps(make, start, gap, tmp_path):
         (lambda: ExactSolver(discount=0), "discount: expected a number above 0 and at most 1"),
         (lambda: ExactSolver(discount=1, max_drop=0.1), "discount=1: it cannot go with"),
         (lambda: ExactSolver(horizon=3, method="lp"), "horizon: it cannot go with"),
-        (lambda: DualALP(discount=1), "discount: expected a number above 0 and below 1"),
+        (lambda: DualALP(discount=0), "discount: expected a number above 0 and at most 1"),
+        (lambda: SampledALP(discount=1), "discount: expected a number above 0 and below 1"),
         (lambda: ExactSolver(horizon=10**13).fit(machine()), "use a shorter horizon"),
     ],
 )
