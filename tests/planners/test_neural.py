@@ -3,6 +3,7 @@
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -28,6 +29,8 @@ from tests.obvious import four_queues
 from tests.simulators import Backlog, ListedBacklog, reorder
 
 LEVELS = np.arange(-8, 13)[:, None]
+neural = partial(DualALP, method="neural-iteration")
+both_methods = pytest.mark.parametrize("method", ["neural-iteration", "empirical-iteration"])
 
 
 def shrink(monkeypatch, judging_steps, validation_steps, **constants):
@@ -56,7 +59,7 @@ def exact_loss(policy):
 @pytest.mark.parametrize("model", [Backlog(), ListedBacklog()], ids=["sampled", "listed"])
 def test_it_finds_the_optimum_from_a_uniform_start(model, brief, tmp_path):
     optimum = ExactSolver().fit(ListedBacklog()).report.average_loss
-    DualALP(rounds=4).fit(model).save(tmp_path / "p")
+    neural(rounds=4).fit(model).save(tmp_path / "p")
     policy = load_policy(tmp_path / "p", model)
     assert (policy.report.details["method"], policy.report.start) == ("neural-iteration", "uniform")
     assert exact_loss(policy) < 1.005 * optimum < policy.report.start_loss / 2
@@ -77,8 +80,9 @@ def test_a_long_lead_time_comes_close_to_the_best_known_loss():
     assert abs(in_numpy.average_loss - compiled.average_loss) < 2 * in_numpy.half_width
 
 
-def test_a_discount_makes_it_short_sighted(brief):
-    policy = DualALP(rounds=4, discount=0.5).fit(Backlog())
+@both_methods
+def test_a_discount_makes_it_short_sighted(method, brief):
+    policy = DualALP(rounds=4, discount=0.5, method=method).fit(Backlog())
     patient, hasty = (ExactSolver(discount=d).fit(ListedBacklog()) for d in (None, 0.5))
     near_the_start = [(level,) for level in range(-2, 3)]
     assert list(map(policy, near_the_start)) == list(map(hasty, near_the_start))
@@ -94,28 +98,33 @@ def test_a_bound_is_met_at_about_the_least_loss(brief):
     assert policy.report.shadow_price == pytest.approx(best.shadow_price, rel=0.5)
 
 
-def test_a_start_that_it_cannot_better_is_returned(tiny):
+@both_methods
+def test_a_start_that_it_cannot_better_is_returned(method, tiny):
     best = ExactSolver().fit(ListedBacklog())
-    assert exact_loss(DualALP(rounds=1, start=best).fit(Backlog())) == exact_loss(best)
+    assert exact_loss(DualALP(rounds=1, start=best, method=method).fit(Backlog())) == exact_loss(
+        best
+    )
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
-def test_the_unit_of_cost_changes_no_decision(unit, brief):
+@both_methods
+def test_the_unit_of_cost_changes_no_decision(method, unit, brief):
     class Scaled(Backlog):
         def move(self, *arguments):
             after, loss = super().move(*arguments)
             return after, unit * loss
 
     optimum = ExactSolver().fit(ListedBacklog()).report.average_loss
-    assert exact_loss(DualALP(rounds=4).fit(Scaled())) < 1.01 * optimum
+    assert exact_loss(DualALP(rounds=4, method=method).fit(Scaled())) < 1.01 * optimum
 
 
-def test_a_model_with_nothing_to_gain_is_fitted(tiny):
+@both_methods
+def test_a_model_with_nothing_to_gain_is_fitted(method, tiny):
     class Still(Backlog):
         def sample(self, states, actions, rng):
             return states, np.zeros(len(states))
 
-    assert DualALP(rounds=2).fit(Still()).report.average_loss == 0
+    assert DualALP(rounds=2, method=method).fit(Still()).report.average_loss == 0
 
 
 def losses(policy):
@@ -130,7 +139,7 @@ def test_the_fit_is_the_same_on_an_executor_and_after_an_interrupt(tiny, interru
             threads.add(threading.get_ident())
             return super().sample(states, actions, rng)
 
-    planner = DualALP(rounds=4, start=reorder)
+    planner = neural(rounds=4, start=reorder)
     whole = planner.fit(Noted())
     assert threads == {threading.get_ident()} and len(set(losses(whole)[0])) > 2
     with ThreadPoolExecutor(2) as executor:
@@ -156,7 +165,7 @@ def test_a_round_that_goes_wrong_is_taken_back(brief, monkeypatch):
         return estimate, imbalance, following
 
     monkeypatch.setattr(neural_iteration.NeuralIteration, "step", spoiling)
-    history, returned = losses(DualALP(rounds=6).fit(Backlog()))
+    history, returned = losses(neural(rounds=6).fit(Backlog()))
     assert history[5] > 2 * history[4] and returned < 1.05 * history[4]
 
 
