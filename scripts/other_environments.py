@@ -52,7 +52,7 @@ def made(name: str) -> Any:
     }.items():
         if hasattr(own, key):
             getattr(own, key)[:] = rng.integers(*ends, own.N)
-    if hasattr(own, "item_probs"):
+    if name == "Knapsack-v3":
         own.item_probs = own.item_limits_init / own.item_limits_init.sum()
     return env
 
