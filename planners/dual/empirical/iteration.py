@@ -3,6 +3,10 @@
 A round draws more, and then solves the estimate by modified policy iteration (Puterman 1994,
 section 8.7). A state x with n(x) draws of each action adds a regret of the order of μ(x) / n(x),
 where μ is the occupancy. So the draws go to the states in proportion to √μ.
+
+In the estimate no run can pass the edge of the table, so a policy there may let things slide, and the
+states beyond would copy that. Once the table has stopped growing, the policy is therefore that of a
+model in which leaving it costs the whole span of the values.
 """
 
 from collections.abc import Mapping
@@ -92,21 +96,27 @@ class EmpiricalIteration(MethodOfDraws[EmpiricalPosition]):
             values = np.append(earlier, np.full(size - len(earlier), earlier.max()))
         work = max(matrix.nnz * size / len(loss), EMPIRICAL.least_work)
         sweeps = int(np.ceil(EMPIRICAL.work / work / EMPIRICAL.improvements))
-        for _ in range(EMPIRICAL.improvements):
-            rows = first_least(loss + discount * (matrix @ values), firsts)
-            own, costs = discount * matrix[rows], loss[rows]
-            for _ in range(sweeps):
-                values += (1 - EMPIRICAL.laziness) * (costs + own @ values - values)
-            values -= values[0] * (not task.totals)
-        rows = first_least(loss + discount * (matrix @ values), firsts)
 
+        def best_rows(loss: Floats, values: Floats) -> Ints:
+            """The pairs of the best policy for this loss. The values change in place."""
+            for _ in range(EMPIRICAL.improvements):
+                rows = first_least(loss + discount * (matrix @ values), firsts)
+                own, costs = discount * matrix[rows], loss[rows]
+                for _ in range(sweeps):
+                    values += (1 - EMPIRICAL.laziness) * (costs + own @ values - values)
+                values -= values[0] * (not task.totals)
+            return first_least(loss + discount * (matrix @ values), firsts)
+
+        rows = best_rows(loss, values)
         shares = EMPIRICAL.exploration / np.bincount(counts.pair_state)[counts.pair_state]
         shares[rows] += 1 - EMPIRICAL.exploration
         chain = mixing_matrix(counts.pair_state, shares, size) @ matrix
         steps = sweeps * EMPIRICAL.improvements // 4
         occupancy = self._occupancy(counts.states[:size], discount * chain, steps)
-        actions, leak = counts.pair_action[rows], float(occupancy @ leaks[rows])
-        return EmpiricalPosition(counts, values, actions, occupancy, leak)
+        leak = float(occupancy @ leaks[rows])
+        if leak <= EMPIRICAL.least_leak and leaks.any() and not task.totals:
+            rows = best_rows(loss + np.ptp(values) * leaks, values.copy())
+        return EmpiricalPosition(counts, values, counts.pair_action[rows], occupancy, leak)
 
     def _occupancy(self, states: Ints, chain: sparse.csr_array, steps: int) -> Floats:
         """The shares of the first steps from the start, apart from those after the end."""
