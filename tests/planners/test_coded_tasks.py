@@ -1,7 +1,9 @@
 """Models in code with totals, real states, several decisions, and rules of their own."""
 
 import math
+import runpy
 from dataclasses import replace
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -18,6 +20,7 @@ from planners.dual.search import LossEstimate
 from planners.sb3 import planner as sb3
 from tests.simulators import Backlog, Gambler, ListedBacklog, Tanks, fill_tanks, reorder
 
+USERS = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "users_models.py"))
 UNSOLVED = LossEstimate(1.0, 0.0, 0.0)
 
 
@@ -53,6 +56,19 @@ def test_a_small_simulator_is_solved_from_its_draws(tmp_path):
     best = ExactSolver().fit(ListedBacklog()).report.average_loss
     assert policy.report.details["method"] == "empirical-iteration"
     assert exact_loss(ListedBacklog(), policy) == pytest.approx(best, rel=1e-3)
+
+
+def test_a_queue_is_drained_beyond_the_edge_of_the_table():
+    """At the edge the slowest speed looks free. It would let the queue fill, and stay full."""
+    policy = DualALP(rounds=2).fit(USERS["ServiceRate"]())
+    assert [policy([length]) for length in (0, 10, 70, 300)] == [0, 1, 2, 2]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", [0, 2])
+def test_four_stages_are_learned_although_early_policies_run_away(seed):
+    """The best echelon base stocks have 16.13."""
+    assert DualALP(rounds=10, seed=seed).fit(USERS["Stages"]()).report.average_loss < 17
 
 
 @given(st.integers(0, 2**60))

@@ -28,6 +28,9 @@ class NeuralIterationConstants:
     first_life: int = 16
     """A run begins again after about so many updates, times one more than the rounds so far. Early
     policies may lead it far astray."""
+    unsettled_life: int = 1
+    """It takes that one's place in a round whose policy has a loss that keeps growing. The runs
+    would otherwise go so far that the networks lost sight of the states near the start."""
     longest_lead: int = 1024
     """Where runs end at an unknown step, the first ones are spread over at most so many."""
     guidance: float = 0.4

@@ -99,18 +99,19 @@ class NeuralIteration(MethodOfDraws[NeuralPosition]):
         unfitted = self._task.start, 0.0, position.prices
         estimate = judged(self._task, self._offer(position) if position.updates else unfitted)
         position = replace(position, critic=position.critic.copy(), actor=position.actor.copy())
+        life = NEURAL.first_life if estimate.settled else NEURAL.unsettled_life
         for update in range(NEURAL.updates):
             rng = self._streams("updates", number * NEURAL.updates + update)
-            position, sample = self._update(position, max(size, NEURAL.least_size), rng)
+            position, sample = self._update(position, max(size, NEURAL.least_size), life, rng)
         drift = np.mean(sample.drifts[:, 0] - sample.costs[:, 0])
         return estimate, abs(float(drift)) / (float(position.critic.units[0]) or 1.0), position
 
     def _update(
-        self, position: NeuralPosition, size: float, rng: np.random.Generator
+        self, position: NeuralPosition, size: float, life: float, rng: np.random.Generator
     ) -> tuple[NeuralPosition, Sample]:
         """The next position. The two learners change in place."""
         age = position.updates / NEURAL.updates  # in rounds
-        sample = self._sample(position, age, rng)
+        sample = self._sample(position, age, life * (1 + age) + self._model.longest_run, rng)
         rate = size * NEURAL.rate / (1 + age / NEURAL.rate_rounds)
         fit_critic(position.critic, sample, rate, rng, self._task.totals)
         fit_actor(position.actor, sample, rate, rng)
@@ -133,10 +134,11 @@ class NeuralIteration(MethodOfDraws[NeuralPosition]):
         )
         return following, sample
 
-    def _sample(self, position: NeuralPosition, age: float, rng: np.random.Generator) -> Sample:
-        """New paths. A few runs begin again, so that none stays lost, and the start is learned."""
+    def _sample(
+        self, position: NeuralPosition, age: float, life: float, rng: np.random.Generator
+    ) -> Sample:
+        """New paths. One run in `life` begins again, so that none stays lost."""
         count = len(position.runs)
-        life = NEURAL.first_life * (1 + age) + self._model.longest_run
         again = (rng.random(count) < 1 / life) | self._model.has_ended(position.runs)
         runs = np.where(again[:, None], fresh_runs(self._task, count, rng), position.runs)
         actor = self._policy(position.actor.network, position.prices, position.temperature)
