@@ -83,6 +83,12 @@ def _can_weigh_actions(task: Task) -> bool:
     return can_weigh_actions(task.model, task.limits)
 
 
+def _suits_counting(task: Task) -> bool:
+    """With lists of successors, neural iteration has less noise than counts of draws."""
+    only_samples = Offer.SUCCESSORS not in task.model.offers
+    return (only_samples or task.totals) and EmpiricalIteration(task).has_room()
+
+
 def _can_follow_jobs(task: Task) -> bool:
     return not (task.indirect and task.model.lacks(Offer.NETWORK, Offer.JOBS))
 
@@ -127,8 +133,9 @@ METHODS = {
         ],
         prefers=Need(
             f"at most {EMPIRICAL.most_pairs:,} pairs of a state and an action within "
-            f"{EMPIRICAL.first_reach} steps of the start, or for a total before the end",
-            lambda task: EmpiricalIteration(task).has_room(),
+            f"{EMPIRICAL.first_reach} steps of the start, and a model that can only sample; or for "
+            "a total, so many before the end",
+            _suits_counting,
         ),
     ),
     NEURAL_ITERATION: Declaration(

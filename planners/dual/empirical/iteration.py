@@ -4,9 +4,9 @@ A round draws more, and then solves the estimate by modified policy iteration (P
 section 8.7). A state x with n(x) draws of each action adds a regret of the order of μ(x) / n(x),
 where μ is the occupancy. So the draws go to the states in proportion to √μ.
 
-In the estimate no run can pass the edge of the table, so a policy there may let things slide, and the
-states beyond would copy that. Once the table has stopped growing, the policy is therefore that of a
-model in which leaving it costs the whole span of the values.
+In the estimate no run can pass the edge of the table, so a policy there may let things slide, and
+the states beyond would copy that. Once the table has stopped growing, the policy is therefore that
+of a model in which leaving it costs the whole span of the values.
 """
 
 from collections.abc import Mapping
