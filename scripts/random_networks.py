@@ -212,7 +212,7 @@ def keys_in(network: Network) -> list[str]:
         "breakdowns": any(server.time_to_failure for server in pools),
         "delay": len(pools) < len(network.servers),
         "batch arrivals": any(part.batch != 1 for part in streams),
-        "batch servers": any(server.batch > 1 for server in pools),
+        "batch servers": any(server.batch != 1 for server in pools),
         "free drops": not closed and not any(queue.rejection_cost for queue in queues),
     }
     return [name for name, present in found.items() if present]

@@ -15,7 +15,7 @@ from typing import Any
 from alp_gym import Network, Queue, Server, Source
 from alp_gym.files.native import VERSION, keys_in_file
 from alp_gym.networks import distributions
-from alp_gym.networks.keys import MAX_QUEUES, Key, Kind
+from alp_gym.networks.keys import BY_QUEUE, MAX_QUEUES, Key, Kind, for_one_queue
 from alp_gym.networks.measurements import DECIMAL_MARKS
 from alp_gym.networks.rules import MAX_EXCEPTIONS, MAX_RULES, STANDARD, Clause, Override
 from alp_gym.networks.schedules import MAX_ENTRIES
@@ -168,6 +168,10 @@ def kind_schema(name: str, kind: Kind) -> Schema:
             single = kind_schema(name, replace(kind, may_be_by_turn=False))
             by_new = {"type": "object", "minProperties": 1, "additionalProperties": single}
             return {"anyOf": [single, by_new, by_new | {"additionalProperties": by_new}]}
+        case _ if kind.may_be_by_queue:
+            single = kind_schema(name, for_one_queue(kind))
+            listed = {"type": "object", "minProperties": 1, "additionalProperties": single}
+            return {"anyOf": [single, mapping({BY_QUEUE: listed}, BY_QUEUE)]}
         case "unit":
             return words(SPELLINGS)
         case "number":

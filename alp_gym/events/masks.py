@@ -25,7 +25,7 @@ def by_unit(table: EventTable, states: Ints, free: Floats) -> list[Bools]:
             continue
         offered = free[:, variables] > 0
         nothing = ~offered.any(axis=1, keepdims=True)
-        if effects is not None and (effects["setting"][0] != NONE or effects["takes"][0] > 1):
+        if effects is not None and (effects["setting"][0] != NONE or effects["takes"].max() > 1):
             nothing = np.ones((len(states), 1), bool)
         mask = np.hstack([offered | nothing, *[nothing] * table.idling])
         if effects is None:

@@ -5,14 +5,14 @@ This module turns what was written into values. Whether a value is allowed is fo
 """
 
 from collections.abc import Collection
-from dataclasses import MISSING
+from dataclasses import MISSING, replace
 from typing import Any
 
 from alp_gym.files.reader import Reader, keyword, plain
 from alp_gym.files.timing import read_distribution, read_schedule
 from alp_gym.files.tree import Node
 from alp_gym.networks.description import PARTS, Network, markov_twin
-from alp_gym.networks.keys import MAX_QUEUES, Key, Kind, NetworkError, Place, keys_of
+from alp_gym.networks.keys import BY_QUEUE, MAX_QUEUES, Key, Kind, NetworkError, Place, for_one_queue, keys_of
 from alp_gym.networks.rules import Clause, Override
 from alp_gym.networks.spellings import NO_LIMIT
 
@@ -146,6 +146,13 @@ def _listed(
     return found
 
 
+def _is_by_queue(node: Node, queues: set[str]) -> bool:
+    """Whether a mapping is meant to give values by queue, even if it lacks the word for that."""
+    written = [key.text or "" for key, _ in node.pairs or ()]
+    words = set(map(keyword, written))
+    return BY_QUEUE in words or ("kind" not in words and bool(queues.intersection(written)))
+
+
 def _value(reader: Reader, key: Key, node: Node, place: Place, label: str, queues: set[str]) -> Any:
     """One key's value. Where it cannot be read, the fault is noted and the default stands in."""
     if (node.empty and key.default is None) or key.means_no_limit(node.text):
@@ -161,6 +168,14 @@ def _value(reader: Reader, key: Key, node: Node, place: Place, label: str, queue
                     reader, key, entry, (*place, name), f"{label} {name!r}", queues
                 )
             return turns
+        case _ if key.kind.may_be_by_queue and _is_by_queue(node, queues):
+            each, values = replace(key, kind=for_one_queue(key.kind)), {}
+            for listing in reader.mapping(node, label, [BY_QUEUE]).values():
+                for name, entry in reader.mapping(listing, f"{label}, {BY_QUEUE}").items():
+                    at = (*place, BY_QUEUE, name)
+                    reader.origins[at] = entry
+                    values[name] = _value(reader, each, entry, at, f"{label} {name!r}", queues)
+            return {BY_QUEUE: values} if values else key.default
         case "rules":
             rules = {} if node.empty else reader.mapping(node, label)
             return {name: _rule(reader, rule, name, queues) for name, rule in rules.items()}

@@ -18,7 +18,7 @@ from alp_gym.files import native, tree
 from alp_gym.files.reader import Reader, keyword, plain
 from alp_gym.networks import units
 from alp_gym.networks.description import PARTS, Network, to_record
-from alp_gym.networks.keys import keys_of
+from alp_gym.networks.keys import BY_QUEUE, by_queue, keys_of
 from alp_gym.support import checks, numerals
 
 MAX_COMBINATIONS = 50
@@ -115,6 +115,8 @@ def _place(record: dict[str, Any], path: str) -> tuple[dict[str, Any], str]:
         return holder, key
     if not isinstance(inner := holder[key], dict):
         raise ValueError(f"{path}: {key} is the single value {inner!r}, and has no part {rest!r}")
+    if by_queue(declaration.kind, inner):  # as in batch.QUEUE, with or without the word between
+        return inner[BY_QUEUE], rest.removeprefix(f"{BY_QUEUE}.")
     if declaration.kind.form == "distribution":
         return inner, keyword(rest)
     for old, row in inner.items():  # as in setup_time.OLD.NEW

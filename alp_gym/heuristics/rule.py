@@ -248,9 +248,11 @@ class _Scores:
         self._scores.slopes[decider.rejection, counted] = step
 
     def _wait_for_batch(self, least: int, pool: Decider) -> None:
-        """A queue scores by its waiting jobs, and above 0 once they are enough."""
+        """A queue scores by its waiting jobs, and above 0 once they are enough or fill a batch."""
+        server: Any = pool.control.part
+        batches = [parts.batch_at(server, queue) for queue in pool.queues]
         states = np.eye(len(self._model.bounds), dtype=np.int64)
         waiting = status.waiting_jobs(self._model, states).T
-        self._scores.base[pool.options] = 0.5 - least
+        self._scores.base[pool.options] = 0.5 - np.minimum(least, batches)
         self._scores.slopes[pool.options] = waiting[pool.variables]
         self._by_wait[pool.options], self._may_idle = 0.0, True

@@ -39,7 +39,7 @@ from alp_gym.events.table import NONE
 from alp_gym.networks.description import due_jobs_at, routing_matrix
 from alp_gym.networks.load import availability, offered_load
 from alp_gym.networks.model import NetworkModel
-from alp_gym.networks.parts import ROUNDING, pool_size
+from alp_gym.networks.parts import ROUNDING, batch_at, pool_size
 from alp_gym.policies.score import Scores
 from alp_gym.support.arrays import Floats
 
@@ -187,7 +187,7 @@ def _capacities(model: NetworkModel) -> tuple[Floats, Floats]:
     places, total, delay = np.zeros((3, len(number)))
     for server in model.network.servers:
         for name, rate in server.serves.items():
-            at_once = pool_size(server) * server.batch
+            at_once = pool_size(server) * batch_at(server, name)
             places[number[name]] += at_once
             total[number[name]] += at_once * rate * availability(server)
             delay[number[name]] += rate * (server.count is None)

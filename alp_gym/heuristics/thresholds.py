@@ -12,7 +12,7 @@ from alp_gym.heuristics.rule import to_scores
 from alp_gym.heuristics.standard import CMu
 from alp_gym.models.base import BaseModel
 from alp_gym.networks.model import NetworkModel, network_of
-from alp_gym.networks.parts import Queue, Source
+from alp_gym.networks.parts import Queue, Source, largest_batch
 from alp_gym.networks.rules import Clause
 from alp_gym.policies.domain import Domain
 from alp_gym.policies.score import ScorePolicy, Scores
@@ -32,7 +32,8 @@ def batch_sizes(model: BaseModel) -> dict[str, int]:
     """The largest batch of each server that takes several jobs at once, and may wait for them."""
     if (own := network_of(model)) is None or not own.network.idling:
         return {}
-    return {server.name: server.batch for server in own.network.servers if server.batch > 1}
+    sizes = {server.name: largest_batch(server) for server in own.network.servers}
+    return {name: size for name, size in sizes.items() if size > 1}
 
 
 def _require_names(argument: str, given: Any, names: Collection[str], what: str) -> None:

@@ -1,6 +1,6 @@
 """A rule in words, which say all that it does."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from alp_gym.events.table import NONE
@@ -9,7 +9,7 @@ from alp_gym.heuristics.deciders import Decider, deciders_of, hours_of
 from alp_gym.networks import status
 from alp_gym.networks.clock import span_in_words
 from alp_gym.networks.model import NetworkModel
-from alp_gym.networks.parts import Server, Source, finishes_jobs
+from alp_gym.networks.parts import Server, Source, finishes_jobs, largest_batch
 from alp_gym.networks.rules import BY_DUE, BY_WAITS, STANDARD, Clause, Override
 from alp_gym.networks.units import time_in_words
 
@@ -180,7 +180,9 @@ def conventions(model: NetworkModel, clauses: Sequence[Clause]) -> list[str]:
             any(finish) and not all(finish)
         ),
         "If all are empty, it works at the last.": model.table.literal,
-        "A batch is as full as its queue allows.": any(server.batch > 1 for server in servers),
+        "A batch is as full as its queue allows.": any(largest_batch(s) > 1 for s in servers),
+        "A full batch never waits for more jobs.": any(clause.min_batch for clause in clauses)
+        and any(isinstance(server.batch, Mapping) for server in servers),
         "Servers that share a queue choose in the order above.": (
             len(set(claims)) < len(claims) and bool(own_pools)
         ),

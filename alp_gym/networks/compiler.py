@@ -66,6 +66,10 @@ def _timed(distribution: Distribution) -> TermTiming:
     return TermTiming(law_of(distribution))
 
 
+def _service_timings(server: Server) -> dict[str, TermTiming]:
+    return {q: _timed(shape) for q, shape in parts.at_each_queue(server, "distribution").items()}
+
+
 def compile_network(network: Network) -> tuple[TableBuilder, Layout]:
     """The parts of the network's table, and what they stand for."""
     compiler = _Compiler(network)
@@ -254,7 +258,7 @@ class _Compiler:
                 jobs = table.add_variable(label, table.bound(length), measured=False)
                 block = Block(jobs.number, name, target, station)
             else:
-                most = station.size * station.server.batch
+                most = station.size * parts.batch_at(station.server, name)
                 jobs = table.add_variable(label, most, measured=False)
                 table.tie(jobs, station.efforts[name], most=station.size)
                 block = Block(jobs.number, name, target, station.server)
@@ -270,10 +274,10 @@ class _Compiler:
             self._add_failures(station),
             1 / (parts.on_duty(server) or parts.pool_size(server)),
         )
-        timing = _timed(server.distribution)
+        timings = _service_timings(server)
         self._add_setups(station, working)
         for name, effort in station.efforts.items():
-            queue, rate = self._queues[name], server.serves[name]
+            queue, rate, timing = self._queues[name], server.serves[name], timings[name]
             if not parts.finishes_jobs(server):
                 blocked = self._add_blocking(name, station)
                 events = self._completions(queue, blocked)
@@ -281,10 +285,11 @@ class _Compiler:
                 table.add_rate(clock, rate, effort, timing=timing)
                 table.add_to_measure("utilisation", effort, share, server.name)
                 continue
-            most = station.size * server.batch
+            batch = parts.batch_at(server, name)
+            most = station.size * batch
             held = table.add_variable(f"{station.name}: serving {name}", most, measured=False)
-            table.hold(effort, held, server.batch)
-            finished, times = table.add_counter(), held if server.batch > 1 else None
+            table.hold(effort, held, batch)
+            finished, times = table.add_counter(), held if batch > 1 else None
             events = self._completions(queue, self._add_blocking(name, station), held)
             clock = table.add_clock([e._replace(counter=finished, times=times) for e in events])
             table.add_rate(clock, rate, held, most=station.size, guard=working, timing=timing)
@@ -358,12 +363,13 @@ class _Compiler:
                 self.layout.urgencies[urgency.number] = self._queues[name], span
 
     def _add_delay(self, server: Server) -> None:
+        timings = _service_timings(server)
         for name, rate in server.serves.items():
             events = self._completions(self._queues[name], self._add_blocking(name, server))
             in_service = unclaimed(self._lengths[name])
             clock, most = self.table.add_clock(events), self._longest.get(name, math.inf)
             self.table.add_rate(
-                clock, rate, in_service, most=most, timing=_timed(server.distribution)
+                clock, rate, in_service, most=most, timing=timings[name]
             )
 
     def _add_abandonment(self) -> None:

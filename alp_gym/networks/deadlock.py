@@ -10,7 +10,7 @@ import numpy as np
 
 from alp_gym.networks.description import Network
 from alp_gym.networks.layout import Layout
-from alp_gym.networks.parts import blocked_routes, pool_size
+from alp_gym.networks.parts import batch_at, blocked_routes, largest_batch, pool_size
 from alp_gym.support.arrays import Bools, Ints
 
 
@@ -25,7 +25,7 @@ def deadlocked(network: Network, layout: Layout, states: Ints) -> Bools:
         for block in layout.blocks:
             for_good = states[:, block.variable] * stuck[block.target]
             jobs[number[block.queue]] += for_good
-            held[block.server.name] += for_good if block.server.batch == 1 else for_good > 0
+            held[block.server.name] += for_good if largest_batch(block.server) == 1 else for_good > 0
         before = sum(int(mask.sum()) for mask in stuck.values())
         for queue in queues:
             servers = [server for server in network.servers if queue.name in server.serves]
@@ -70,7 +70,7 @@ def _waits_for(
     queues = {queue.name: queue for queue in network.queues}
     queue, servers = queues[name], [s for s in network.servers if name in s.serves]
     targets = {k: [target for target in onward.get(k, ()) if target in stuck] for k in queues}
-    places = sum((pool_size(server) or np.inf) * server.batch for server in servers)
+    places = sum((pool_size(server) or np.inf) * batch_at(server, name) for server in servers)
     if targets[name] and places >= (queue.buffer or 0):
         return targets[name][0]
     for server in servers:

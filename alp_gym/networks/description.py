@@ -129,7 +129,10 @@ def timed_keys(network: Network) -> tuple[list[str], list[str]]:
             getattr(network, part), keys.keys_of(kind).items()
         ):
             value = getattr(entry, name)
-            general = declaration.kind.form == "distribution" and value != declaration.default
+            each = (keys.by_queue(declaration.kind, value) or {None: value}).values()
+            general = declaration.kind.form == "distribution" and any(
+                one != declaration.default for one in each
+            )
             scheduled = declaration.kind.may_be_scheduled and isinstance(value, Mapping)
             if general or scheduled or (name in ("late_cost", "due") and value):
                 found[scheduled].append(f"{part.removesuffix('s')} {entry.name!r}, {name}")

@@ -50,13 +50,13 @@ def longest_queues(network: Network) -> dict[str, int]:
             inflow[str(name)] += share * _peak_rate(source)
     in_service = dict.fromkeys(stay, 0)
     for server, name in ((s, name) for s in network.servers for name in stay):
-        jobs = parts.pool_size(server) * server.batch
+        jobs = parts.pool_size(server) * parts.largest_batch(server)
         inflow[name] += jobs * max(r * shares[k].get(name, 0.0) for k, r in server.serves.items())
         in_service[name] += jobs * (name in server.serves)
     _add_flow_passed_on(network, inflow, delays, shares)
 
     sizes = [size for stream in streams(network) for size in parts.group_sizes(stream)]
-    group = max([*sizes, *(server.batch for server in network.servers)])
+    group = max([*sizes, *map(parts.largest_batch, network.servers)])
     longest = {}
     for queue in network.queues:
         if queue.name in stay:

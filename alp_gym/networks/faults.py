@@ -170,7 +170,7 @@ def _combination_faults(network: _Described) -> Faults:
             causes = list(_queue_causes(part, part.name in fed, population))
         elif isinstance(part, Server):
             causes = list(_server_causes(part, served, network.time == "discrete"))
-            causes += [*_size_causes(part, blocking), *_turn_causes(part)]
+            causes += [*_size_causes(part, blocking), *_turn_causes(part), *_listing_causes(part)]
         else:
             causes = list(_source_causes(part, names))
         causes += _idle_distributions(part)
@@ -271,6 +271,13 @@ def _turn_causes(server: Server) -> _Causes:
     if (count := len(turn_values(server.setup_time))) > keys.MAX_SETUP_TIMES:
         cause = f"it has {count:,} distinct times, and the limit is {keys.MAX_SETUP_TIMES}"
         yield "setup_time", f"{cause}; round them"
+
+
+def _listing_causes(server: Server) -> _Causes:
+    for name, declaration in keys.keys_of(server).items():
+        for queue in keys.by_queue(declaration.kind, getattr(server, name)) or ():
+            if queue not in server.serves:
+                yield name, f"it does not serve {queue!r}{checks.suggestion(queue, server.serves)}"
 
 
 def _size_causes(server: Server, blocking: Collection[str]) -> _Causes:

@@ -36,6 +36,9 @@ MAX_RATE = 1e15
 MAX_FAULTS = 100
 """The search for faults stops here, since each may cost a search for a likely name."""
 
+BY_QUEUE = "by_queue"
+"""The one key of a mapping that gives a server's value for each of some of its queues."""
+
 Place = tuple[str | int, ...]
 """The path to a value within a network, such as `("queues", 0, "buffer")`."""
 Faults = Iterator[tuple[Place, str]]
@@ -82,6 +85,8 @@ class Kind:
         may_be_scheduled: Whether a schedule of such numbers is allowed too, in which 0 always is.
         may_be_by_turn: Whether such numbers may be given by a server's new queue, or by its old
             queue and then its new one.
+        may_be_by_queue: Whether a value may be given for each of a server's queues, under
+            `BY_QUEUE`.
         choices: The words of a "choice".
         dimension: What a number measures, if that depends on the unit of time.
     """
@@ -95,6 +100,7 @@ class Kind:
     may_be_zero: bool = False
     may_be_scheduled: bool = False
     may_be_by_turn: bool = False
+    may_be_by_queue: bool = False
     choices: tuple[str, ...] = ()
     dimension: Dimension | None = None
 
@@ -180,29 +186,47 @@ def declared(cls: type[_Class]) -> type[_Class]:
     return cls
 
 
+def by_queue(kind: Kind, value: Any) -> Mapping[Any, Any] | None:
+    """The entries of a value that is given by queue, or None for any other value."""
+    if not (kind.may_be_by_queue and isinstance(value, Mapping) and len(value) == 1):
+        return None
+    ((word, entries),) = value.items()
+    return entries if keyword(str(word)) == BY_QUEUE and isinstance(entries, Mapping) and entries else None
+
+
+def for_one_queue(kind: Kind) -> Kind:
+    """The kind of each of those entries."""
+    return replace(kind, may_be_by_queue=False)
+
+
 def store_plain_values(part: object) -> None:
     """Store each value in Python's own types. A wrong value stays, for the checks to report."""
     for name, declaration in keys_of(part).items():
-        value = _respelled(declaration, getattr(part, name))
-        form = declaration.kind.form
-        if form == "distribution" or (
-            declaration.kind.may_be_scheduled and isinstance(value, Mapping)
-        ):
-            with suppress(ValueError):
-                value = _structured(declaration.kind, value, name)
-        elif declaration.kind.may_be_by_turn and isinstance(value, Mapping):
-            value = {_plain(old): _plain_turns(entry) for old, entry in value.items()}
-        elif isinstance(value, Mapping):
-            plain_key = _plain_size if form == "sizes" else _plain
-            value = {plain_key(entry): _plain(number) for entry, number in value.items()}
-        elif form == "queues" and isinstance(value, list | tuple | np.ndarray):
-            value = tuple(map(_plain, value)) if np.iterable(value) else value
-        elif declaration.kind.may_be_unlimited and checks.is_unlimited(value):
-            value = None
-        elif form in ("whole", "sizes"):
-            with suppress(ValueError):
-                value = checks.whole(name, value)
-        object.__setattr__(part, name, _plain(value))
+        object.__setattr__(part, name, _stored(declaration, name, getattr(part, name)))
+
+
+def _stored(declaration: Key, name: str, value: Any) -> Any:
+    kind, form = declaration.kind, declaration.kind.form
+    if (entries := by_queue(kind, value)) is not None:
+        each = replace(declaration, kind=for_one_queue(kind))
+        return {BY_QUEUE: {_plain(queue): _stored(each, name, v) for queue, v in entries.items()}}
+    value = _respelled(declaration, value)
+    if form == "distribution" or (kind.may_be_scheduled and isinstance(value, Mapping)):
+        with suppress(ValueError):
+            value = _structured(kind, value, name)
+    elif kind.may_be_by_turn and isinstance(value, Mapping):
+        value = {_plain(old): _plain_turns(entry) for old, entry in value.items()}
+    elif isinstance(value, Mapping):
+        plain_key = _plain_size if form == "sizes" else _plain
+        value = {plain_key(entry): _plain(number) for entry, number in value.items()}
+    elif form == "queues" and isinstance(value, list | tuple | np.ndarray):
+        value = tuple(map(_plain, value)) if np.iterable(value) else value
+    elif kind.may_be_unlimited and checks.is_unlimited(value):
+        value = None
+    elif form in ("whole", "sizes"):
+        with suppress(ValueError):
+            value = checks.whole(name, value)
+    return _plain(value)
 
 
 def _respelled(declaration: Key, value: Any) -> Any:
@@ -305,6 +329,15 @@ def value_faults(
 def _faults(kind: Kind, value: Any, place: Place, label: str, queues: Collection[str]) -> Faults:
     if value is None and kind.may_be_unlimited:
         return
+    if (entries := by_queue(kind, value)) is not None:
+        for name, entry in entries.items():
+            at = (*place, BY_QUEUE, name)
+            yield from _faults(for_one_queue(kind), entry, at, f"{label} {name!r}", queues)
+        return
+    if kind.may_be_by_queue and isinstance(value, Mapping) and set(value) & {*queues, BY_QUEUE}:
+        if "kind" not in value:
+            yield place, f"{label}: values by queue are written as {{{BY_QUEUE}: {{QUEUE: VALUE}}}}"
+            return
     if kind.form in ("by queue", "routes") and isinstance(value, Mapping):
         each = replace(kind, form="number")
         for name, number in value.items():

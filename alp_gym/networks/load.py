@@ -59,7 +59,7 @@ def _activities(network: Network, staff: Sequence[float] | Floats | None = None)
     number = {queue.name: k for k, queue in enumerate(network.queues)}
     staff = list(map(parts.on_duty, network.servers)) if staff is None else staff
     rows = [
-        (number[name], s, rate * staff[s] * server.batch * availability(server))
+        (number[name], s, rate * staff[s] * parts.batch_at(server, name) * availability(server))
         for s, server in enumerate(network.servers)
         for name, rate in server.serves.items()
     ]

@@ -1,6 +1,7 @@
 """A network as a `Model`."""
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -28,7 +29,7 @@ from alp_gym.networks.description import (
 from alp_gym.networks.load import Load, instability, offered_load
 from alp_gym.networks.memory import HIGHEST_LOAD, mean_stays, memories
 from alp_gym.networks.obstacles import obstacle
-from alp_gym.networks.parts import job_rate, on_duty, pool_size
+from alp_gym.networks.parts import at_each_queue, batch_at, job_rate, on_duty, pool_size
 from alp_gym.networks.schedules import values_at
 from alp_gym.networks.units import to_time
 from alp_gym.support import checks
@@ -115,14 +116,16 @@ class NetworkModel(EventModel):
         heavier than an exponential one."""
         flows, worst = dict(zip(self.names, self.offered.tolist(), strict=False)), 0.0
         for server in self.network.servers:
-            services = sum(flows[name] for name in server.serves) / server.batch
+            services: dict[Law, float] = defaultdict(float)
+            for name, shape in at_each_queue(server, "distribution").items():
+                services[law_of(shape)] += flows[name] / batch_at(server, name)
             cycle = (server.time_to_failure or math.inf) + server.repair_time
-            for distribution, rate in (
-                (server.distribution, services),
-                (server.setup_distribution, services),
-                (server.repair_distribution, pool_size(server) / cycle),
+            for law, rate in (
+                *services.items(),
+                (law_of(server.setup_distribution), sum(services.values())),
+                (law_of(server.repair_distribution), pool_size(server) / cycle),
             ):
-                excess = tail_weight(law_of(distribution)) - tail_weight(Law())
+                excess = tail_weight(law) - tail_weight(Law())
                 worst = max(worst, excess / rate if rate and server.count else 0.0)
         return worst * self.step_rate
 

@@ -57,6 +57,6 @@ def _instants(network: Network) -> Iterator[tuple[str, object]]:
         yield f"{place}, setup_time", parts.has_setups(server) and server.setup_time
         yield f"{place}, switch_cost", parts.has_setups(server)
         yield f"{place}, time_to_failure", server.time_to_failure
-        yield f"{place}, batch", server.batch > 1
+        yield f"{place}, batch", parts.largest_batch(server) > 1
         yield f"{place}, preemptive", parts.finishes_jobs(server)
         yield f"{place}, count", isinstance(server.count, Mapping) or only_delays

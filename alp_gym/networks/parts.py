@@ -246,15 +246,20 @@ class Server:
         default=0.0,
         needs_continuous_time=True,
     )
-    batch: int = key(
-        Kind("whole", low=1, high=keys.MAX_BATCH),
+    batch: int | Mapping[str, Mapping[str, int]] = key(
+        Kind("whole", low=1, high=keys.MAX_BATCH, may_be_by_queue=True),
         "The most jobs that a server takes at once, from one queue. It takes all that wait, up to "
         "this many, and the rate is that of the whole batch. A batch that is begun is finished, "
-        "and its jobs take one route together.",
+        "and its jobs take one route together. It may be given `by_queue`.",
         default=1,
         needs_continuous_time=True,
     )
-    distribution: Distribution = _distribution("its service times")
+    distribution: Distribution = key(
+        Kind("distribution", may_be_by_queue=True),
+        "The shape of the distribution of its service times. It may be given `by_queue`.",
+        default=EXPONENTIAL,
+        needs_continuous_time=True,
+    )
     setup_distribution: Distribution = _distribution("its set-up times")
     failure_distribution: Distribution = _distribution("its times to failure")
     repair_distribution: Distribution = _distribution("its repair times")
@@ -317,6 +322,27 @@ def on_duty(server: Server) -> float:
     return long_run(server.count or 1)
 
 
+def at_each_queue(server: Server, name: str) -> dict[str, Any]:
+    """A server's `batch` or `distribution` at each of its queues. One that is not listed has the
+    key's default."""
+    declaration, value = keys.keys_of(server)[name], getattr(server, name)
+    if (entries := keys.by_queue(declaration.kind, value)) is None:
+        return dict.fromkeys(server.serves, value)
+    return {queue: entries.get(queue, declaration.default) for queue in server.serves}
+
+
+def batch_at(server: Server, queue: str) -> int:
+    """The most jobs that a server takes at once from one of its queues."""
+    if isinstance(server.batch, Mapping):
+        return server.batch[keys.BY_QUEUE].get(queue, 1)
+    return server.batch
+
+
+def largest_batch(server: Server) -> int:
+    """The most jobs that it ever takes at once."""
+    return max(batch_at(server, queue) for queue in server.serves)
+
+
 def of_turn(value: ByTurn, old: str, new: str) -> float:
     """A `setup_time` or a `switch_cost` for one turn. That of a turn that is not listed is 0."""
     if not isinstance(value, Mapping):
@@ -340,7 +366,7 @@ def has_setups(server: Server) -> bool:
 
 def finishes_jobs(server: Server) -> bool:
     """Whether a job that the server has begun stays with it."""
-    return server.count is not None and (not server.preemptive or server.batch > 1)
+    return server.count is not None and (not server.preemptive or largest_batch(server) > 1)
 
 
 def individual_keys(server: Server, blocking: Collection[str]) -> list[str]:
@@ -357,7 +383,7 @@ def individual_keys(server: Server, blocking: Collection[str]) -> list[str]:
     needs = {
         "switch_cost": has_setups(server) and bool(turn_values(server.switch_cost)),
         "setup_time": has_setups(server) and bool(turn_values(server.setup_time)),
-        "batch": server.batch > 1,
+        "batch": largest_batch(server) > 1,
         "time_to_failure": server.time_to_failure is not None and (keeps_jobs or scheduled),
     }
     return [name for name, needed in needs.items() if needed]

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from alp_gym.networks import keys
 from alp_gym.networks.clock import read_moment
 from alp_gym.networks.keys import Place
-from alp_gym.networks.parts import Server, Source, has_setups
+from alp_gym.networks.parts import largest_batch, Server, Source, has_setups
 from alp_gym.networks.rules import (
     BY_DUE,
     BY_TARGETS,
@@ -237,9 +237,9 @@ def _threshold_causes(clause: Clause, scope: _Scope) -> _Causes:
         yield "admit_below", "it cannot go with exceptions; write it as one that refuses"
     if clause.min_batch is None:
         return
-    if clause.at is None or not all(pool.batch > 1 for pool in scope.pools):
+    if clause.at is None or not all(largest_batch(pool) > 1 for pool in scope.pools):
         yield "min_batch", "it needs at to name a server with a batch"
-    elif any(clause.min_batch > pool.batch for pool in scope.pools):
+    elif any(clause.min_batch > largest_batch(pool) for pool in scope.pools):
         yield "min_batch", f"{clause.min_batch} is above the server's batch"
     for name in keys.in_use(clause, _RANKING):
         yield name, "it cannot go with min_batch, which takes the longest queue"

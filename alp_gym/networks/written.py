@@ -16,7 +16,7 @@ from fractions import Fraction
 from typing import Any
 
 from alp_gym.networks import measurements, units
-from alp_gym.networks.keys import MAX_FAULTS, Kind, Place, keys_of
+from alp_gym.networks.keys import BY_QUEUE, MAX_FAULTS, Kind, Place, by_queue, for_one_queue, keys_of
 from alp_gym.networks.parts import TIME_OF, Server
 from alp_gym.networks.schedules import MAX_ENTRIES
 from alp_gym.networks.spellings import number_in
@@ -79,9 +79,10 @@ class _Converter:
         prefix = f"{str(place[0]).removesuffix('s')} {part.name!r}, "
         if changes := self.changes(part, place, prefix):
             part = replace(part, **changes)
-        for name in TIME_OF:
-            if (*place, name) in self._measured and self.unit:
-                self._compare_means(part, name, self._measured[*place, name], prefix + name)
+        for at in [at for at in self._measured if at[:2] == place and self.unit]:
+            name, *queue = map(str, at[2:])
+            label = " ".join([prefix + name, *map(repr, queue)])
+            self._compare_means(part, name, queue, self._measured[at], label)
         return part
 
     def changes(self, part: Any, place: Place, prefix: str) -> dict[str, Any]:
@@ -103,6 +104,10 @@ class _Converter:
     def _value(self, kind: Kind, value: Any, place: Place, label: str) -> Any:
         if not isinstance(value, Mapping):
             return self._amount(value, kind.dimension, place, label)
+        if (entries := by_queue(kind, value)) is not None:
+            each = for_one_queue(kind)
+            found = {q: self._value(each, one, (*place, q), label) for q, one in entries.items()}
+            return value if all(found[q] is entries[q] for q in found) else {BY_QUEUE: found}
         if kind.form == "distribution" and "file" in value:
             return self._samples(value, place)
         if kind.may_be_scheduled and "from" in value:
@@ -202,10 +207,13 @@ class _Converter:
             self._measured[place] = units.SECONDS[unit] * sum(times) / len(times), unit
         return {"kind": "empirical", "samples": times}
 
-    def _compare_means(self, part: Any, name: str, measured: tuple[float, str], label: str) -> None:
-        """Warn if measured times with a known unit are far from every mean that they shape."""
+    def _compare_means(self, part: Any, name: str, queues: list[str], measured: tuple[float, str], label: str) -> None:
+        """Warn if measured times with a known unit are far from every mean that they shape. If they
+        are given by queue, `queues` has theirs."""
         key = "serves" if isinstance(part, Server) and name == "distribution" else TIME_OF[name]
         value = getattr(part, key)
+        if queues and isinstance(value, Mapping):
+            value = value.get(queues[0])
         values = [*_leaves(value)] if key in ("serves", "setup_time") else [value]
         means = [float(v) for v in values if isinstance(v, int | float) and 0 < v < math.inf]
         if key in ("serves", "arrival"):

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch, FancyBboxPatch, Rectangle
 
 from alp_gym.networks.description import Network, is_closed
-from alp_gym.networks.parts import Queue, Server, Source, finishes_jobs, has_setups, routes
+from alp_gym.networks.parts import Queue, Server, Source, at_each_queue, finishes_jobs, has_setups, routes
 from alp_gym.networks.schedules import Schedule
 from alp_gym.resolve import as_network_model
 from planners.reporting.charts import BLUE, GREEN, GREY, RED, label, new_figure
@@ -97,15 +97,20 @@ def caption(description: Network) -> str:
 
 
 def _traits(server: Server) -> str:
-    shape = distribution_facts(server.distribution)
+    shapes = [distribution_facts(one) for one in at_each_queue(server, "distribution").values()]
+    cvs, batches = [shape["cv"] for shape in shapes], [*at_each_queue(server, "batch").values()]
     traits = {
-        f"cv {shape['cv']:.2g}": shape["kind"] != "exponential",
-        f"batches of {server.batch}": server.batch > 1,
-        "no preemption": finishes_jobs(server) and server.batch == 1,
+        f"cv {_span(cvs, '.2g')}": any(shape["kind"] != "exponential" for shape in shapes),
+        f"batches of {_span(batches, 'd')}": max(batches) > 1,
+        "no preemption": finishes_jobs(server) and max(batches) == 1,
         "set-ups": has_setups(server),
         "breakdowns": server.time_to_failure is not None,
     }
     return ", ".join(trait for trait, applies in traits.items() if applies)
+
+
+def _span(values: list[Any], style: str) -> str:
+    return "–".join(dict.fromkeys(format(end(values), style) for end in (min, max)))
 
 
 def _band_height(n_boxes: int, traits: str = "") -> float:

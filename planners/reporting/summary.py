@@ -14,7 +14,7 @@ from alp_gym.networks.compiler import compile_network
 from alp_gym.networks.deadlock import deadlock_cycle, deadlock_warning
 from alp_gym.networks.description import PARTS, Network, is_closed
 from alp_gym.networks.distributions import EXPONENTIAL
-from alp_gym.networks.keys import keys_of
+from alp_gym.networks.keys import BY_QUEUE, by_queue, keys_of
 from alp_gym.networks.load import Load, offered_load
 from alp_gym.networks.model import NetworkModel, network_of
 from alp_gym.networks.parts import Queue, Server, Source
@@ -164,11 +164,20 @@ def _plain(part: Queue | Server | Source) -> dict[str, Any]:
     """The keys of a part, with its distributions and its schedules in short."""
     return {
         **vars(part),
-        **{
-            key: times.distribution_facts(getattr(part, key)) for key in _TIMES if key in vars(part)
-        },
+        **{key: _shape_facts(part, key) for key in _TIMES if key in vars(part)},
         **{key: times.schedule_facts(schedule) for key, schedule in _schedules(part).items()},
     }
+
+
+def _shapes(part: Queue | Server | Source, key: str) -> Mapping[str | None, Any]:
+    """The distributions under a key, by queue; or under None the one for all."""
+    value = getattr(part, key)
+    return by_queue(keys_of(part)[key].kind, value) or {None: value}
+
+
+def _shape_facts(part: Queue | Server | Source, key: str) -> dict[str, Any]:
+    found = {queue: times.distribution_facts(one) for queue, one in _shapes(part, key).items()}
+    return found.get(None) or {BY_QUEUE: found}
 
 
 def _schedules(part: Queue | Server | Source) -> dict[str, Mapping[str, Any]]:
@@ -220,15 +229,15 @@ def _tables_of_times(network: Network) -> tuple[Table, Table]:
     shapes = [["of", "time", "distribution", "cv"]]
     schedules = [["of", "schedule", "values", "period", "long run"]]
     for part in (part for kind in PARTS for part in getattr(network, kind)):
-        for key, time in _TIMES.items():
-            if getattr(part, key, EXPONENTIAL) != EXPONENTIAL:
-                shape = times.distribution_facts(getattr(part, key))
-                kind, count = shape["kind"], shape.get("sample_count")
-                kind += f", {_counted(count, 'measured time')}" if count else ""
-                serves = isinstance(part, Server) and key == "distribution"
-                shapes.append(
-                    [part.name, "service" if serves else time, kind, f"{shape['cv']:.3g}"]
-                )
+        for key in filter(vars(part).__contains__, _TIMES):
+            time = "service" if isinstance(part, Server) and key == "distribution" else _TIMES[key]
+            for queue, distribution in _shapes(part, key).items():
+                if distribution != EXPONENTIAL:
+                    shape = times.distribution_facts(distribution)
+                    kind, count = shape["kind"], shape.get("sample_count")
+                    kind += f", {_counted(count, 'measured time')}" if count else ""
+                    where = time if queue is None else f"{time} at {queue}"
+                    shapes.append([part.name, where, kind, f"{shape['cv']:.3g}"])
         for key, schedule in _schedules(part).items():
             values = times.schedule_in_words(schedule, network.unit)
             period = schedule.get("period")
@@ -248,6 +257,8 @@ def _with_further_keys(
             ends = [f(parts.turn_values(value), default=0) for f in (min, max)]
             shown = (time_in_words(end, unit) if is_time else _cell(end) for end in ends)
             return f"{' to '.join(dict.fromkeys(shown))}, by queue"
+        if listed := by_queue(keys_of(entry)[key].kind, value):
+            return ", ".join(f"{_cell(one)} at {queue}" for queue, one in listed.items())
         return time_in_words(value, unit) if is_time and value else _cell(value)
 
     further = [keys, *([cell(entry, key) for key in keys] for entry in entries)]
@@ -327,7 +338,7 @@ def notes(network: Network) -> list[str]:
         lines.append("Dispatched jobs are divided so that the largest load is least.")
     if any(server.time_to_failure is not None for server in network.servers):
         lines.append("The load of a server that fails is a share of the time that it is not down.")
-    if any(server.batch > 1 for server in network.servers):
+    if any(parts.largest_batch(server) > 1 for server in network.servers):
         lines.append("Loads assume full batches.")
     if parts.blocked_routes(network.queues):
         lines.append("Loads leave out the time that servers are blocked.")

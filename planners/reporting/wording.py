@@ -2,7 +2,7 @@
 
 from alp_gym.networks import status
 from alp_gym.networks.layout import Control
-from alp_gym.networks.parts import Server, Source
+from alp_gym.networks.parts import batch_at, Server, Source
 from alp_gym.networks.status import Hold, Station
 from alp_gym.support.arrays import Ints
 
@@ -18,7 +18,7 @@ def option(control: Control, station: Station, state: Ints, queue: str | None) -
         return "idle"
     if _must_turn(control, station, state, queue):
         return f"{_turning(part)} {queue}"
-    return f"serve a batch of {queue}" if part.batch > 1 else f"serve {queue}"
+    return f"serve a batch of {queue}" if batch_at(part, queue) > 1 else f"serve {queue}"
 
 
 def _must_turn(control: Control, station: Station, state: Ints, queue: str | None) -> bool:
