@@ -15,7 +15,7 @@ from typing import Any
 from alp_gym import Network, Queue, Server, Source
 from alp_gym.files.native import VERSION, keys_in_file
 from alp_gym.networks import distributions
-from alp_gym.networks.keys import BY_QUEUE, MAX_QUEUES, Key, Kind, for_one_queue
+from alp_gym.networks.keys import BY_QUEUE, MAX_BRANCHES, MAX_QUEUES, Key, Kind, for_one_queue
 from alp_gym.networks.measurements import DECIMAL_MARKS
 from alp_gym.networks.rules import MAX_EXCEPTIONS, MAX_RULES, STANDARD, Clause, Override
 from alp_gym.networks.schedules import MAX_ENTRIES
@@ -194,6 +194,9 @@ def kind_schema(name: str, kind: Kind) -> Schema:
             return {"type": [*NAME["type"], "object", "null"], "additionalProperties": amount}
         case "queues":
             return {"anyOf": [{"type": "array", "items": NAME, "uniqueItems": True}, BLANK]}
+        case "branches":
+            branch = {"type": [*NAME["type"], "object"], "additionalProperties": amount}
+            return {"anyOf": [{"type": "array", "items": branch, "maxItems": MAX_BRANCHES}, BLANK]}
         case "sizes":
             chances = {"type": "object", "minProperties": 1, "propertyNames": ref("whole")}
             chances["additionalProperties"] = number("numeral", minimum=0, maximum=1)

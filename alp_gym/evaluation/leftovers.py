@@ -44,13 +44,15 @@ class _Waits(NamedTuple):
         """Those that began before the runs' tallies closed."""
         lines, whole = model.timed[1].lines, jobs.waits.shape[1] - 1
         in_use = np.arange(jobs.tokens.shape[1]) < jobs.heads["used"][:, None]
-        runs, places = np.nonzero(in_use & (jobs.tokens["queue"] != NONE))
+        is_job = (jobs.tokens["queue"] != NONE) | (jobs.tokens["parts"] > 0)
+        runs, places = np.nonzero(in_use & is_job)
         tokens, heads = jobs.tokens[runs, places], jobs.heads[runs]
         queue, begun = tokens["queue"], tokens["begun"]
         waiting = np.where(begun, 0.0, heads["now"] - tokens["entered"])
         here = (~begun | lines["may_lose_begun"][queue]) & (tokens["entered"] < heads["closes"])
-        in_time, stream = tokens["arrived"] < heads["closes"], tokens["stream"]
-        kept = np.concatenate([here, in_time & (stream != NONE), in_time])
+        in_time = (tokens["arrived"] < heads["closes"]) & (tokens["parent"] == NONE)
+        stream, queued = tokens["stream"], queue != NONE  # a job that has split is in no queue
+        kept = np.concatenate([here & queued, in_time & (stream != NONE), in_time & ~tokens["lost"]])
 
         rows = np.concatenate(
             [queue, len(model.network.queues) + stream, np.full(len(queue), whole)]
@@ -59,7 +61,8 @@ class _Waits(NamedTuple):
         lengths = np.concatenate([at_queue, stay, tokens["waited"] + waiting])[kept]
         runs = np.tile(runs, 3)[kept]
         least = lengths - tk.SAME_TIME * jobs.heads["now"][runs]
-        over = np.concatenate([begun, np.zeros_like(begun), begun & lines["last_wait"][queue]])
+        waits_no_more = begun & queued & lines["last_wait"][queue]
+        over = np.concatenate([begun, np.zeros_like(begun), waits_no_more])
         return cls(runs, rows[kept], lengths, least, over[kept])
 
     def add_to(self, tallies: Floats, columns: dict[int, Any]) -> None:

@@ -20,7 +20,7 @@ from alp_gym.events.table import (
     VARIABLE,
     EventTable,
 )
-from alp_gym.events.timing import TermTiming, Timeline, Timing, build_timing
+from alp_gym.events.timing import FORK, Splits, TermTiming, Timeline, Timing, build_timing
 from alp_gym.models.measures import LOSS, STATE, Measures
 from alp_gym.support.arrays import Array, Floats, Ints
 
@@ -51,6 +51,8 @@ class TableParts:
         self._settings: dict[int, Floats] = {}
         self._deadlines: dict[int, dict[str, float | Quantity]] = defaultdict(dict)
         self._dues: list[tuple[float, Quantity]] = []
+        self._forks: list[tuple[int, int]] = []
+        self._census: list[Quantity] = []
         self.timeline = Timeline()
         self._counters = 0
         self._decisions: list[tuple[int, int, int]] = []
@@ -115,13 +117,17 @@ class TableParts:
         }
         dues = [(allowance, counters[overdue]) for allowance, overdue in self._dues]
         in_time = self.timeline, self._settings, deadlines, dues
-        return table, build_timing(table, self._queues(), terms, stated, *in_time)
+        census = (counters.get(quantity, quantity.number) for quantity in self._census)
+        splits = Splits(np.array(self._forks, FORK), *census)
+        return table, build_timing(table, self._queues(), terms, stated, *in_time, splits)
 
     @property
     def not_markov(self) -> str | None:
         """What the table alone does not say of the process, or None."""
         if self.timeline.variable != NONE:
             return "its timeline"
+        if self._forks:
+            return "its forks"
         if self._deadlines or self._dues:
             return "its deadlines"
         general = (j for j, timing in enumerate(self._timings) if timing.law != TermTiming().law)

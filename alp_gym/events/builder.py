@@ -76,6 +76,25 @@ class TableBuilder(TableParts):
         self._deadlines[queue.number] |= {"urgency": urgency.number, "span": span}
         return urgency
 
+    def add_fork(self, branches: Sequence[Sequence[Event]], join: Sequence[Event]) -> int:
+        """A fork, with the events that bring in each part, and those that bring the job back when
+        the last part has left. One that makes no move lets it leave. It needs `add_census`."""
+        clocks = [self.add_clock(events) for events in (*branches, join)]
+        self._forks.append((clocks[0], clocks[-1]))
+        return len(self._forks) - 1
+
+    def add_census(self, name: str, bound: int | None, start: int) -> list[Quantity]:
+        """The variable and the two counters of `Splits`."""
+        jobs = self.add_variable(name, bound, start, measured=False)
+        self._census = [jobs, self.add_counter(), self.add_counter()]
+        return self._census
+
+    def add_awaited(self, name: str, queue: Quantity) -> Quantity:
+        """A variable that is 1 while a queue's first part is the last that its job waits for."""
+        awaited = self.add_variable(name, 1, measured=False)
+        self._deadlines[queue.number]["awaited"] = awaited.number
+        return awaited
+
     def fix_total(self, variables: Sequence[Quantity]) -> None:
         """Declare that no event changes the sum of these variables, so that it keeps its start."""
         numbers = [variable.number for variable in variables]

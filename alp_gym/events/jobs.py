@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from alp_gym.events import lines, splits
 from alp_gym.events import tokens as tk
 from alp_gym.events.changes import apply_event, next_reflex, pick_event, scale_of
 from alp_gym.events.instants import commit_lane
@@ -43,10 +44,6 @@ from alp_gym.events.timing import PATIENCE_RANK, SLOT_RANK, Timing
 from alp_gym.support.compiled import inner, kernel
 from alp_gym.support.streams import advanced, number_at, scrambled, uniform
 
-_PATIENCE, _ROUTE, _VISIT = 256, 512, 1024
-"""Where a job's numbers for its patience and its route begin in its stream, after those for its
-work, and where those for its next visit do."""
-
 
 @inner
 def _new_seed(run: Run, stream: int) -> Any:
@@ -64,79 +61,41 @@ def _rate(table: EventTable, timing: Timing, run: Run, j: int) -> float:
 
 
 @inner
-def _precedes(timing: Timing, run: Run, t: int, other: int) -> bool:
-    """Whether one job stands before another: by due date if that is the order, then by joining."""
-    one, two = run.tokens[t], run.tokens[other]
-    if run.by_due and due_date(timing, one) != due_date(timing, two):
-        return due_date(timing, one) < due_date(timing, two)
-    return bool(one.entered < two.entered)
-
-
-@inner
-def _stand(table: EventTable, timing: Timing, run: Run, t: int, line: int, after: int) -> None:
-    """Put a token into a line, where its patience runs."""
-    tk.insert(run.lists[line], run.tokens, t, after)
-    j = timing.lines[line].patience
-    if j != NONE:
-        patience = run.tokens[t].patience
-        tk.start_timer(run.head, run.tokens, t, j, patience, table.terms[j].coefficient)
-
-
-@inner
-def _join(table: EventTable, timing: Timing, run: Run, t: int, line: int) -> None:
-    """Let a job join a line. At a queue, that begins a new visit."""
-    token, before, after = run.tokens[t], run.lists[line].last, NONE
-    token.queue = timing.lines[line].queue
-    if token.queue == line:
-        token.seed, token.entered = advanced(token.seed, _VISIT), run.head.now
-        token.work, token.begun = NONE, False
-        j = timing.lines[line].patience
-        if j != NONE:
-            token.patience = draw(timing.timers[j], timing.points, advanced(token.seed, _PATIENCE))
-        while run.by_due and before != NONE and _precedes(timing, run, t, before):
-            before, after = run.tokens[before].before, before
-    run.lists[line].owned += 1
-    _stand(table, timing, run, t, line, after)
-
-
-@inner
-def _call(table: EventTable, timing: Timing, run: Run, line: int) -> int:
-    """Take the first token out of a line. That ends a job's wait, if it is the first time.
-
-    Where the job may yet abandon, its wait is noted only when its service ends.
-    """
-    t = run.lists[line].first
-    token = run.tokens[t]
-    tk.remove(run.lists[line], run.tokens, t)
-    if token.term != NONE:
-        token.patience = max(token.due - run.head.now, 0.0) * table.terms[token.term].coefficient
-        tk.stop_timer(run.head, run.tokens, t)
-    if timing.lines[line].queue == line and not token.begun:
-        token.begun, token.wait = True, run.head.now - token.entered
-        token.waited += token.wait
-        count_overdue(timing, run, line, t, 1.0)
-        if not timing.lines[line].may_lose_begun:
-            note_wait(timing, run, line, token.entered, token.wait)
-    return int(t)
-
-
-@inner
 def _send(table: EventTable, timing: Timing, run: Run, t: int, target: int) -> None:
     """Send a job that is in no list to a line, or with NONE out, as one that is done."""
     if target != NONE:
-        _join(table, timing, run, t, target)
-        return
-    note_wait(timing, run, len(run.waits) - 1, run.tokens[t].arrived, run.tokens[t].waited)
-    run.waits[len(run.waits) - 1, tk.FINISHED] += 1
-    note_departure(timing, run, t, True)
-    tk.free_token(run.head, run.tokens, t)
+        lines.join(table, timing, run, t, target)
+    elif run.tokens[t].parent == NONE:
+        note_departure(timing, run, t, True)
+    else:
+        splits.end_part(table, timing, run, t)
+
+
+@inner
+def _lose(table: EventTable, timing: Timing, run: Run, t: int, abandons: bool) -> None:
+    """Take a job that is in no list out, as one that is dropped or that abandons."""
+    run.waits[len(run.waits) - 1, tk.LOST] += abandons  # an overflow has been counted
+    if run.tokens[t].parent == NONE:
+        note_departure(timing, run, t, False)
+    else:
+        splits.mark_lost(timing, run, t, abandons)
+        splits.end_part(table, timing, run, t)
+
+
+@inner
+def _new_job(timing: Timing, run: Run, seed: Any, stream: int) -> int:
+    t = tk.new_token(run.head, run.tokens, seed)
+    run.tokens[t].stream = stream
+    if timing.splits.jobs != NONE:
+        run.lane.state[timing.splits.jobs, 0] += 1
+    return t
 
 
 @kernel
 def _move_first(table: EventTable, timing: Timing, run: Run, line: int, target: int) -> None:
     """Send the first job that waits in a line."""
     run.lists[line].owned -= 1
-    _send(table, timing, run, _call(table, timing, run, line), target)
+    _send(table, timing, run, lines.call(table, timing, run, line), target)
 
 
 @inner
@@ -170,9 +129,9 @@ def _release(table: EventTable, timing: Timing, run: Run, j: int) -> None:
     t, after = own.last, run.lists[line].first
     _pause(run, t, table.terms[j].coefficient)
     tk.remove(own, tokens, t)
-    while after != NONE and _precedes(timing, run, after, t):
+    while after != NONE and lines.precedes(timing, run, after, t):
         after = tokens[after].after
-    _stand(table, timing, run, t, line, after)
+    lines.stand(table, timing, run, t, line, after)
 
 
 @inner
@@ -180,7 +139,7 @@ def _take(table: EventTable, timing: Timing, run: Run, j: int) -> None:
     """Let term `j` time the first token of its line, or a new one if it has none."""
     timer = timing.timers[j]
     if timer.line != NONE and run.lists[timer.line].size:
-        t = _call(table, timing, run, timer.line)
+        t = lines.call(table, timing, run, timer.line)
     else:
         seed = _new_seed(run, FIRST_CLOCK_STREAM + table.terms[j].clock)
         t = tk.new_token(run.head, run.tokens, seed)
@@ -282,17 +241,17 @@ def _apply(table: EventTable, timing: Timing, run: Run, e: int, t: int, timer: A
         offered += jobs
         for place in range(fitting if move.source == NONE else jobs):
             if move.source == NONE:
-                job = tk.new_token(head, tokens, scrambled(advanced(seed, _VISIT + made)))
-                tokens[job].stream, made = stream, made + 1
+                job = _new_job(timing, run, scrambled(advanced(seed, lines.VISIT + made)), stream)
+                made += 1
             else:
-                job = t if place == 0 else _call(table, timing, run, move.source)
+                job = t if place == 0 else lines.call(table, timing, run, move.source)
                 _end_stay(timing, run, job, move.source, gives_up)
-            if place < fitting and not (gives_up and leaves):
+            if move.fork != NONE:
+                splits.split(table, timing, run, job, move.fork)
+            elif place < fitting and not (gives_up and leaves):
                 _send(table, timing, run, job, move.target)
             else:
-                run.waits[len(run.waits) - 1, tk.LOST] += leaves  # an overflow has been counted
-                note_departure(timing, run, job, False)
-                tk.free_token(head, tokens, job)
+                _lose(table, timing, run, job, leaves)
     if stream != NONE:
         run.waits[due_row(timing, run, stream), tk.LOST] += offered - made
 
@@ -309,7 +268,7 @@ def _ring(table: EventTable, timing: Timing, run: Run, instants: Any) -> None:
 
     e = table.clocks[clock].first
     if e + 1 < table.clocks[clock].last:
-        e = pick_event(table, instants, lane.effort, clock, number_at(tokens[t].seed, _ROUTE), 0)
+        e = pick_event(table, instants, lane.effort, clock, number_at(tokens[t].seed, lines.ROUTE), 0)
     _apply(table, timing, run, e, t, timer)
     while True:
         r = next_reflex(table, instants, lane.state, 0)
@@ -341,7 +300,7 @@ def _enter_slot(table: EventTable, timing: Timing, run: Run, slot: int) -> None:
 
 @kernel
 def begin(table: EventTable, timing: Timing, run: Run) -> None:
-    """Start a run in its state's slot, with new jobs for those in the state.
+    """Start a run in its state's slot, with new, whole jobs for those in the state.
 
     It starts at `head.now`, or at the slot's beginning if that is later.
     """
@@ -353,14 +312,15 @@ def begin(table: EventTable, timing: Timing, run: Run) -> None:
         own.first = own.last = NONE
     _enter_slot(table, timing, run, slot)
     head.change = edges[slot + 1]
+    if timing.splits.jobs != NONE:
+        state[timing.splits.jobs, 0] = 0.0
     for line in range(len(state) - 1, -1, -1):  # those that are tied to a queue come first
         queue, jobs = timing.lines[line].queue, state[line, 0]
         for other in range(len(state) if queue == line else 0):
             jobs -= state[other, 0] * (other != line and timing.lines[other].queue == line)
         for _ in range(0 if queue == NONE else int(jobs)):
-            t = tk.new_token(head, run.tokens, _new_seed(run, STEP_STREAM))
-            run.tokens[t].stream = timing.lines[queue].stream
-            _join(table, timing, run, t, line)
+            t = _new_job(timing, run, _new_seed(run, STEP_STREAM), timing.lines[queue].stream)
+            lines.join(table, timing, run, t, line)
             run.tokens[t].begun, run.tokens[t].wait = queue != line, 0.0
     show_ages(table, timing, run)
 

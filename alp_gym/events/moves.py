@@ -17,8 +17,8 @@ from alp_gym.events.quantities import Event, number_of
 from alp_gym.events.table import NONE
 from alp_gym.support.arrays import Array, Bools, Ints
 
-MOVE = np.dtype([("source", "i8"), ("target", "i8"), ("jobs", "i8")])
-"""The record of a `Move`, in which NONE stands for the outside."""
+MOVE = np.dtype([("source", "i8"), ("target", "i8"), ("jobs", "i8"), ("fork", "i8")])
+"""The record of a `Move`, in which NONE stands for the outside, with its event's fork."""
 
 
 class Moves(NamedTuple):
@@ -30,8 +30,11 @@ class Moves(NamedTuple):
     @classmethod
     def of(cls, events: Sequence[Event]) -> "Moves":
         """The moves that these events state."""
-        stated = [move for event in events for move in event.moves]
-        records = [(number_of(source), number_of(target), jobs) for source, target, jobs in stated]
+        records = [
+            (number_of(source), number_of(target), jobs, event.fork)
+            for event in events
+            for source, target, jobs in event.moves
+        ]
         sizes = [0, *(len(event.moves) for event in events)]
         return cls(np.array(records, MOVE), np.cumsum(sizes, dtype=np.int64))
 

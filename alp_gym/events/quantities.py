@@ -51,6 +51,7 @@ class Event(NamedTuple):
             clock's events sum to 1 for any choices.
         times: A variable by whose value the moves and the change are multiplied.
         counted: What it adds to its counter.
+        fork: The number of the fork at which the jobs that it sends out split, and do not leave.
     """
 
     change: Mapping[Quantity, int] = {}
@@ -60,6 +61,7 @@ class Event(NamedTuple):
     times: Quantity | None = None
     counted: int = 1
     moves: Sequence[Move] = ()
+    fork: int = NONE
 
 
 class Turn(NamedTuple):

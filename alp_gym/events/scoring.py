@@ -59,8 +59,9 @@ class ScoreRule(NamedTuple):
         reserves: A `RESERVE` for each option, or none at all.
         by_wait, allowances: For each option the weight of its first job's wait, and the time that
             is first taken off that wait; or none at all.
-        by_due: For each option, 1 if that wait counts from the job's due date; or none at all. A
-            rule that weighs waits and has none keeps each queue in the order of joining.
+        by_due: For each option, 1 if that wait counts from the job's due date, and 2 if from its
+            arrival at the network; or none at all. A rule that weighs waits and has none keeps each
+            queue in the order of joining.
         tilts: `(variables, levels, options + 1)`: each t_a and then w, with the levels of
             `by_level`; or none at all. With tilts, a unit that may not idle also considers the
             variables that are 0.

@@ -17,9 +17,13 @@ from alp_gym.support.arrays import Array, Floats
 from alp_gym.support.compiled import inner, kernel
 
 
+BY_JOINING, BY_DUE_DATE, BY_ARRIVAL = range(3)
+"""The orders in which a queue's jobs may stand. The last is by arrival at the network."""
+
+
 class Run(NamedTuple):
     """One run: its rows of `Jobs`, its variables and streams as a single lane, the targets, and
-    whether a queue's jobs stand in the order of their due dates."""
+    the order in which a queue's jobs stand."""
 
     head: Any
     lists: Array
@@ -29,7 +33,7 @@ class Run(NamedTuple):
     extremes: Floats
     lane: Lanes
     targets: Floats
-    by_due: bool
+    order: int
 
 
 @inner
@@ -61,6 +65,14 @@ def due_date(timing: Timing, token: Any) -> float:
 
 
 @inner
+def time_by(timing: Timing, token: Any, order: int) -> float:
+    """The time by which a job stands in one of the orders."""
+    if order == BY_DUE_DATE:
+        return due_date(timing, token)
+    return float(token.arrived if order == BY_ARRIVAL else token.entered)
+
+
+@inner
 def due_row(timing: Timing, run: Run, stream: int) -> int:
     """The row of the tallies for the due date with this number."""
     return len(run.waits) - len(timing.dues) + stream
@@ -75,14 +87,20 @@ def _count_tardiness(timing: Timing, run: Run, t: int, sign: float) -> None:
 
 @inner
 def note_departure(timing: Timing, run: Run, t: int, served: bool) -> None:
-    """Note that a job leaves the network, if it has a due date."""
+    """Note that a whole job leaves the network, and give up its token."""
     token = run.tokens[t]
+    if served:
+        note_wait(timing, run, len(run.waits) - 1, token.arrived, token.waited)
+        run.waits[len(run.waits) - 1, tk.FINISHED] += 1
     if token.stream != NONE:
         row = due_row(timing, run, token.stream)
         _count_tardiness(timing, run, t, 1.0)
         run.waits[row, tk.FINISHED if served else tk.LOST] += 1
         if served:
             note_wait(timing, run, row, token.arrived, run.head.now - token.arrived)
+    if timing.splits.jobs != NONE:
+        run.lane.state[timing.splits.jobs, 0] -= 1
+    tk.free_token(run.head, run.tokens, t)
 
 
 @kernel
@@ -90,7 +108,8 @@ def count_waiting_overdue(timing: Timing, run: Run, sign: float) -> None:
     """Count all jobs that are late now. Lateness is counted whole when it ends, so the counts of a
     stretch of time need this with −1 at its beginning, and with 1 at its end."""
     for t in range(run.head.used if len(timing.dues) > 1 else 0):
-        if run.tokens[t].queue != NONE and run.tokens[t].stream != NONE:
+        token = run.tokens[t]
+        if (token.queue != NONE or token.parts) and token.parent == NONE and token.stream != NONE:
             _count_tardiness(timing, run, t, sign)
     for line in range(len(timing.lines) if timing.has_deadlines else 0):
         t = run.lists[line].first if timing.lines[line].overdue != NONE else NONE
@@ -113,11 +132,24 @@ def _next_due(table: EventTable, timing: Timing, run: Run, line: int) -> float:
 
 
 @inner
+def _show_awaited(timing: Timing, run: Run, line: int, t: int) -> None:
+    if timing.lines[line].awaited != NONE:
+        parent = NONE if t == NONE else run.tokens[t].parent
+        is_last = parent != NONE and run.tokens[parent].parts == 1
+        run.lane.state[timing.lines[line].awaited, 0] = is_last
+
+
+@inner
 def show_ages(table: EventTable, timing: Timing, run: Run) -> None:
-    """Set each queue's age and urgency. A job whose service was interrupted waits no more."""
+    """Set each queue's age and urgency, and whether its first part is awaited.
+
+    A job whose service was interrupted waits no more. A part whose service may be interrupted is
+    still its queue's first.
+    """
     now, state = run.head.now * (1 + tk.SAME_TIME), run.lane.state
     for line in range(len(timing.lines) if timing.has_deadlines else 0):
         own, t = timing.lines[line], run.lists[line].first
+        _show_awaited(timing, run, line, t)
         if own.urgency != NONE:
             used = 1 + (now - _next_due(table, timing, run, line)) / own.span
             shown = np.floor(AGES_PER_ALLOWANCE * max(used, 0.0))
@@ -128,3 +160,7 @@ def show_ages(table: EventTable, timing: Timing, run: Run) -> None:
             wait = now - run.tokens[t].entered if t != NONE else 0.0
             shown = np.floor(AGES_PER_ALLOWANCE * wait / own.allowance)
             state[own.age, 0] = min(shown, table.bounds[own.age])
+    for j in range(len(table.terms) if len(timing.splits.forks) else 0):
+        t = run.lists[len(table.bounds) + j].first
+        if table.terms[j].driver == EFFORT and t != NONE:
+            _show_awaited(timing, run, timing.timers[j].line, t)

@@ -17,6 +17,8 @@ A *due date* allows the jobs of a stream a time in the whole network, and a coun
 time beyond it. A queue's *urgency* shows how near the jobs that can be claimed are to a due date.
 It rises from 0 to 16 over a *span* of time before that date, and then goes on at the same pace.
 
+At a *fork* a job splits into parts, and later goes on as one (`splits.py`).
+
 Events at the same time come in this order, which is the same in any unit of time:
 
 1. Services end, the last stations first, so that a job finds the room that another leaves.
@@ -80,6 +82,7 @@ LINE = np.dtype(
         ("stream", "i8"),  # the due date of the jobs that it has at the start, or NONE
         ("urgency", "i8"),  # the variable that shows its urgency, or NONE
         ("span", "f8"),  # the span of that
+        ("awaited", "i8"),  # the variable that shows if its first part is its job's last, or NONE
         ("may_lose_begun", "?"),  # whether a job may be interrupted here, and then abandon
         ("last_wait", "?"),  # whether a job that is served here never waits again
     ]
@@ -90,6 +93,21 @@ DUE = np.dtype([("allowance", "f8"), ("overdue", "i8")])
 """A due date: the time that it allows, and the counter of the time beyond that."""
 NEVER_DUE = 1e200
 """The time that a job without a due date is allowed."""
+
+
+FORK = np.dtype([("first", "i8"), ("join", "i8")])
+"""The clocks from `first` up to `join` are a fork's branches. None of them has a rate: a branch
+rings when a job splits, and brings in a part, and `join` when the last has left."""
+
+
+class Splits(NamedTuple):
+    """A `FORK` for each fork; the variable that counts the whole `jobs`; and the counters of the
+    parts that are dropped, and that abandon, when their job has lost one already."""
+
+    forks: Array = np.zeros(0, FORK)
+    jobs: int = NONE
+    dropped_again: int = NONE
+    abandoned_again: int = NONE
 
 
 class TermTiming(NamedTuple):
@@ -159,7 +177,8 @@ class Timing(NamedTuple):
         moves: Those of the events and the reflexes.
         timeline, levels: The slots, and a row of values by slot for each thing that they set.
         dues: A `DUE` for each due date, and a last one that NONE picks.
-        has_deadlines: Whether there are deadlines or due dates.
+        splits: The forks.
+        has_deadlines: Whether there are deadlines, due dates or parts, and so single jobs matter.
         markov: Whether all laws are exponential and nothing depends on the time.
         scale: A time midway between the shortest mean and the longest, by their logarithms. Waits
             are sorted into bins around it.
@@ -173,6 +192,7 @@ class Timing(NamedTuple):
     timeline: Timeline
     levels: Floats
     dues: Array
+    splits: Splits
     has_deadlines: bool
     markov: bool
     scale: float
@@ -188,6 +208,7 @@ def build_timing(
     settings: Mapping[int, Floats],
     deadlines: Mapping[int, Mapping[str, float]],
     dues: Sequence[tuple[float, int]],
+    splits: Splits,
 ) -> Timing:
     """The timing of a table that has instants, be they trivial. One whose jobs cannot be followed
     is refused.
@@ -197,8 +218,8 @@ def build_timing(
         queues: For each variable, the measured one whose jobs it counts, or NONE.
         terms, events: Its terms' timings, and its events and then its reflexes as they were stated.
         timeline, settings: The slots, and for some variables their value in each.
-        deadlines: For some queues, the fields of a `LINE` on deadlines and due dates.
-        dues: The fields of each `DUE`.
+        deadlines: For some queues, the fields of a `LINE` on deadlines, due dates and parts.
+        dues, splits: The fields of each `DUE`, and the forks.
     """
     lines = np.full(len(table.bounds), NONE, LINE)
     lines["queue"] = queues
@@ -232,7 +253,8 @@ def build_timing(
     _require_moves(table, events, queues, timed_lines, np.isin(numbers, timed_lines[serves]))
 
     gives_up = np.isin(table.events["clock"], table.terms["clock"][records["waits"]])
-    ahead = reach(moves, queues, np.pad(gives_up, (0, len(events) - len(gives_up))))
+    onward = Moves.of([_through_fork(table, splits, events, event) for event in events])
+    ahead = reach(onward, queues, np.pad(gives_up, (0, len(events) - len(gives_up))))
     records["rank"] = np.select(
         [serves, records["waits"], drivers == CONSTANT],
         [(ahead | np.eye(len(lines), dtype=bool)).sum(axis=1)[timed], PATIENCE_RANK, ARRIVAL_RANK],
@@ -245,6 +267,12 @@ def build_timing(
     rates = rates[(drivers != CONSTANT) & (rates > 0)]
     tokens = np.where(drivers == CONSTANT, 1, table.terms["most"])[timed == NONE].sum()
     arriving = (sum(move.jobs for move in event.moves if not move.source) for event in events)
+    made, branches = max(1, *arriving), splits.forks["join"] - splits.forks["first"]
+    for fork, jobs, source in moves.records[["fork", "jobs", "source"]].tolist():
+        if fork != NONE:  # a batch is as large as the line that holds it
+            together = jobs if source in (NONE, queues[source]) else table.bounds[source]
+            made = max(made, int(together * (1 + branches[fork])))
+    single_jobs = bool(deadlines or dues or len(splits.forks))
     return Timing(
         records,
         np.array(points, float),
@@ -253,11 +281,22 @@ def build_timing(
         timeline,
         np.array(levels, float).reshape(len(levels), len(timeline.edges) - 1),
         dues=np.array([*dues, (NEVER_DUE, NONE)], DUE),
-        has_deadlines=bool(deadlines or dues),
-        markov=not (levels or deadlines or dues) and all(one.law == Law() for one in terms),
+        splits=splits,
+        has_deadlines=single_jobs,
+        markov=not (levels or single_jobs) and all(one.law == Law() for one in terms),
         scale=1 / math.sqrt(rates.min() * rates.max()) if len(rates) else 1.0,
-        reserve=int(tokens) + max(1, *arriving) + 1,
+        reserve=int(tokens) + made + 1,
     )
+
+
+def _through_fork(table: EventTable, splits: Splits, events: Sequence[Event], event: Event) -> Event:
+    """The event, as if the job that splits went straight to all queues that its fork leads to."""
+    if event.fork == NONE:
+        return event
+    first, join = splits.forks[event.fork].tolist()
+    ways = events[table.clocks["first"][first] : table.clocks["last"][join]]
+    source = event.moves[0].source
+    return event._replace(moves=[m._replace(source=source) for way in ways for m in way.moves])
 
 
 def _require_moves(

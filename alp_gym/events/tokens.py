@@ -33,8 +33,12 @@ TOKEN = np.dtype(
         ("place", "i8"),  # of its timer in the heap
         ("heap", "i8"),  # the token at the place of the heap that has this record's number
         ("queue", "i4"),  # the measured variable that counts it, or NONE if it is no job
+        ("parent", "i4"),  # the token of the job of which it is a part, or NONE
+        ("parts", "i2"),  # how many of its own parts it waits for; it is then in no list
+        ("fork", "i2"),  # the fork at which it has split
         ("stream", "i2"),  # the number of its due date, or NONE
         ("begun", "?"),  # whether its service has begun, since it joined its queue
+        ("lost", "?"),  # whether it has lost a part
     ],
     align=True,
 )
@@ -160,7 +164,7 @@ def new_token(head: Any, tokens: Array, seed: Any) -> int:
     token = tokens[t]
     token.seed, token.waited, token.arrived, token.entered = seed, 0.0, head.now, head.now
     token.work, token.term, token.queue, token.begun = NONE, NONE, NONE, False
-    token.stream = NONE
+    token.stream, token.parent, token.parts, token.lost = NONE, NONE, 0, False
     return int(t)
 
 

@@ -8,6 +8,7 @@ for it. Options are compared by these, in turn:
    give the delay-dependent priority of Kleinrock (1964), and allowances the earliest deadline. With
    neither, it is first come, first served. An option may count from the job's due date instead,
    which with its work ahead as allowance or as weight gives least slack and the critical ratio.
+   Or it may count from the job's arrival at the network, which gives oldest job first.
 3. The score.
 """
 
@@ -16,7 +17,7 @@ from typing import Any
 from alp_gym.events.instants import find_free
 from alp_gym.events.scoring import TIER, ScoreRule, unreserved
 from alp_gym.events.table import EFFORT, NONE, EventTable
-from alp_gym.events.tallies import Run, due_date
+from alp_gym.events.tallies import BY_JOINING, Run, time_by
 from alp_gym.events.timing import Timing
 from alp_gym.events.tokens import SAME_TIME
 from alp_gym.support.arrays import Floats, Ints
@@ -50,7 +51,7 @@ def _best_option(
         if unreserved(table, rule, run.lane.free, a, score[a, 0]) <= 0:
             continue
         tier, job = score[a, 0] // TIER, run.tokens[firsts[k]]
-        since = due_date(timing, job) if len(rule.by_due) and rule.by_due[a] else job.entered
+        since = time_by(timing, job, int(rule.by_due[a]) if len(rule.by_due) else BY_JOINING)
         wait = rule.by_wait[a] * (now - since - rule.allowances[a])
         if best == NONE or tier != best_tier:
             is_better = best == NONE or tier > best_tier

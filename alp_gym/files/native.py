@@ -202,7 +202,13 @@ def _value(reader: Reader, key: Key, node: Node, place: Place, label: str, queue
             return sizes
         case "queues" if node.items is not None:
             return [reader.name(item, label) for item in node.items]
-        case "queues":
+        case "branches" if node.items is not None:
+            each = replace(key, kind=replace(key.kind, form="routes"))
+            return [
+                _value(reader, each, item, (*place, i), f"{label}, branch {i + 1}", queues)
+                for i, item in enumerate(node.items)
+            ]
+        case "queues" | "branches":
             if not node.empty:
                 reader.fault(node, f"{label}: expected a list of queues such as [a, b], got {node}")
             return key.default

@@ -13,6 +13,7 @@ import numpy as np
 
 from alp_gym.events.scoring import FIRM_FLOOR, RESERVE, TIER
 from alp_gym.events.table import NONE
+from alp_gym.events.tallies import BY_ARRIVAL, BY_DUE_DATE
 from alp_gym.heuristics import scores as formulas
 from alp_gym.heuristics import words
 from alp_gym.heuristics.deciders import Decider, condition_of, deciders_of
@@ -185,7 +186,8 @@ class _Scores:
         work = formulas.work_ahead(self._model)[decider.variables] if clause.by in BY_DUE else 1.0
         by, options = clause.by or "", decider.options
         weights /= {"share_of_target": targets, "critical_ratio": work}.get(by, 1.0)
-        self._by_wait[options], self._by_due[options] = weights * (by in BY_WAITS), by in BY_DUE
+        self._by_wait[options] = weights * (by in BY_WAITS)
+        self._by_due[options] = BY_ARRIVAL if by == "arrival" else BY_DUE_DATE * (by in BY_DUE)
         self._allowances[options] = {"deadline": targets, "slack": -work}.get(by, 0.0)
 
     def amend(self, clause: Clause, deciders: Sequence[Decider]) -> None:

@@ -5,9 +5,11 @@ Notation
     μ_a   The jobs that the activity serves in a unit of time, with a full batch.
     x_k   The length of queue k, the jobs in service included.
     θ_k   The rate at which a waiting job abandons: 1 / patience, or 0.
-    c_k   What a waiting job costs in a unit of time: cost + waiting_cost + θ_k abandonment_cost,
-          and late_cost and the highest tardiness_cost of its streams as if it were late.
-    R_kj  The probability that a job goes on to queue j after its service at queue k.
+    c_k   What a waiting job costs in a unit of time: cost + job_cost + waiting_cost +
+          θ_k abandonment_cost, and late_cost and the highest tardiness_cost of its streams as if it
+          were late.
+    R_kj  The probability that a job goes on to queue j after its service at queue k, plus the
+          mean number of its parts that do.
     n_k   The jobs of queue k that can be in service at once, and C_k their total rate.
 
 A job that joins queue k, if its servers have no other work, leaves after a mean time of
@@ -114,7 +116,7 @@ def _holding_costs(model: NetworkModel) -> Floats:
     ]
     due = due_jobs_at(model.network)
     tardy = [max((one.tardiness_cost for one in due.get(q.name, ())), default=0.0) for q in queues]
-    return np.add([queue.cost + queue.late_cost for queue in queues], waiting) + tardy
+    return np.add([queue.cost + queue.late_cost for queue in queues], waiting) + tardy + model.network.job_cost
 
 
 def work_ahead(model: NetworkModel) -> Floats:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from alp_gym.events.scoring import TIER
+from alp_gym.events.tallies import BY_DUE_DATE, BY_JOINING
 from alp_gym.events.timing import AGES_PER_ALLOWANCE
 from alp_gym.networks.model import require_network
 from alp_gym.policies.score import ScorePolicy, Scores
@@ -27,7 +28,7 @@ def by_shown_ages(rule: ScorePolicy) -> ScorePolicy | None:
     (options,) = np.nonzero(scores.by_wait)
     for a in options:
         name = rule.model.names[rule.model.actions.claimed[a]]
-        if (shown := (urgencies if by_due[a] else ages).get(name)) is None:
+        if (shown := {BY_JOINING: ages, BY_DUE_DATE: urgencies}.get(by_due[a], {}).get(name)) is None:
             return None
         variable, time = shown
         waits.slopes[a, variable] = scores.by_wait[a] * time / AGES_PER_ALLOWANCE

@@ -17,6 +17,7 @@ _INDEX_NAMES = {one.by: name for name, one in reversed([*STANDARD.items()])} | {
 _CHOICES = {
     "length": "the longest queue",
     "wait": "the job that has waited longest",
+    "arrival": "the job that came to the network first",
     "deadline": "the job with the least time left until its target",
     "share_of_target": "the job that has waited for the largest share of its target",
     "due": "the job with the earliest due date",
@@ -133,6 +134,8 @@ def _condition(model: NetworkModel, exception: Override) -> str:
         wait = (threshold or 0) * (queue.target_wait or 0) / AGES_PER_ALLOWANCE
         time = time_in_words(wait, model.network.unit)
         return f"{'a' if above else 'no'} job at {queue.name} has waited for {time}"
+    if queue := model.layout.awaited.get(variable):
+        return f"the first part at {queue.name} is {'not ' * (not above)}the last of its job"
     if variable in model.layout.urgencies:
         queue, span = model.layout.urgencies[variable]
         late = ((threshold or 0) / AGES_PER_ALLOWANCE - 1) * span
@@ -191,6 +194,10 @@ def conventions(model: NetworkModel, clauses: Sequence[Clause]) -> list[str]:
         "No service is interrupted.": by_wait,
         "Of a queue's own jobs, the one with the earliest due date goes first.": (
             bool(model.layout.urgencies) and (by_due or not by_wait)
+        ),
+        "Of a queue's own jobs, the one that came to the network first goes first.": (
+            any(clause.by == "arrival" for clause in clauses)
+            or (bool(model.layout.awaited) and not model.layout.urgencies and not by_wait)
         ),
         "A dispatch passes over full queues.": bool(dispatches),
         "If none is left, it turns the job away.": any(rejects) and all(rejects),

@@ -15,6 +15,7 @@
 | the servers that are down, or off duty | a variable that ties them |
 | a cost of waiting past a target | a deadline, with the variable that shows the first job's age |
 | a stream's `due` | a due date, and an urgency for each queue at which its jobs may wait |
+| a `fork` | a fork, the count of whole jobs, and for each queue of parts whether the first is awaited |
 | a distribution, a schedule of arrivals | the timing of a clock's term |
 
 Clocks are numbered in the order in which they are added, and a clock's number picks its random
@@ -34,8 +35,9 @@ from alp_gym.events.laws import law_of
 from alp_gym.events.quantities import Event, Guard, Move, Quantity, Turn, room, unclaimed
 from alp_gym.events.table import NONE
 from alp_gym.events.timing import TermTiming
+from alp_gym.models.protocol import UNBOUNDED
 from alp_gym.networks import parts
-from alp_gym.networks.description import Network, due_jobs_at, due_streams, streams
+from alp_gym.networks.description import Network, due_jobs_at, due_streams, forks, streams
 from alp_gym.networks.distributions import Distribution
 from alp_gym.networks.extent import closed_groups, longest_queues
 from alp_gym.networks.layout import Block, Control, Layout
@@ -55,11 +57,13 @@ class _Station(NamedTuple):
 
 
 class _Route(NamedTuple):
-    """A way on for a job: its queue or None, its probability, and the options that it needs."""
+    """A way on for a job: its queue or None, its probability, the options that it needs, and the
+    fork at which it splits."""
 
     target: str | None
     probability: float
     chosen: tuple[Quantity, ...]
+    fork: int = NONE
 
 
 def _timed(distribution: Distribution) -> TermTiming:
@@ -97,6 +101,7 @@ class _Compiler:
         self._times = self._add_time()
         stations = [station for server in network.servers for station in self._add_servers(server)]
         self._choices = self._add_choices()
+        self._forks = {part.name: self._add_fork(part) for part in forks(network)}
         self._dues = {stream.name: self._add_due_date(stream) for stream in due_streams(network)}
         for queue in network.queues:
             self._add_arrivals(queue)
@@ -115,9 +120,11 @@ class _Compiler:
             if queue.late_cost and queue.target_wait:
                 self._add_deadline(queue, queue.target_wait)
         self._add_urgencies()
+        self._add_whole_jobs()
 
     def _add_queues(self) -> dict[str, Quantity]:
         table, lengths, groups = self.table, {}, closed_groups(self._network)
+        splits = bool(forks(self._network))
         population = {q.name: sum(one.start for one in group) for group in groups for q in group}
         for queue in self._network.queues:
             limits = queue.buffer, population.get(queue.name)
@@ -126,7 +133,7 @@ class _Compiler:
             table.add_cost(length, queue.cost)
             if not any(s.count is None and queue.name in s.serves for s in self._network.servers):
                 table.add_cost(unclaimed(length), queue.waiting_cost)
-            table.add_to_measure("time_in_system", length, self._per_arrival)  # Little's law
+            self._count_as_jobs(length, 0 if splits else 1)
             self._count_as_dropped(table.overflow(length), queue)
         for group in groups:
             table.fix_total([lengths[queue.name] for queue in group])
@@ -142,6 +149,11 @@ class _Compiler:
         rates = (values_at(s.arrival, times) * parts.mean_group(s) for s in streams(network))
         self.layout.arrivals = sum(rates, 0 * times)
         return times
+
+    def _count_as_jobs(self, variable: Quantity, jobs: int) -> None:
+        """Each unit of the variable stands for so many whole jobs."""
+        self.table.add_cost(variable, jobs * self._network.job_cost)
+        self.table.add_to_measure("time_in_system", variable, jobs * self._per_arrival)  # Little
 
     def _count_as_dropped(self, counter: Quantity, part: Queue | Source) -> None:
         self.table.add_cost(counter, part.rejection_cost)
@@ -171,7 +183,7 @@ class _Compiler:
         controls = []
         for source in self._network.sources:
             kind: Literal["dispatch", "admit"] = "dispatch" if source.dispatch else "admit"
-            only = next(iter(source.next)) if len(source.next) == 1 else ""
+            only = next(iter(source.next)) if len(source.next) == 1 and not source.fork else ""
             queues = (*(source.dispatch or [only]), *[None] * source.may_reject)
             if source.dispatch or source.may_reject:
                 controls.append(Control(f"{kind} {source.name}", kind, source, queues))
@@ -194,10 +206,40 @@ class _Compiler:
 
     def _routes(self, part: Queue | Source) -> list[_Route]:
         """Where a served job, or a source's arrival, goes. For an arrival, None is a rejection."""
+        routes = [_Route(None, 1.0, (), self._forks[part.name])] if part.fork else self._onward(part)
+        admits = isinstance(part, Source) and not part.dispatch
+        return self._with_admission(part, routes) if admits else routes
+
+    def _onward(self, part: Queue | Source) -> list[_Route]:
+        """The routes of `next` or `dispatch`."""
         if options := self._choices.get(("dispatch", part.name)):
             return [_Route(target, 1.0, (option,)) for target, option in options.items()]
-        routes = [_Route(target, p, ()) for target, p in parts.routes(part).items()]
-        return self._with_admission(part, routes) if isinstance(part, Source) else routes
+        return [_Route(target, p, ()) for target, p in parts.routes(part).items()]
+
+    def _add_fork(self, part: Queue | Source) -> int:
+        def entering(to: str | None, p: float, chosen: Sequence[Quantity] = ()) -> Event:
+            return Event({}, p, chosen=chosen, moves=[Move(None, self._lengths[to])] if to else [])
+
+        branches = [[*itertools.starmap(entering, parts.with_exit(b).items())] for b in part.fork]
+        return self.table.add_fork(branches, [entering(*route[:3]) for route in self._onward(part)])
+
+    def _add_whole_jobs(self) -> None:
+        """Where jobs split, the queues' lengths no longer count them, nor their losses."""
+        if not self._forks:
+            return
+        table, queues = self.table, self._network.queues
+        bound = min(sum(map(table.bound, self._lengths.values())), UNBOUNDED)
+        start = sum(queue.start for queue in queues)
+        jobs, dropped_again, abandoned_again = table.add_census("network: jobs", bound, start)
+        self._count_as_jobs(jobs, 1)
+        table.add_to_measure("drop_share", dropped_again, -self._per_arrival)
+        if any(queue.patience is not None for queue in queues):
+            table.add_to_measure("abandon_share", abandoned_again, -self._per_arrival)
+        waiting = {name for s in self._network.servers if s.count for name in s.serves}
+        of_parts = parts.queues_of_parts(queues, forks(self._network))
+        for queue in (queue for queue in queues if queue.name in waiting & of_parts):
+            name, length = f"{queue.name}: siblings done", self._lengths[queue.name]
+            self.layout.awaited[table.add_awaited(name, length).number] = queue
 
     def _with_admission(self, part: Queue | Source, routes: Sequence[_Route]) -> list[_Route]:
         if not part.may_reject:
@@ -214,12 +256,16 @@ class _Compiler:
             self._count_as_dropped(turned_away, stream)
         for (size, chance), route in itertools.product(parts.group_sizes(stream).items(), routes):
             probability = chance * route.probability
+            if route.fork != NONE:
+                splits = Event({}, probability, chosen=route.chosen, fork=route.fork)
+                events.append(splits._replace(moves=[Move(None, None, size)]))
+                continue
             if route.target is None:
                 events.append(Event({}, probability, turned_away, route.chosen, counted=size))
                 continue
             length = self._lengths[route.target]
             arriving = [_Route(route.target, 1.0, ())]
-            for target, _, option in self._with_admission(self._queues[route.target], arriving):
+            for target, _, option, _ in self._with_admission(self._queues[route.target], arriving):
                 event = Event(probability=probability, chosen=(*route.chosen, *option))
                 joins = event._replace(moves=[Move(None, length, size)])
                 turned_back = event._replace(counter=table.overflow(length), counted=size)
@@ -245,8 +291,8 @@ class _Compiler:
         """
         source, lines = held or self._lengths[queue.name], ChainMap(blocked or {}, self._lengths)
         return [
-            Event({}, probability, chosen=chosen, moves=[Move(source, lines[to] if to else None)])
-            for to, probability, chosen in self._routes(queue)
+            Event({}, p, chosen=chosen, moves=[Move(source, lines[to] if to else None)], fork=fork)
+            for to, p, chosen, fork in self._routes(queue)
         ]
 
     def _add_blocking(self, name: str, station: _Station | Server) -> dict[str, Quantity]:

@@ -11,7 +11,7 @@ import numpy as np
 from alp_gym.networks import keys
 from alp_gym.networks.faults import find_faults
 from alp_gym.networks.keys import Kind, declared, key
-from alp_gym.networks.parts import Queue, Server, Source, entries, routes
+from alp_gym.networks.parts import Queue, Server, Source, branch_shares, entries, reached, routes
 from alp_gym.networks.rule_faults import read_rules
 from alp_gym.networks.rules import written
 from alp_gym.networks.schedules import long_run
@@ -76,6 +76,13 @@ class Network:
         "standard rule, a clause, or a list of clauses. The first is the baseline of a summary.",
         default_factory=dict,
     )
+    job_cost: float = key(
+        keys.COST_PER_TIME,
+        "The loss for each job in the network and unit of time, however many parts it has. It is "
+        "on top of the queues' `cost`, which each part pays.",
+        default=0.0,
+        needs_continuous_time=True,
+    )
 
     def __post_init__(self) -> None:
         for name, kind in PARTS.items():
@@ -106,23 +113,24 @@ def due_streams(network: Network) -> list[Queue | Source]:
     return [part for part in parts if part.due is not None]
 
 
+def forks(network: Network) -> list[Queue | Source]:
+    """The queues and the sources at which jobs split."""
+    parts: list[Queue | Source] = [*network.queues, *network.sources]
+    return [part for part in parts if part.fork]
+
+
 def due_jobs_at(network: Network) -> dict[str, list[Queue | Source]]:
     """For each queue that jobs with a due date can come to, their streams."""
-    onward = {queue.name: {*routes(queue), *queue.abandon_to} for queue in network.queues}
-    found: dict[str, list[Queue | Source]] = {name: [] for name in onward}
+    found: dict[str, list[Queue | Source]] = {queue.name: [] for queue in network.queues}
     for stream in due_streams(network):
-        reached, new = set[str](), set(entries(stream))
-        while new:
-            reached |= new
-            new = {to for name in new for to in onward[name] if to is not None} - reached
-        for name in reached:
+        for name in reached(network.queues, [*entries(stream), *routes(stream)]):
             found[name].append(stream)
     return {name: own for name, own in found.items() if own}
 
 
 def timed_keys(network: Network) -> tuple[list[str], list[str]]:
     """The keys, each with its place, because of which the network is not Markov: those that make
-    the ages of jobs and of services matter, and the schedules."""
+    single jobs and the ages of services matter, and the schedules."""
     found: tuple[list[str], list[str]] = [], []
     for part, kind in PARTS.items():
         for entry, (name, declaration) in itertools.product(
@@ -134,7 +142,7 @@ def timed_keys(network: Network) -> tuple[list[str], list[str]]:
                 one != declaration.default for one in each
             )
             scheduled = declaration.kind.may_be_scheduled and isinstance(value, Mapping)
-            if general or scheduled or (name in ("late_cost", "due") and value):
+            if general or scheduled or (name in ("late_cost", "due", "fork") and value):
                 found[scheduled].append(f"{part.removesuffix('s')} {entry.name!r}, {name}")
     return found
 
@@ -167,15 +175,16 @@ def is_closed(network: Network) -> bool:
     return not streams(network) and all(None not in routes(queue) for queue in network.queues)
 
 
-def routing_matrix(network: Network) -> Floats:
-    """The probability that a job served at one queue (row) joins another (column), as in
-    `routes`."""
+def routing_matrix(network: Network, with_parts: bool = True) -> Floats:
+    """The probability that a job served at one queue (row) joins another (column), as in `routes`,
+    plus the mean number of its parts that do."""
     number = {queue.name: k for k, queue in enumerate(network.queues)}
     matrix = np.zeros((len(number), len(number)))
     for k, queue in enumerate(network.queues):
-        for name, probability in routes(queue).items():
+        branches = branch_shares(queue) if with_parts else {}
+        for name, share in (*routes(queue).items(), *branches.items()):
             if name is not None:
-                matrix[k, number[name]] = probability
+                matrix[k, number[name]] += share
     return matrix
 
 

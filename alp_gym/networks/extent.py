@@ -22,7 +22,10 @@ def closed_groups(network: Network) -> list[list[Queue]]:
 
 def _shares(part: Queue | parts.Source) -> dict[str | None, float]:
     """The largest share of its jobs that a part can send to each queue."""
-    return dict.fromkeys(part.dispatch, 1.0) or dict(part.next.items())
+    shares: dict[str | None, float] = dict.fromkeys(part.dispatch, 1.0) or dict(part.next.items())
+    for name, share in parts.branch_shares(part).items():
+        shares[name] = shares.get(name, 0.0) + share
+    return shares
 
 
 def _peak_rate(stream: Queue | parts.Source) -> float:

@@ -15,6 +15,10 @@ from alp_gym.networks.parts import (
     Server,
     Source,
     blocked_routes,
+    branch_shares,
+    group_sizes,
+    largest_batch,
+    queues_of_parts,
     entries,
     finishes_jobs,
     individual_keys,
@@ -97,16 +101,20 @@ def _routing_causes(part: Queue | Source, wrong: set[str | int]) -> _Causes:
         total = sum(part.batch.values())
         if abs(total - 1) > ROUNDING:
             yield "batch", f"the probabilities sum to {total:.10g}, and not to 1"
+    for number, branch in enumerate(() if "fork" in wrong else part.fork, 1):
+        if not 0 < (total := sum(branch.values())) <= 1 + ROUNDING:
+            cause = f"the probabilities of branch {number} sum to {total:.10g}"
+            yield "fork", f"{cause}; expected above 0, and at most 1"
     if wrong & {"next", "dispatch"}:
         return
-    total = sum(part.next.values())
+    total, needs_route = sum(part.next.values()), isinstance(part, Source) and part.fork == ()
     if part.next and part.dispatch:
         yield "dispatch", "cannot go with next; a route is either chosen or left to chance"
     elif total > 1 + ROUNDING:
         yield "next", f"the probabilities sum to {total:.10g}, which is above 1"
-    elif isinstance(part, Source) and not (part.next or part.dispatch):
+    elif needs_route and not (part.next or part.dispatch):
         yield "next", "a source needs next or dispatch, to say where its jobs go"
-    elif isinstance(part, Source) and part.next and total < 1 - ROUNDING:
+    elif needs_route and part.next and total < 1 - ROUNDING:
         yield "next", f"the probabilities sum to {total:.10g}, and a source's must sum to 1"
 
 
@@ -160,7 +168,8 @@ def _combination_faults(network: _Described) -> Faults:
         yield ("dynamics",), "dynamics: 'literal' needs discrete time and idling set to false"
 
     names, blocking = {queue.name for queue in network.queues}, blocked_routes(network.queues)
-    fed = {name for source in network.sources if source.arrival for name in entries(source)}
+    feeding = (source for source in network.sources if source.arrival and not source.fork)
+    fed = {name for source in feeding for name in entries(source)}
     closed = _may_be_closed(network) and all(None not in routes(q) for q in network.queues)
     population = sum(queue.start for queue in network.queues) if closed else 0
     if closed and network.time == "discrete":
@@ -175,6 +184,7 @@ def _combination_faults(network: _Described) -> Faults:
             causes = list(_source_causes(part, names))
         causes += _idle_distributions(part)
         causes += [] if isinstance(part, Server) else _due_causes(part, names)
+        causes += [] if isinstance(part, Server) else _fork_causes(part, network)
         if not network.idling:
             causes += [(name, "needs idling to be true") for name in _control_keys(part)]
         for name, cause in causes:
@@ -197,6 +207,35 @@ def _due_causes(stream: Queue | Source, queues: set[str]) -> _Causes:
         yield "due", "a job gets its due date where it arrives from outside, and none does here"
     if stream.due is not None and due_name(stream.name) in queues:
         yield "due", f"reports call it {due_name(stream.name)!r}, which is the name of a queue"
+
+
+def _fork_causes(part: Queue | Source, network: _Described) -> _Causes:
+    if not part.fork:
+        return
+    if isinstance(part, Source) and part.dispatch:
+        yield "fork", "a source cannot have both fork and dispatch, though a queue can"
+    targets = {*branch_shares(part), *routes(part)}
+    for queue in network.queues:
+        if queue.when_full == "block" and queue.name in targets:
+            cause = f"it leads to {queue.name!r}, whose when_full is block"
+            yield "fork", f"{cause}, but a job that splits or joins holds no server"
+    servers = (s for s in network.servers if part.name in s.serves)
+    sizes = group_sizes(part) if isinstance(part, Source) else map(largest_batch, servers)
+    if (count := max(sizes) * len(part.fork)) > keys.MAX_BATCH:
+        yield "fork", f"a batch would make {count:,} parts, and the limit is {keys.MAX_BATCH:,}"
+    if cause := _nesting_cause(part, network.queues):
+        yield "fork", cause
+
+
+def _nesting_cause(part: Queue | Source, queues: Sequence[Queue]) -> str | None:
+    within: list[Queue | Source] = [part]
+    for _ in range(keys.MAX_NESTING):
+        names = queues_of_parts(queues, within)
+        if part.name in names:
+            return "its parts can come back here, and so split without end"
+        if not (within := [queue for queue in queues if queue.fork and queue.name in names]):
+            return None
+    return f"its parts split again and again, and at most {keys.MAX_NESTING} forks may be nested"
 
 
 def _control_keys(part: object) -> list[str]:

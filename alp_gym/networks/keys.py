@@ -31,6 +31,8 @@ MAX_MACHINES = 200
 MAX_SETUP_TIMES = 100
 """The most distinct set-up times of a server, each of which is a variable of the state."""
 MAX_BATCH = 10_000
+MAX_BRANCHES, MAX_NESTING = 64, 8
+"""The most branches of a fork, and the most forks that a job is within at once."""
 MAX_BUFFER = 10**9
 MAX_RATE = 1e15
 MAX_FAULTS = 100
@@ -52,6 +54,7 @@ Form = Literal[
     "by queue",  # a number for each of some queues
     "routes",  # the same, but a file may name one queue alone, which then has probability 1
     "queues",  # a list of queues' names
+    "branches",  # a list, each of whose entries is as "routes"
     "sizes",  # a whole number, or the probability of each of some whole numbers
     "parts",  # the queues, the servers, or the sources
     "distribution",
@@ -221,6 +224,10 @@ def _stored(declaration: Key, name: str, value: Any) -> Any:
         value = {plain_key(entry): _plain(number) for entry, number in value.items()}
     elif form == "queues" and isinstance(value, list | tuple | np.ndarray):
         value = tuple(map(_plain, value)) if np.iterable(value) else value
+    elif form == "branches" and isinstance(value, list | tuple):
+        each = replace(declaration, kind=replace(kind, form="routes"))
+        named = ({one: 1.0} if isinstance(one, str) else one for one in value)
+        value = tuple(_stored(each, name, branch) for branch in named)
     elif kind.may_be_unlimited and checks.is_unlimited(value):
         value = None
     elif form in ("whole", "sizes"):
@@ -355,6 +362,11 @@ def _faults(kind: Kind, value: Any, place: Place, label: str, queues: Collection
             yield from _faults(replace(kind, form="whole"), size, place, label, queues)
             yield from _faults(Kind("number", high=1.0), chance, place, f"{label} {size}", queues)
         return
+    if kind.form == "branches" and isinstance(value, tuple) and len(value) <= MAX_BRANCHES:
+        for i, branch in enumerate(value):
+            called = f"{label}, branch {i + 1}"
+            yield from _faults(replace(kind, form="routes"), branch, (*place, i), called, queues)
+        return
     if kind.form == "queues" and isinstance(value, tuple):
         for i, name in enumerate(value):
             if not isinstance(name, str) or name not in queues:
@@ -389,6 +401,8 @@ def _check(kind: Kind, value: Any, label: str) -> None:
             checks.number(label, value, kind.low, kind.high)
         case "queues":
             raise checks.wrong(label, value, "a list of queues' names")
+        case "branches":
+            raise checks.wrong(label, value, f"a list of at most {MAX_BRANCHES} branches")
         case "whole" | "sizes":
             checks.whole(label, value, int(kind.low), kind.high)
         case "choice":

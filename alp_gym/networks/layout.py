@@ -46,6 +46,7 @@ class Layout:
         ages: The variables that show the age of a queue's first job, each with that queue.
         urgencies: Those that show how near its jobs are to a due date, each with the queue and the
             span.
+        awaited: Those that show whether its first part is the last of its job, with the queue.
         arrivals: The rate of jobs from outside in each slot of time.
         inflow: The rate of jobs against which the table's measures take their shares.
     """
@@ -55,5 +56,6 @@ class Layout:
     off_duty: list[int] = field(default_factory=list)
     ages: dict[int, Queue] = field(default_factory=dict)
     urgencies: dict[int, tuple[Queue, float]] = field(default_factory=dict)
+    awaited: dict[int, Queue] = field(default_factory=dict)
     arrivals: Floats = field(default_factory=lambda: np.zeros(1))
     inflow: float = 0.0

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from alp_gym.networks import parts
-from alp_gym.networks.description import Network, is_closed, routing_matrix, streams
+from alp_gym.networks.description import Network, forks, is_closed, routing_matrix, streams
 from alp_gym.networks.extent import closed_groups
 from alp_gym.networks.parts import Queue, Server, Source
 from alp_gym.support import lp
@@ -81,17 +81,28 @@ def _flows(network: Network, rates: Mapping[str, float], passes: Bools, admits: 
     n, number = len(passes), {queue.name: k for k, queue in enumerate(network.queues)}
     candidates: list[Queue | Source] = [*network.queues, *network.sources]
     dispatchers = [part for part in candidates if part.dispatch]
-    random = np.array([not queue.dispatch for queue in network.queues])
+    keeping = {queue.name for queue, keeps in zip(network.queues, passes, strict=True) if keeps}
+    goes_on = {  # a job that may lose a part need not
+        part.name: parts.queues_of_parts(network.queues, [part]) <= keeping
+        for part in forks(network)
+    }
+    random = np.array([goes_on.get(q.name, True) and not q.dispatch for q in network.queues])
+    whole_jobs = routing_matrix(network, with_parts=False)
+    onward = routing_matrix(network) - whole_jobs * ~random[:, None]
     through = np.zeros((n + len(dispatchers), n))
-    through[:n] = np.eye(n) - (routing_matrix(network) * random[:, None] * passes).T
+    through[:n] = np.eye(n) - (onward * passes).T
     given, columns = np.zeros(len(through)), []
     for stream in streams(network):
-        if isinstance(stream, Queue) or not stream.dispatch:
+        if isinstance(stream, Source) and stream.fork:
+            joined = stream.next.items() if goes_on[stream.name] else ()
+            for name, share in (*parts.entries(stream).items(), *joined):
+                given[number[name]] += rates[stream.name] * share * passes[number[name]]
+        elif isinstance(stream, Queue) or not stream.dispatch:
             for name, share in parts.entries(stream).items():
                 given[number[name]] += rates[stream.name] * share * admits[number[name]]
     for row, part in enumerate(dispatchers, n):
         if isinstance(part, Queue):
-            through[row, number[part.name]] = -1
+            through[row, number[part.name]] = -1 * goes_on.get(part.name, True)
         else:
             given[row] = rates.get(part.name, 0.0)
         for k in map(number.__getitem__, part.dispatch):

@@ -4,7 +4,7 @@ To add a key, declare it at the end of its class and run `scripts/write_network_
 that it must keep with other keys belong in `faults.py`, and its effect in `compiler.py`.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -25,6 +25,8 @@ TIME_OF = {
 """The key whose times each distribution shapes. A server's `distribution` shapes `serves`."""
 ByTurn = float | Mapping[str, float] | Mapping[str, Mapping[str, float]]
 """One number for every turn of a server, numbers by its new queue, or by the old and the new."""
+Branches = Sequence[Any]
+"""Each is a queue's name or a mapping from names to probabilities, and is stored as the latter."""
 
 
 def _distribution(of: str) -> Any:
@@ -55,6 +57,17 @@ def _due() -> Any:
 def _tardiness_cost() -> Any:
     meaning = "The loss for each such job and unit of time that it stays past `due`."
     return key(COST_PER_TIME, meaning, default=0.0, needs_continuous_time=True)
+
+
+def _fork(who: str) -> Any:
+    return key(
+        Kind("branches", high=1.0),
+        f"The branches into which {who} splits, with one part for each. A branch is a queue, or "
+        "the probability of each of some queues; what is left of 1 makes no part. When the last "
+        "part has left, the job goes on by `next`, or leaves.",
+        default=(),
+        needs_continuous_time=True,
+    )
 
 
 @declared
@@ -153,6 +166,7 @@ class Queue:
     )
     due: float | None = _due()
     tardiness_cost: float = _tardiness_cost()
+    fork: Branches = _fork("a served job")
 
     def __post_init__(self) -> None:
         keys.store_plain_values(self)
@@ -166,7 +180,7 @@ class Source:
     arrival: float | Schedule = key(ARRIVAL, "The rate of arrivals, or a schedule of it.")
     next: Mapping[str, float] = key(
         Kind("routes", high=1.0),
-        "The probability that an arrival joins each named queue. They sum to 1.",
+        "The probability that an arrival joins each named queue. Without a `fork`, they sum to 1.",
         default_factory=dict,
     )
     dispatch: Sequence[str] = key(
@@ -190,6 +204,7 @@ class Source:
     distribution: Distribution = _distribution("the times between its arrivals")
     due: float | None = _due()
     tardiness_cost: float = _tardiness_cost()
+    fork: Branches = _fork("an arrival")
 
     def __post_init__(self) -> None:
         keys.store_plain_values(self)
@@ -288,10 +303,38 @@ def with_exit(chances: Mapping[str, float]) -> dict[str | None, float]:
 
 
 def entries(stream: Queue | Source) -> dict[str, float]:
-    """The probability that an arrival from outside joins each queue, as in `routes`."""
+    """The probability that an arrival from outside joins each queue, as in `routes`. For one that
+    splits, it is the mean number of its parts."""
     if isinstance(stream, Queue):
         return {stream.name: 1.0}
+    if stream.fork:
+        return branch_shares(stream)
     return {name: p for name, p in routes(stream).items() if name is not None}
+
+
+def branch_shares(part: Queue | Source) -> dict[str, float]:
+    """The mean number of parts that a job sends to each queue when it splits here."""
+    shares: dict[str, float] = {}
+    for branch in part.fork:
+        for name, p in with_exit(branch).items():
+            if name is not None:
+                shares[name] = shares.get(name, 0.0) + p
+    return shares
+
+
+def reached(queues: Sequence[Queue], first: Iterable[str | None]) -> set[str]:
+    """The queues to which jobs that join the `first` ones, or their parts, can come."""
+    named, found = {queue.name: queue for queue in queues}, set[str]()
+    while new := {name for name in first if name is not None} - found:
+        found |= new
+        ways = ((*routes(q), *q.abandon_to, *branch_shares(q)) for q in map(named.__getitem__, new))
+        first = set().union(*ways)
+    return found
+
+
+def queues_of_parts(queues: Sequence[Queue], forks: Iterable[Queue | Source]) -> set[str]:
+    """The queues to which the parts of jobs that split at these places can come."""
+    return reached(queues, (name for fork in forks for name in branch_shares(fork)))
 
 
 def group_sizes(stream: Queue | Source) -> dict[int, float]:

@@ -17,7 +17,7 @@ MAX_RULES, MAX_EXCEPTIONS = 20, 8
 FIRST, LAST, SKIP, REFUSE = MOVES = "first", "last", "skip", "refuse"
 INDICES = ("speed", "lbfs", "c_mu", "c_mu/theta", "generalised_c_mu", "max_weight", "max_pressure")
 BY_TARGETS, BY_DUE = ("deadline", "share_of_target"), ("due", "slack", "critical_ratio")
-BY_WAITS = ("wait", *BY_TARGETS, *BY_DUE)
+BY_WAITS = ("wait", "arrival", *BY_TARGETS, *BY_DUE)
 DISPATCHES = ("shortest_expected_delay", "shortest_queue", "fastest_free_server")
 
 
@@ -175,6 +175,7 @@ STANDARD: Mapping[str, Clause] = {
     "earliest due date": Clause(by="due"),
     "least slack": Clause(by="slack"),
     "critical ratio": Clause(by="critical_ratio"),
+    "oldest job first": Clause(by="arrival"),
 }
 """The standard rules by name. Each is a single clause."""
 

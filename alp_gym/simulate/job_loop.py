@@ -13,7 +13,7 @@ from alp_gym.events.jobs import (
 from alp_gym.events.rates import Lanes
 from alp_gym.events.scoring import ScoreRule, Workspace, decide
 from alp_gym.events.table import NONE, POLICY_STREAM, EventTable
-from alp_gym.events.tallies import Run, count_waiting_overdue
+from alp_gym.events.tallies import BY_ARRIVAL, BY_DUE_DATE, BY_JOINING, Run, count_waiting_overdue
 from alp_gym.events.timing import Timing
 from alp_gym.events.tokens import Jobs
 from alp_gym.events.waiting import fill_by_waits
@@ -196,6 +196,19 @@ def _store(
             jobs.waits[r, -1, tk.LOST] += lane.counts[j, 0]
 
 
+@inner
+def _order(timing: Timing, rule: ScoreRule) -> int:
+    """The order of a queue's jobs: that by which the rule counts waits, or else the network's."""
+    if len(rule.by_wait):
+        order = BY_JOINING
+        for own in rule.by_due:
+            order = max(order, int(own))
+        return order
+    if len(timing.dues) > 1:
+        return BY_DUE_DATE
+    return BY_ARRIVAL if len(timing.splits.forks) else BY_JOINING
+
+
 @kernel
 def run_jobs(
     table: EventTable,
@@ -207,13 +220,13 @@ def run_jobs(
 ) -> None:
     """Continue each unfinished run. `work` holds a lane, a row of room, and the targets."""
     lane, room, targets = work
-    by_due = len(timing.dues) > 1 and (len(policy.rule.by_due) > 0 or not len(policy.rule.by_wait))
+    order = _order(timing, policy.rule)
     for r in range(len(jobs.heads)):
         if progress.status[r] == FINISHED:
             continue
         head: Any = jobs.heads[r]
         tallies = jobs.waits[r], jobs.bins[r], jobs.extremes
-        run = Run(head, jobs.lists[r], jobs.tokens[r], *tallies, lane, targets, by_due)
+        run = Run(head, jobs.lists[r], jobs.tokens[r], *tallies, lane, targets, order)
         _load(policy, jobs, progress, lane, r)
         if not head.started:
             begin(table, timing, run)

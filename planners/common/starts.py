@@ -97,7 +97,8 @@ def rules_without_ages(model: BaseModel) -> dict[str, Policy]:
 
 def rules_by_age(model: BaseModel) -> dict[str, ScorePolicy]:
     """The standard rules that read the jobs' ages, where time is continuous: FCFS where a server
-    has a choice, those that go by targets where lateness has a cost, and those for due dates."""
+    has a choice, those that go by targets where lateness has a cost, and those for due dates and
+    for jobs that split."""
     if (own := Domain.of(model).network) is None or Offer.JOBS not in own.offers:
         return {}
     network, has_dues = own.network, bool(own.layout.urgencies)
@@ -105,6 +106,7 @@ def rules_by_age(model: BaseModel) -> dict[str, ScorePolicy]:
     by_targets = chooses and own.layout.ages and all(queue.target_wait for queue in network.queues)
     names = ["earliest deadline", "accumulating priority"] * bool(by_targets)
     names += ["earliest due date", "least slack", "critical ratio"] * has_dues
+    names += ["oldest job first"] * bool(own.layout.awaited)
     first_come = {"FCFS": heuristics.FCFS(own)} if chooses or has_dues else {}
     return first_come | {name: heuristics.Rule(own, name) for name in names}
 

@@ -89,6 +89,8 @@ def caption(description: Network) -> str:
         sentences.append("A cv is the standard deviation of the service times over their mean.")
     if any(part.dispatch for part in senders):
         sentences.append("The policy chooses among dashed arrows.")
+    if any(part.fork for part in senders):
+        sentences.append("A job splits along the heavy arrows, and goes on when all parts are done.")
     if any(queue.abandon_to for queue in description.queues):
         sentences.append("Jobs that abandon follow the dotted arrows.")
     if any(queue.when_full == "block" for queue in description.queues):
@@ -187,7 +189,8 @@ def _draw_routes(
     ways += [(name, probability, "-") for name, probability in part.next.items()]
     if isinstance(part, Queue):
         ways += [(name, p, ":") for name, p in part.abandon_to.items() if name != part.name]
-    for target, probability, style in ways:
+    branches = [(name, p, "-") for branch in part.fork for name, p in branch.items()]
+    for number, (target, probability, style) in enumerate([*branches, *ways]):
         if target == part.name:
             again = "or again" if part.dispatch else f"{probability:.0%} again"
             axes.text(x, y + 0.26, again, ha="center", va="center", size=8)
@@ -203,7 +206,8 @@ def _draw_routes(
                 linestyle=style,
                 arrowstyle="-|>",
                 mutation_scale=12,
-                color=GREY,
+                color=BLUE if number < len(branches) else GREY,
+                linewidth=2.0 if number < len(branches) else 1.0,
                 zorder=2,
             )
             axes.add_patch(arrow)

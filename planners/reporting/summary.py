@@ -12,7 +12,7 @@ from alp_gym.networks import parts
 from alp_gym.networks.clock import span_in_words
 from alp_gym.networks.compiler import compile_network
 from alp_gym.networks.deadlock import deadlock_cycle, deadlock_warning
-from alp_gym.networks.description import PARTS, Network, is_closed
+from alp_gym.networks.description import PARTS, Network, forks, is_closed
 from alp_gym.networks.distributions import EXPONENTIAL
 from alp_gym.networks.keys import BY_QUEUE, by_queue, keys_of
 from alp_gym.networks.load import Load, offered_load
@@ -146,6 +146,7 @@ def facts(network: Network) -> dict[str, Any]:
         "loads_with_setups": _loads_with_setups(network),
         "deadlock_cycle": deadlock_cycle(network),
         "unit": network.unit,
+        "job_cost": network.job_cost,
         "busiest_slot": _busiest_slot(network),
     }
     return {
@@ -249,7 +250,7 @@ def _tables_of_times(network: Network) -> tuple[Table, Table]:
 def _with_further_keys(
     table: Table, entries: Sequence[Queue | Server | Source], unit: str | None
 ) -> list[tuple[Table, int]]:
-    keys = _keys_in_use(entries, apart_from={"name", "next", "dispatch", *_TIMES, *table[0]})
+    keys = _keys_in_use(entries, apart_from={"name", "next", "dispatch", "fork", *_TIMES, *table[0]})
 
     def cell(entry: Queue | Server | Source, key: str) -> str:
         value, is_time = getattr(entry, key), keys_of(entry)[key].kind.dimension == "time"
@@ -290,13 +291,20 @@ def _cell(value: object) -> str:
 
 
 def _routes_in_words(part: Queue | Source) -> str:
-    if part.dispatch:
-        return "dispatch: " + " or ".join(part.dispatch)
-    routes = {**part.next, "(leaves)": round(1 - sum(part.next.values()), 9)}
-    return ", ".join(
+    onward = _chances_in_words(part.next, "(leaves)")
+    onward = "dispatch: " + " or ".join(part.dispatch) if part.dispatch else onward
+    if not part.fork:
+        return onward
+    branches = (_chances_in_words(branch, "", " or ") for branch in part.fork)
+    return f"fork: {' + '.join(branches)}; then {onward}"
+
+
+def _chances_in_words(chances: Mapping[str, float], rest: str, between: str = ", ") -> str:
+    shown = {**chances, rest: round(1 - sum(chances.values()), 9)}
+    return between.join(
         f"{name} {100 * probability:g}%" if probability < 1 else name
-        for name, probability in routes.items()
-        if probability > 0
+        for name, probability in shown.items()
+        if name and probability > 0
     )
 
 
@@ -334,6 +342,10 @@ def notes(network: Network) -> list[str]:
         assumption = "Throughputs and loads are the most that the network's jobs could bring."
     lines = [f"Bottleneck: {bottleneck}. {assumption}"]
     lines += _notes_on_times(network)
+    if network.job_cost:
+        lines.append(f"Each job in the network costs {network.job_cost:g} in a unit of time.")
+    if forks(network):
+        lines.append("A queue counts each part of a job, and so does its throughput.")
     if any(q.dispatch for q in network.queues) or any(s.dispatch for s in network.sources):
         lines.append("Dispatched jobs are divided so that the largest load is least.")
     if any(server.time_to_failure is not None for server in network.servers):
