@@ -52,7 +52,9 @@ class _Waits(NamedTuple):
         here = (~begun | lines["may_lose_begun"][queue]) & (tokens["entered"] < heads["closes"])
         in_time = (tokens["arrived"] < heads["closes"]) & (tokens["parent"] == NONE)
         stream, queued = tokens["stream"], queue != NONE  # a job that has split is in no queue
-        kept = np.concatenate([here & queued, in_time & (stream != NONE), in_time & ~tokens["lost"]])
+        kept = np.concatenate(
+            [here & queued, in_time & (stream != NONE), in_time & ~tokens["lost"]]
+        )
 
         rows = np.concatenate(
             [queue, len(model.network.queues) + stream, np.full(len(queue), whole)]

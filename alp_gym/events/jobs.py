@@ -34,7 +34,6 @@ from alp_gym.events.table import (
 from alp_gym.events.tallies import (
     Run,
     count_overdue,
-    due_date,
     due_row,
     note_departure,
     note_wait,
@@ -268,7 +267,9 @@ def _ring(table: EventTable, timing: Timing, run: Run, instants: Any) -> None:
 
     e = table.clocks[clock].first
     if e + 1 < table.clocks[clock].last:
-        e = pick_event(table, instants, lane.effort, clock, number_at(tokens[t].seed, lines.ROUTE), 0)
+        e = pick_event(
+            table, instants, lane.effort, clock, number_at(tokens[t].seed, lines.ROUTE), 0
+        )
     _apply(table, timing, run, e, t, timer)
     while True:
         r = next_reflex(table, instants, lane.state, 0)

@@ -16,7 +16,6 @@ from alp_gym.events.timing import AGES_PER_ALLOWANCE, NEVER_DUE, Timing
 from alp_gym.support.arrays import Array, Floats
 from alp_gym.support.compiled import inner, kernel
 
-
 BY_JOINING, BY_DUE_DATE, BY_ARRIVAL = range(3)
 """The orders in which a queue's jobs may stand. The last is by arrival at the network."""
 

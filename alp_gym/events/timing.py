@@ -289,7 +289,9 @@ def build_timing(
     )
 
 
-def _through_fork(table: EventTable, splits: Splits, events: Sequence[Event], event: Event) -> Event:
+def _through_fork(
+    table: EventTable, splits: Splits, events: Sequence[Event], event: Event
+) -> Event:
     """The event, as if the job that splits went straight to all queues that its fork leads to."""
     if event.fork == NONE:
         return event

@@ -12,7 +12,16 @@ from alp_gym.files.reader import Reader, keyword, plain
 from alp_gym.files.timing import read_distribution, read_schedule
 from alp_gym.files.tree import Node
 from alp_gym.networks.description import PARTS, Network, markov_twin
-from alp_gym.networks.keys import BY_QUEUE, MAX_QUEUES, Key, Kind, NetworkError, Place, for_one_queue, keys_of
+from alp_gym.networks.keys import (
+    BY_QUEUE,
+    MAX_QUEUES,
+    Key,
+    Kind,
+    NetworkError,
+    Place,
+    for_one_queue,
+    keys_of,
+)
 from alp_gym.networks.rules import Clause, Override
 from alp_gym.networks.spellings import NO_LIMIT
 

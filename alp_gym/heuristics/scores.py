@@ -116,7 +116,11 @@ def _holding_costs(model: NetworkModel) -> Floats:
     ]
     due = due_jobs_at(model.network)
     tardy = [max((one.tardiness_cost for one in due.get(q.name, ())), default=0.0) for q in queues]
-    return np.add([queue.cost + queue.late_cost for queue in queues], waiting) + tardy + model.network.job_cost
+    return (
+        np.add([queue.cost + queue.late_cost for queue in queues], waiting)
+        + tardy
+        + model.network.job_cost
+    )
 
 
 def work_ahead(model: NetworkModel) -> Floats:

@@ -28,7 +28,9 @@ def by_shown_ages(rule: ScorePolicy) -> ScorePolicy | None:
     (options,) = np.nonzero(scores.by_wait)
     for a in options:
         name = rule.model.names[rule.model.actions.claimed[a]]
-        if (shown := {BY_JOINING: ages, BY_DUE_DATE: urgencies}.get(by_due[a], {}).get(name)) is None:
+        if (
+            shown := {BY_JOINING: ages, BY_DUE_DATE: urgencies}.get(by_due[a], {}).get(name)
+        ) is None:
             return None
         variable, time = shown
         waits.slopes[a, variable] = scores.by_wait[a] * time / AGES_PER_ALLOWANCE

@@ -15,7 +15,7 @@
 | the servers that are down, or off duty | a variable that ties them |
 | a cost of waiting past a target | a deadline, with the variable that shows the first job's age |
 | a stream's `due` | a due date, and an urgency for each queue at which its jobs may wait |
-| a `fork` | a fork, the count of whole jobs, and for each queue of parts whether the first is awaited |
+| a `fork` | a fork, the count of whole jobs, and whether each queue's first part is awaited |
 | a distribution, a schedule of arrivals | the timing of a clock's term |
 
 Clocks are numbered in the order in which they are added, and a clock's number picks its random
@@ -206,7 +206,9 @@ class _Compiler:
 
     def _routes(self, part: Queue | Source) -> list[_Route]:
         """Where a served job, or a source's arrival, goes. For an arrival, None is a rejection."""
-        routes = [_Route(None, 1.0, (), self._forks[part.name])] if part.fork else self._onward(part)
+        routes = (
+            [_Route(None, 1.0, (), self._forks[part.name])] if part.fork else self._onward(part)
+        )
         admits = isinstance(part, Source) and not part.dispatch
         return self._with_admission(part, routes) if admits else routes
 
@@ -414,9 +416,7 @@ class _Compiler:
             events = self._completions(self._queues[name], self._add_blocking(name, server))
             in_service = unclaimed(self._lengths[name])
             clock, most = self.table.add_clock(events), self._longest.get(name, math.inf)
-            self.table.add_rate(
-                clock, rate, in_service, most=most, timing=timings[name]
-            )
+            self.table.add_rate(clock, rate, in_service, most=most, timing=timings[name])
 
     def _add_abandonment(self) -> None:
         """Each job that waits leaves at the rate 1 / patience. In a delay none waits.

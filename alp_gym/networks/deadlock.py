@@ -25,7 +25,9 @@ def deadlocked(network: Network, layout: Layout, states: Ints) -> Bools:
         for block in layout.blocks:
             for_good = states[:, block.variable] * stuck[block.target]
             jobs[number[block.queue]] += for_good
-            held[block.server.name] += for_good if largest_batch(block.server) == 1 else for_good > 0
+            held[block.server.name] += (
+                for_good if largest_batch(block.server) == 1 else for_good > 0
+            )
         before = sum(int(mask.sum()) for mask in stuck.values())
         for queue in queues:
             servers = [server for server in network.servers if queue.name in server.serves]

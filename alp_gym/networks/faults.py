@@ -16,13 +16,13 @@ from alp_gym.networks.parts import (
     Source,
     blocked_routes,
     branch_shares,
-    group_sizes,
-    largest_batch,
-    queues_of_parts,
     entries,
     finishes_jobs,
+    group_sizes,
     individual_keys,
+    largest_batch,
     pool_size,
+    queues_of_parts,
     routes,
     turn_values,
 )
@@ -223,8 +223,8 @@ def _fork_causes(part: Queue | Source, network: _Described) -> _Causes:
     sizes = group_sizes(part) if isinstance(part, Source) else map(largest_batch, servers)
     if (count := max(sizes) * len(part.fork)) > keys.MAX_BATCH:
         yield "fork", f"a batch would make {count:,} parts, and the limit is {keys.MAX_BATCH:,}"
-    if cause := _nesting_cause(part, network.queues):
-        yield "fork", cause
+    if too_deep := _nesting_cause(part, network.queues):
+        yield "fork", too_deep
 
 
 def _nesting_cause(part: Queue | Source, queues: Sequence[Queue]) -> str | None:

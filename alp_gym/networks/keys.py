@@ -194,7 +194,11 @@ def by_queue(kind: Kind, value: Any) -> Mapping[Any, Any] | None:
     if not (kind.may_be_by_queue and isinstance(value, Mapping) and len(value) == 1):
         return None
     ((word, entries),) = value.items()
-    return entries if keyword(str(word)) == BY_QUEUE and isinstance(entries, Mapping) and entries else None
+    return (
+        entries
+        if keyword(str(word)) == BY_QUEUE and isinstance(entries, Mapping) and entries
+        else None
+    )
 
 
 def for_one_queue(kind: Kind) -> Kind:
@@ -341,10 +345,10 @@ def _faults(kind: Kind, value: Any, place: Place, label: str, queues: Collection
             at = (*place, BY_QUEUE, name)
             yield from _faults(for_one_queue(kind), entry, at, f"{label} {name!r}", queues)
         return
-    if kind.may_be_by_queue and isinstance(value, Mapping) and set(value) & {*queues, BY_QUEUE}:
-        if "kind" not in value:
-            yield place, f"{label}: values by queue are written as {{{BY_QUEUE}: {{QUEUE: VALUE}}}}"
-            return
+    names = set(value) if kind.may_be_by_queue and isinstance(value, Mapping) else set()
+    if names & {*queues, BY_QUEUE} and "kind" not in names:
+        yield place, f"{label}: values by queue are written as {{{BY_QUEUE}: {{QUEUE: VALUE}}}}"
+        return
     if kind.form in ("by queue", "routes") and isinstance(value, Mapping):
         each = replace(kind, form="number")
         for name, number in value.items():

@@ -99,8 +99,9 @@ class Clause:
         "`deadline` the one with the least left of its `target_wait`, and with `share_of_target` "
         "the one that has used most of it. With `due` it takes the earliest due date, with "
         "`slack` the least time until then less the job's mean work ahead, and with "
-        "`critical_ratio` the least quotient of the two. `speed` is the rate of service, and the "
-        "others are the standard rules.",
+        "`critical_ratio` the least quotient of the two. With `arrival` it takes the job that came "
+        "to the network first. `speed` is the rate of service, and the others are "
+        "the standard rules.",
     )
     weights: Mapping[str, float] = key(
         Kind("by queue"),

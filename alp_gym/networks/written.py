@@ -16,7 +16,15 @@ from fractions import Fraction
 from typing import Any
 
 from alp_gym.networks import measurements, units
-from alp_gym.networks.keys import BY_QUEUE, MAX_FAULTS, Kind, Place, by_queue, for_one_queue, keys_of
+from alp_gym.networks.keys import (
+    BY_QUEUE,
+    MAX_FAULTS,
+    Kind,
+    Place,
+    by_queue,
+    for_one_queue,
+    keys_of,
+)
 from alp_gym.networks.parts import TIME_OF, Server
 from alp_gym.networks.schedules import MAX_ENTRIES
 from alp_gym.networks.spellings import number_in
@@ -207,7 +215,9 @@ class _Converter:
             self._measured[place] = units.SECONDS[unit] * sum(times) / len(times), unit
         return {"kind": "empirical", "samples": times}
 
-    def _compare_means(self, part: Any, name: str, queues: list[str], measured: tuple[float, str], label: str) -> None:
+    def _compare_means(
+        self, part: Any, name: str, queues: list[str], measured: tuple[float, str], label: str
+    ) -> None:
         """Warn if measured times with a known unit are far from every mean that they shape. If they
         are given by queue, `queues` has theirs."""
         key = "serves" if isinstance(part, Server) and name == "distribution" else TIME_OF[name]

@@ -12,7 +12,15 @@ from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch, FancyBboxPatch, Rectangle
 
 from alp_gym.networks.description import Network, is_closed
-from alp_gym.networks.parts import Queue, Server, Source, at_each_queue, finishes_jobs, has_setups, routes
+from alp_gym.networks.parts import (
+    Queue,
+    Server,
+    Source,
+    at_each_queue,
+    finishes_jobs,
+    has_setups,
+    routes,
+)
 from alp_gym.networks.schedules import Schedule
 from alp_gym.resolve import as_network_model
 from planners.reporting.charts import BLUE, GREEN, GREY, RED, label, new_figure
@@ -90,7 +98,9 @@ def caption(description: Network) -> str:
     if any(part.dispatch for part in senders):
         sentences.append("The policy chooses among dashed arrows.")
     if any(part.fork for part in senders):
-        sentences.append("A job splits along the heavy arrows, and goes on when all parts are done.")
+        sentences.append(
+            "A job splits along the heavy arrows, and goes on when all parts are done."
+        )
     if any(queue.abandon_to for queue in description.queues):
         sentences.append("Jobs that abandon follow the dotted arrows.")
     if any(queue.when_full == "block" for queue in description.queues):

@@ -250,7 +250,9 @@ def _tables_of_times(network: Network) -> tuple[Table, Table]:
 def _with_further_keys(
     table: Table, entries: Sequence[Queue | Server | Source], unit: str | None
 ) -> list[tuple[Table, int]]:
-    keys = _keys_in_use(entries, apart_from={"name", "next", "dispatch", "fork", *_TIMES, *table[0]})
+    keys = _keys_in_use(
+        entries, apart_from={"name", "next", "dispatch", "fork", *_TIMES, *table[0]}
+    )
 
     def cell(entry: Queue | Server | Source, key: str) -> str:
         value, is_time = getattr(entry, key), keys_of(entry)[key].kind.dimension == "time"

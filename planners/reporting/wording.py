@@ -2,7 +2,7 @@
 
 from alp_gym.networks import status
 from alp_gym.networks.layout import Control
-from alp_gym.networks.parts import batch_at, Server, Source
+from alp_gym.networks.parts import Server, Source, batch_at
 from alp_gym.networks.status import Hold, Station
 from alp_gym.support.arrays import Ints
 
