@@ -31,6 +31,7 @@ from alp_gym.networks.memory import HIGHEST_LOAD, mean_stays, memories
 from alp_gym.networks.obstacles import obstacle
 from alp_gym.networks.parts import at_each_queue, batch_at, job_rate, on_duty, pool_size
 from alp_gym.networks.schedules import values_at
+from alp_gym.networks.unforked import without_forks
 from alp_gym.networks.units import to_time
 from alp_gym.support import checks
 from alp_gym.support.arrays import Bools, Floats, Ints
@@ -174,7 +175,7 @@ class NetworkModel(EventModel):
     @cached_property
     def exponential(self) -> "NetworkModel":
         """See `BaseModel`."""
-        network = markov_twin(self.network, keep_schedules=True)
+        network = without_forks(markov_twin(self.network, keep_schedules=True))
         return self if network == self.network else NetworkModel(network, long_run=False)
 
     def horizon_scales(self, begins: float, horizon: float) -> Floats:

@@ -2,7 +2,7 @@
 
 Where the rates of a model say what follows a decision, a fit is far more exact than one that has
 only simulated losses to go by. So a task that lacks such rates is also fitted as its *twin*, with
-exponential times and no service level. The true dynamics then decide among all policies.
+exponential times, no forks and no service level. The true dynamics then decide among all policies.
 """
 
 from collections.abc import Callable
@@ -48,6 +48,9 @@ def twin_starts(
     if task.model.has_service_level and soon_forgets(task):
         return {}  # a policy that ignores the level seldom meets it, and pairs need the time
     twin = plain.exponential
+    same_states = len(twin.bounds) == len(plain.bounds)
+    if not (same_states or rule_of(task.start)):
+        return {}
     for horizon in [task.horizon] * bool(task.horizon) + [None] * (not twin.instability):
         model = for_horizon(twin) if horizon else twin
         start, limits = for_model(task.start, twin), Limits(model, bounds)
@@ -58,7 +61,10 @@ def twin_starts(
             break
     else:
         return {}
-    if (policy := fit(twin, horizon, _EVEN_SHARE if is_table else _LAST_SHARE)) is None:
+    if is_table and not same_states:
+        return {}
+    policy = fit(twin, horizon, _EVEN_SHARE if is_table else _LAST_SHARE)
+    if policy is None or not (same_states or rule_of(policy)):
         return {}
     label = "long-run fit" if twin is plain else "exponential twin's fit"
     starts = {label: (policy := for_model(policy, plain))}
@@ -68,8 +74,21 @@ def twin_starts(
 
 
 def for_model(policy: Policy, model: BaseModel) -> Policy:
-    """The same policy, for a model with the same states and actions."""
-    return Policy.restore(Domain.of(model), policy.to_record())
+    """The same policy, for a model with the same actions. Only a rule can do without the last
+    variables of its states, or ignore further ones."""
+    more = len(model.bounds) - len(policy.domain.bounds)
+    if not more or (rule := rule_of(policy)) is None:
+        return Policy.restore(Domain.of(model), policy.to_record())
+    scores, count, added = Scores.of(rule), len(model.bounds), (0, max(more, 0))
+    scores.slopes = np.pad(scores.slopes, ((0, 0), added))[:, :count]
+    if len(scores.by_level):
+        scores.by_level = np.pad(scores.by_level, (added, (0, 0), (0, 0)))[:count]
+    return _with_scores(rule, scores, Domain.of(model))
+
+
+def _with_scores(rule: ScorePolicy, scores: Scores, domain: Domain) -> ScorePolicy:
+    new, old = scores.to_rule(), rule.rule
+    return ScorePolicy(domain, new._replace(temperature=old.temperature, assigns=old.assigns))
 
 
 def stretched(rule: ScorePolicy, twin: BaseModel, streams: Streams) -> ScorePolicy:
@@ -92,5 +111,4 @@ def stretched(rule: ScorePolicy, twin: BaseModel, streams: Streams) -> ScorePoli
     by_level = scores.by_level[:, np.minimum(levels, known[-1])]
     for k, table in enumerate(scores.by_level[:queues]):
         by_level[k] = np.transpose([np.interp(levels / factor, known, one) for one in table.T])
-    new, old = replace(scores, by_level=by_level).to_rule(), rule.rule
-    return ScorePolicy(rule.domain, new._replace(temperature=old.temperature, assigns=old.assigns))
+    return _with_scores(rule, replace(scores, by_level=by_level), rule.domain)

@@ -101,7 +101,7 @@ class Imitator:
         self._variables = variables = decider.variables
         self._units = sample.free[:, len(model.bounds) + np.array(decider.decisions)]
         self._taken = sample.efforts[:, decider.options].sum(axis=1)
-        self._takes = float(model.actions.takes[decider.options[0, 0]])
+        self._takes = model.actions.takes[decider.options[0]]
         if decider.serves:
             self._open = jobs[:, variables]
         else:
@@ -271,7 +271,7 @@ def imitators(sample: Sample) -> list[Imitator]:
     claims = {}
     for number, pool in enumerate(deciders):
         if pool.serves:
-            takes = float(model.actions.takes[pool.options[0, 0]])
+            takes = model.actions.takes[pool.options[0]]
             claims[number] = takes * sample.efforts[:, pool.options].sum(axis=1)
     claimed = np.zeros(sample.states.shape)
     for number, own in claims.items():

@@ -1,0 +1,59 @@
+"""A network in which no job splits, as an approximation of one with forks.
+
+A job goes on by `next` at once, or if it has no such route, down its first branch. Its other parts
+become an independent stream of arrivals at the same mean rate. The queues, the servers and their
+loads stay as they are.
+
+A part's delay holds up its job only if that part is the last, and of n branches each is taken to be
+the last with the probability 1 / n. So a part pays that share of `job_cost`.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from alp_gym.networks.description import Network, forks
+from alp_gym.networks.load import offered_load
+from alp_gym.networks.parts import Queue, Source, branch_shares, queues_of_parts
+
+
+def without_forks(network: Network) -> Network:
+    """That network. It has the same actions, and its variables are the first of the other's."""
+    if not forks(network):
+        return network
+    flows, further = offered_load(network).throughput.tolist(), []
+
+    def whole(part: Any, stream: Source) -> Any:
+        """The part with no fork. `stream` has the arrivals of the jobs that split there."""
+        if part.fork and not (part.next or part.dispatch):
+            part = replace(part, next=part.fork[0], fork=part.fork[1:])
+        if part.fork:
+            further.append(_source(replace(stream, next=branch_shares(part))))
+        return replace(part, fork=())
+
+    queues = [
+        replace(whole(queue, Source(f"{queue.name}: parts", flow)), cost=_cost(network, queue))
+        for queue, flow in zip(network.queues, flows, strict=True)
+    ]
+    sources = [
+        _source(whole(one, Source(f"{one.name}: parts", one.arrival, batch=one.batch)))
+        if one.fork
+        else one
+        for one in network.sources
+    ]
+    return replace(network, queues=queues, sources=sources + further, job_cost=0.0, rules={})
+
+
+def _cost(network: Network, queue: Queue) -> float:
+    within = (one for one in forks(network) if queue.name in queues_of_parts(network.queues, [one]))
+    return queue.cost + network.job_cost / max((len(one.fork) for one in within), default=1)
+
+
+def _source(source: Source) -> Source:
+    """The source with the same flow to each queue, and routes that sum to 1."""
+    total, arrival = sum(source.next.values()), source.arrival
+    if isinstance(arrival, Mapping):
+        arrival = {**arrival, "from": {at: total * rate for at, rate in arrival["from"].items()}}
+    else:
+        arrival *= total
+    return replace(source, arrival=arrival, next={to: p / total for to, p in source.next.items()})
