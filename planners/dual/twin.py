@@ -80,10 +80,10 @@ def for_model(policy: Policy, model: BaseModel) -> Policy:
     if not more or (rule := rule_of(policy)) is None:
         return Policy.restore(Domain.of(model), policy.to_record())
     scores, count, added = Scores.of(rule), len(model.bounds), (0, max(more, 0))
-    scores.slopes = np.pad(scores.slopes, ((0, 0), added))[:, :count]
-    if len(scores.by_level):
-        scores.by_level = np.pad(scores.by_level, (added, (0, 0), (0, 0)))[:count]
-    return _with_scores(rule, scores, Domain.of(model))
+    slopes = np.pad(scores.slopes, ((0, 0), added))[:, :count]
+    levels = count if len(scores.by_level) else 0
+    by_level = np.pad(scores.by_level, (added, (0, 0), (0, 0)))[:levels]
+    return _with_scores(rule, replace(scores, slopes=slopes, by_level=by_level), Domain.of(model))
 
 
 def _with_scores(rule: ScorePolicy, scores: Scores, domain: Domain) -> ScorePolicy:
