@@ -47,7 +47,7 @@ def template(name: str) -> str:
     network = CATALOGUE[name]()
     settings = {k: v for k, v in _keys_in_use(network).items() if k not in (*PARTS, "name")}
     text = _comment(SUMMARIES[name]) + yaml.safe_dump({"version": 1, **settings}, sort_keys=False)
-    for part in ("queues", "servers"):
+    for part in (part for part in ("sources", "queues", "servers") if getattr(network, part)):
         entries = [_keys_in_use(entry) for entry in getattr(network, part)]
         meanings = keys_of(PARTS[part])
         used = [key for key in meanings if key != "name" and any(key in one for one in entries)]

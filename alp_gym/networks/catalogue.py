@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 
+from alp_gym.networks import processes
 from alp_gym.networks.description import Network
 from alp_gym.networks.distributions import EXPONENTIAL, Distribution
 from alp_gym.networks.keys import MAX_BUFFER
@@ -156,6 +157,7 @@ CATALOGUE: dict[str, Callable[[], Network]] = {
         for stations in _STATIONS
     },
     "n-model": n_model,
+    **{name: partial(processes.process, name) for name in processes.SUMMARIES},
 }
 
 _BALANCE = {"i": "imbalanced", "b": "balanced"}
@@ -177,6 +179,7 @@ SUMMARIES = {
         for stations in _STATIONS
     },
     "n-model": "Two queues, and a flexible server that can help a dedicated one (QGym's figures).",
+    **{name: f"{text} (Middelhuis and others 2023)." for name, text in processes.SUMMARIES.items()},
 }
 """One line on each network, for people who choose among them."""
 
