@@ -194,6 +194,15 @@ def test_a_rule_and_results_with_due_dates_open_whole():
     assert [queue.due for queue in rule.domain.network.network.queues] == [4, 9]
 
 
+def test_a_rule_for_a_network_with_forks_and_keys_by_queue_opens_whole():
+    rule = load_policy(DATA / "policy-v1-fork.npz")
+    network = rule.domain.network.network
+    assert network.job_cost == 2 and network.sources[0].fork == ({"a": 1}, {"b": 0.5})
+    assert network.servers[0].batch == {"by_queue": {"a": 2}}
+    assert network.servers[0].distribution == {"by_queue": {"b": "deterministic"}}
+    assert rule.rule.by_due.tolist() == [2, 2]
+
+
 @pytest.mark.parametrize(("kind", "loss"), [("tilted", 5.3195299), ("menu", 6.674529)])
 def test_policies_in_ratios_act_as_they_did(kind, loss):
     policy = load_policy(DATA / f"policy-v1-{kind}.npz")

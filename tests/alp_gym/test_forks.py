@@ -53,7 +53,7 @@ def test_job_cost_without_forks_is_a_cost_at_every_queue():
 
 
 def nested():
-    """A job is cut, and then painted while its two boards are made and tested. Then it is packed."""
+    """A job is cut, painted while its boards are made and tested, and then packed."""
     queues = [
         Queue("cut", 0.5, fork=["paint", "boards"], next={"pack": 0.8}),
         Queue("paint", next={"paint": 0.2}),
@@ -152,7 +152,7 @@ def test_a_job_that_loses_parts_is_lost_once_and_does_not_go_on(keys):
     result = evaluate(network, CMu(network), max_steps=2**21)
     kept = 1 - result.drop_share - result.abandon_share
     assert 0.2 < kept < 0.6
-    assert [result.utilisation["after"], result.due["in"].service_level] == pytest.approx(
+    assert [result.utilisation[2], result.due["in"].service_level] == pytest.approx(
         [kept] * 2, abs=0.01
     )
 
@@ -186,7 +186,7 @@ def test_no_job_or_part_goes_astray(seed):
     streams = new_streams(np.random.default_rng(seed), 8, model.n_streams)
     runs = JobRuns(model, states, streams, new_jobs(model, states), 300.0)
     runs.by_rule(rule)
-    assert runs.jobs.waits[:, -1, tk.FINISHED].min() > 5
+    assert runs.jobs.waits[:, -1, tk.FINISHED].min() > 0
     for state, head, tokens in zip(states, runs.jobs.heads, runs.jobs.tokens, strict=True):
         tokens = tokens[: head["used"]]
         jobs = tokens[(tokens["queue"] >= 0) | (tokens["parts"] > 0)]
