@@ -170,12 +170,13 @@ def _draw_admission(axes: Axes, centre: Point, part: Queue | Source) -> None:
 
 
 def _draw_arrival_and_departure(axes: Axes, centre: Point, queue: Queue) -> None:
+    """The arrows are slanted, so that those of two boxes side by side do not read as a route."""
     x, y = centre
     style: dict[str, Any] = {"mutation_scale": 10, "shrinkA": 0, "shrinkB": 0}
     if queue.arrival:
-        axes.add_patch(FancyArrowPatch((x - 0.52, y), (x - 0.32, y), color=GREEN, **style))
+        axes.add_patch(FancyArrowPatch((x - 0.47, y - 0.2), (x - 0.32, y - 0.06), color=GREEN, **style))
     if None in routes(queue):
-        axes.add_patch(FancyArrowPatch((x + 0.32, y), (x + 0.5, y), color=RED, **style))
+        axes.add_patch(FancyArrowPatch((x + 0.32, y + 0.06), (x + 0.47, y + 0.2), color=RED, **style))
 
 
 def _bend(start: Point, end: Point, centres: Iterable[Point]) -> float:

@@ -95,7 +95,7 @@ def test_the_rules_choose_the_job_that_they_should(dues, first, tmp_path):
     ):
         Rule(network, name).save(tmp_path / "rule.npz")
         rule = load_policy(tmp_path / "rule.npz")
-        assert evaluate(network, rule, horizon=20).waits[queue].mean == 0, name
+        assert evaluate(network, rule, horizon=20, max_steps=2**14).waits[queue].mean == 0, name
         shown = by_shown_ages(rule)
         assert (
             not shown.reads_ages

@@ -53,6 +53,7 @@ def test_several_kinds_of_constraint_match_one_linear_program():
         assert min(prices) > 0
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("planner", "gap"),
     [

@@ -26,7 +26,7 @@ def test_it_learns_to_keep_a_part_from_a_slow_server():
         job_cost=1,
     )
     rules = rules_for(NetworkModel(network))
-    results = compare(network, {"fit": DualALP(rounds=3).fit(network), **rules}, max_steps=2**21)
+    results = compare(network, {"fit": DualALP(rounds=8).fit(network), **rules}, max_steps=2**21)
     assert results["fit"].average_loss < 0.85 * min(results[name].average_loss for name in rules)
 
 
