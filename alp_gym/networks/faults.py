@@ -212,6 +212,8 @@ def _due_causes(stream: Queue | Source, queues: set[str]) -> _Causes:
 def _fork_causes(part: Queue | Source, network: _Described) -> _Causes:
     if not part.fork:
         return
+    if all(None not in routes(queue) for queue in network.queues):
+        yield "fork", "its parts must leave for the job to go on, and no route leads out"
     if isinstance(part, Source) and part.dispatch:
         yield "fork", "a source cannot have both fork and dispatch, though a queue can"
     targets = {*branch_shares(part), *routes(part)}
@@ -221,7 +223,7 @@ def _fork_causes(part: Queue | Source, network: _Described) -> _Causes:
             yield "fork", f"{cause}, but a job that splits or joins holds no server"
     servers = (s for s in network.servers if part.name in s.serves)
     sizes = group_sizes(part) if isinstance(part, Source) else map(largest_batch, servers)
-    if (count := max(sizes) * len(part.fork)) > keys.MAX_BATCH:
+    if (count := max(sizes, default=1) * len(part.fork)) > keys.MAX_BATCH:
         yield "fork", f"a batch would make {count:,} parts, and the limit is {keys.MAX_BATCH:,}"
     if too_deep := _nesting_cause(part, network.queues):
         yield "fork", too_deep

@@ -14,14 +14,14 @@ from typing import Any
 
 from alp_gym.networks.description import Network, forks
 from alp_gym.networks.load import offered_load
-from alp_gym.networks.parts import Queue, Source, branch_shares, queues_of_parts
+from alp_gym.networks.parts import Source, branch_shares, queues_of_parts
 
 
 def without_forks(network: Network) -> Network:
     """That network. It has the same actions, and its variables are the first of the other's."""
     if not forks(network):
         return network
-    flows, further = offered_load(network).throughput.tolist(), []
+    flows, costs, further = offered_load(network).throughput.tolist(), _costs(network), []
 
     def whole(part: Any, stream: Source) -> Any:
         """The part with no fork. `stream` has the arrivals of the jobs that split there."""
@@ -32,7 +32,7 @@ def without_forks(network: Network) -> Network:
         return replace(part, fork=())
 
     queues = [
-        replace(whole(queue, Source(f"{queue.name}: parts", flow)), cost=_cost(network, queue))
+        replace(whole(queue, Source(f"{queue.name}: parts", flow)), cost=costs[queue.name])
         for queue, flow in zip(network.queues, flows, strict=True)
     ]
     sources = [
@@ -44,9 +44,12 @@ def without_forks(network: Network) -> Network:
     return replace(network, queues=queues, sources=sources + further, job_cost=0.0, rules={})
 
 
-def _cost(network: Network, queue: Queue) -> float:
-    within = (one for one in forks(network) if queue.name in queues_of_parts(network.queues, [one]))
-    return queue.cost + network.job_cost / max((len(one.fork) for one in within), default=1)
+def _costs(network: Network) -> dict[str, float]:
+    """Each queue's cost with its share of `job_cost`. Of several forks, the widest counts."""
+    branches = {queue.name: 1 for queue in network.queues}
+    for fork in sorted(forks(network), key=lambda one: len(one.fork)):
+        branches |= dict.fromkeys(queues_of_parts(network.queues, [fork]), len(fork.fork))
+    return {q.name: q.cost + network.job_cost / branches[q.name] for q in network.queues}
 
 
 def _source(source: Source) -> Source:

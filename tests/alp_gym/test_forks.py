@@ -252,6 +252,8 @@ def chain(depth):
         (lambda: replace(chain(1), time="discrete"), "fork: needs continuous time"),
         (lambda: chain(9), "'q0', fork: .* at most 8 forks may be nested"),
         (lambda: replace(pair(), job_cost=-1), "job_cost: expected"),
+        (lambda: replace(chain(1), servers=[Server("s", {"q1": 1})]), "'q0': no server serves it"),
+        (lambda: replace(pair(), queues=[Queue(k, next={k: 1}) for k in "ab"]), "parts must leave"),
         (lambda: NetworkModel(pair(1.0)), "is unstable"),
     ],
 )
