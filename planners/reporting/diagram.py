@@ -174,9 +174,13 @@ def _draw_arrival_and_departure(axes: Axes, centre: Point, queue: Queue) -> None
     x, y = centre
     style: dict[str, Any] = {"mutation_scale": 10, "shrinkA": 0, "shrinkB": 0}
     if queue.arrival:
-        axes.add_patch(FancyArrowPatch((x - 0.47, y - 0.2), (x - 0.32, y - 0.06), color=GREEN, **style))
+        axes.add_patch(
+            FancyArrowPatch((x - 0.47, y - 0.2), (x - 0.32, y - 0.06), color=GREEN, **style)
+        )
     if None in routes(queue):
-        axes.add_patch(FancyArrowPatch((x + 0.32, y + 0.06), (x + 0.47, y + 0.2), color=RED, **style))
+        axes.add_patch(
+            FancyArrowPatch((x + 0.32, y + 0.06), (x + 0.47, y + 0.2), color=RED, **style)
+        )
 
 
 def _bend(start: Point, end: Point, centres: Iterable[Point]) -> float:

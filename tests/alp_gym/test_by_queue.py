@@ -51,7 +51,9 @@ def test_measured_times_are_read_and_held_against_their_own_queue(tmp_path):
     (tmp_path / "times.csv").write_text("time\n50 min\n70 min\n")
     measured = {"by_queue": {"b": {"kind": "empirical", "file": tmp_path / "times.csv"}}}
     server = Server("s", {"a": "1 h", "b": "10 min"}, distribution=measured)
-    with pytest.warns(UserWarning, match="distribution 'b': the measured times have a mean of 3600"):
+    with pytest.warns(
+        UserWarning, match="distribution 'b': the measured times have a mean of 3600"
+    ):
         network = Network([Queue("a", 0.1), Queue("b", 0.1)], [server], unit="h")
     assert network.servers[0].distribution["by_queue"]["b"]["samples"] == (3000, 4200)
 
