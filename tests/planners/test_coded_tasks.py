@@ -65,6 +65,7 @@ def test_a_queue_is_drained_beyond_the_edge_of_the_table():
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:DualALP has not settled")  # the fit is cut short on purpose
 @pytest.mark.parametrize("seed", [0, 2])
 def test_four_stages_are_learned_although_early_policies_run_away(seed):
     """The best echelon base stocks have 16.13."""
