@@ -24,13 +24,12 @@ def by_shown_ages(rule: ScorePolicy) -> ScorePolicy | None:
     layout, scores = require_network(rule.model, "an age").layout, Scores.of(rule)
     ages = {queue.name: (k, queue.target_wait or 0.0) for k, queue in layout.ages.items()}
     urgencies = {queue.name: (k, span) for k, (queue, span) in layout.urgencies.items()}
+    by_order = {BY_JOINING: ages, BY_DUE_DATE: urgencies}
     waits, by_due = Scores.zero(rule.model.table), np.resize(scores.by_due, len(scores.base))
     (options,) = np.nonzero(scores.by_wait)
     for a in options:
         name = rule.model.names[rule.model.actions.claimed[a]]
-        if (
-            shown := {BY_JOINING: ages, BY_DUE_DATE: urgencies}.get(by_due[a], {}).get(name)
-        ) is None:
+        if (shown := by_order.get(by_due[a], {}).get(name)) is None:
             return None
         variable, time = shown
         waits.slopes[a, variable] = scores.by_wait[a] * time / AGES_PER_ALLOWANCE

@@ -70,10 +70,6 @@ def _timed(distribution: Distribution) -> TermTiming:
     return TermTiming(law_of(distribution))
 
 
-def _service_timings(server: Server) -> dict[str, TermTiming]:
-    return {q: _timed(shape) for q, shape in parts.at_each_queue(server, "distribution").items()}
-
-
 def compile_network(network: Network) -> tuple[TableBuilder, Layout]:
     """The parts of the network's table, and what they stand for."""
     compiler = _Compiler(network)
@@ -91,6 +87,7 @@ class _Compiler:
         self._network = network
         self._queues = {queue.name: queue for queue in network.queues}
         self._blocked_routes = parts.blocked_routes(network.queues)
+        self._waiting = {name for s in network.servers if s.count for name in s.serves}
         self._longest = longest_queues(network)
         inflow = sum(map(parts.job_rate, streams(network)))
         inflow = inflow or sum(peak(s.arrival) * parts.mean_group(s) for s in streams(network))
@@ -237,9 +234,8 @@ class _Compiler:
         table.add_to_measure("drop_share", dropped_again, -self._per_arrival)
         if any(queue.patience is not None for queue in queues):
             table.add_to_measure("abandon_share", abandoned_again, -self._per_arrival)
-        waiting = {name for s in self._network.servers if s.count for name in s.serves}
         of_parts = parts.queues_of_parts(queues, forks(self._network))
-        for queue in (queue for queue in queues if queue.name in waiting & of_parts):
+        for queue in (queue for queue in queues if queue.name in self._waiting & of_parts):
             name, length = f"{queue.name}: siblings done", self._lengths[queue.name]
             self.layout.awaited[table.add_awaited(name, length).number] = queue
 
@@ -322,7 +318,7 @@ class _Compiler:
             self._add_failures(station),
             1 / (parts.on_duty(server) or parts.pool_size(server)),
         )
-        timings = _service_timings(server)
+        timings = parts.service_shapes(server, _timed)
         self._add_setups(station, working)
         for name, effort in station.efforts.items():
             queue, rate, timing = self._queues[name], server.serves[name], timings[name]
@@ -403,15 +399,14 @@ class _Compiler:
 
     def _add_urgencies(self) -> None:
         """A queue's span is the longest time that its jobs are allowed. In a delay none waits."""
-        waiting = {name for s in self._network.servers if s.count for name in s.serves}
         for name, own in due_jobs_at(self._network).items():
-            if name in waiting:
+            if name in self._waiting:
                 span = max(stream.due or 0 for stream in own)
                 urgency = self.table.add_urgency(f"{name}: urgency", self._lengths[name], span)
                 self.layout.urgencies[urgency.number] = self._queues[name], span
 
     def _add_delay(self, server: Server) -> None:
-        timings = _service_timings(server)
+        timings = parts.service_shapes(server, _timed)
         for name, rate in server.serves.items():
             events = self._completions(self._queues[name], self._add_blocking(name, server))
             in_service = unclaimed(self._lengths[name])

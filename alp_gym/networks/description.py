@@ -137,9 +137,8 @@ def timed_keys(network: Network) -> tuple[list[str], list[str]]:
             getattr(network, part), keys.keys_of(kind).items()
         ):
             value = getattr(entry, name)
-            each = (keys.by_queue(declaration.kind, value) or {None: value}).values()
             general = declaration.kind.form == "distribution" and any(
-                one != declaration.default for one in each
+                one != declaration.default for one in keys.given_values(entry, name).values()
             )
             scheduled = declaration.kind.may_be_scheduled and isinstance(value, Mapping)
             if general or scheduled or (name in ("late_cost", "due", "fork") and value):

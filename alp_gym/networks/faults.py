@@ -2,7 +2,7 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Protocol
 
 from alp_gym.models.measures import due_name
@@ -304,9 +304,7 @@ def _turn_causes(server: Server) -> _Causes:
         if 0 < len(rows) < len(value) or any(isinstance(entry, Mapping) for entry in entries):
             yield name, "expected numbers by the new queue, or for each old queue such a mapping"
             continue
-        for queue in dict.fromkeys(itertools.chain(value, *rows.values())):
-            if queue not in server.serves:
-                yield name, f"it does not serve {queue!r}{checks.suggestion(queue, server.serves)}"
+        yield from _unserved(server, name, itertools.chain(value, *rows.values()))
         for old in (old for old, row in rows.items() if row.get(old)):
             yield name, f"staying at {old!r} is no turn, so its entry must be 0 or left out"
     if (count := len(turn_values(server.setup_time))) > keys.MAX_SETUP_TIMES:
@@ -316,9 +314,14 @@ def _turn_causes(server: Server) -> _Causes:
 
 def _listing_causes(server: Server) -> _Causes:
     for name, declaration in keys.keys_of(server).items():
-        for queue in keys.by_queue(declaration.kind, getattr(server, name)) or ():
-            if queue not in server.serves:
-                yield name, f"it does not serve {queue!r}{checks.suggestion(queue, server.serves)}"
+        listed = keys.by_queue(declaration.kind, getattr(server, name))
+        yield from _unserved(server, name, listed or ())
+
+
+def _unserved(server: Server, name: str, queues: Iterable[str]) -> _Causes:
+    for queue in dict.fromkeys(queues):
+        if queue not in server.serves:
+            yield name, f"it does not serve {queue!r}{checks.suggestion(queue, server.serves)}"
 
 
 def _size_causes(server: Server, blocking: Collection[str]) -> _Causes:

@@ -201,6 +201,12 @@ def by_queue(kind: Kind, value: Any) -> Mapping[Any, Any] | None:
     )
 
 
+def given_values(part: Any, name: str) -> Mapping[str | None, Any]:
+    """The values under a key, by queue; or under None its only one."""
+    value = getattr(part, name)
+    return by_queue(keys_of(part)[name].kind, value) or {None: value}
+
+
 def for_one_queue(kind: Kind) -> Kind:
     """The kind of each of those entries."""
     return replace(kind, may_be_by_queue=False)

@@ -29,7 +29,7 @@ from alp_gym.networks.description import (
 from alp_gym.networks.load import Load, instability, offered_load
 from alp_gym.networks.memory import HIGHEST_LOAD, mean_stays, memories
 from alp_gym.networks.obstacles import obstacle
-from alp_gym.networks.parts import at_each_queue, batch_at, job_rate, on_duty, pool_size
+from alp_gym.networks.parts import batch_at, job_rate, on_duty, pool_size, service_shapes
 from alp_gym.networks.schedules import values_at
 from alp_gym.networks.unforked import without_forks
 from alp_gym.networks.units import to_time
@@ -118,8 +118,8 @@ class NetworkModel(EventModel):
         flows, worst = dict(zip(self.names, self.offered.tolist(), strict=False)), 0.0
         for server in self.network.servers:
             services: dict[Law, float] = defaultdict(float)
-            for name, shape in at_each_queue(server, "distribution").items():
-                services[law_of(shape)] += flows[name] / batch_at(server, name)
+            for name, law in service_shapes(server, law_of).items():
+                services[law] += flows[name] / batch_at(server, name)
             cycle = (server.time_to_failure or math.inf) + server.repair_time
             for law, rate in (
                 *services.items(),

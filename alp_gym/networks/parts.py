@@ -4,9 +4,9 @@ To add a key, declare it at the end of its class and run `scripts/write_network_
 that it must keep with other keys belong in `faults.py`, and its effect in `compiler.py`.
 """
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 from alp_gym.networks import keys
 from alp_gym.networks.distributions import EXPONENTIAL, Distribution
@@ -27,6 +27,7 @@ ByTurn = float | Mapping[str, float] | Mapping[str, Mapping[str, float]]
 """One number for every turn of a server, numbers by its new queue, or by the old and the new."""
 Branches = Sequence[Any]
 """Each is a queue's name or a mapping from names to probabilities, and is stored as the latter."""
+_Shape = TypeVar("_Shape")
 
 
 def _distribution(of: str) -> Any:
@@ -365,13 +366,12 @@ def on_duty(server: Server) -> float:
     return long_run(server.count or 1)
 
 
-def at_each_queue(server: Server, name: str) -> dict[str, Any]:
-    """A server's `batch` or `distribution` at each of its queues. One that is not listed has the
-    key's default."""
-    declaration, value = keys.keys_of(server)[name], getattr(server, name)
-    if (entries := keys.by_queue(declaration.kind, value)) is None:
-        return dict.fromkeys(server.serves, value)
-    return {queue: entries.get(queue, declaration.default) for queue in server.serves}
+def service_shapes(server: Server, convert: Callable[[Distribution], _Shape]) -> dict[str, _Shape]:
+    """A server's `distribution` at each of its queues, converted. Measured times can be many, so
+    one that all the queues share is converted once."""
+    given = keys.given_values(server, "distribution")
+    found = {queue: convert(one) for queue, one in {None: EXPONENTIAL, **given}.items()}
+    return {queue: found.get(queue, found[None]) for queue in server.serves}
 
 
 def batch_at(server: Server, queue: str) -> int:

@@ -16,10 +16,11 @@ from alp_gym.networks.parts import (
     Queue,
     Server,
     Source,
-    at_each_queue,
+    batch_at,
     finishes_jobs,
     has_setups,
     routes,
+    service_shapes,
 )
 from alp_gym.networks.schedules import Schedule
 from alp_gym.resolve import as_network_model
@@ -109,8 +110,8 @@ def caption(description: Network) -> str:
 
 
 def _traits(server: Server) -> str:
-    shapes = [distribution_facts(one) for one in at_each_queue(server, "distribution").values()]
-    cvs, batches = [shape["cv"] for shape in shapes], [*at_each_queue(server, "batch").values()]
+    shapes = service_shapes(server, distribution_facts).values()
+    cvs, batches = [shape["cv"] for shape in shapes], [batch_at(server, q) for q in server.serves]
     traits = {
         f"cv {_span(cvs, '.2g')}": any(shape["kind"] != "exponential" for shape in shapes),
         f"batches of {_span(batches, 'd')}": max(batches) > 1,

@@ -14,7 +14,7 @@ from alp_gym.networks.compiler import compile_network
 from alp_gym.networks.deadlock import deadlock_cycle, deadlock_warning
 from alp_gym.networks.description import PARTS, Network, forks, is_closed
 from alp_gym.networks.distributions import EXPONENTIAL
-from alp_gym.networks.keys import BY_QUEUE, by_queue, keys_of
+from alp_gym.networks.keys import BY_QUEUE, by_queue, given_values, keys_of
 from alp_gym.networks.load import Load, offered_load
 from alp_gym.networks.model import NetworkModel, network_of
 from alp_gym.networks.parts import Queue, Server, Source
@@ -170,14 +170,8 @@ def _plain(part: Queue | Server | Source) -> dict[str, Any]:
     }
 
 
-def _shapes(part: Queue | Server | Source, key: str) -> Mapping[str | None, Any]:
-    """The distributions under a key, by queue; or under None the one for all."""
-    value = getattr(part, key)
-    return by_queue(keys_of(part)[key].kind, value) or {None: value}
-
-
 def _shape_facts(part: Queue | Server | Source, key: str) -> dict[str, Any]:
-    found = {queue: times.distribution_facts(one) for queue, one in _shapes(part, key).items()}
+    found = {queue: times.distribution_facts(one) for queue, one in given_values(part, key).items()}
     return found.get(None) or {BY_QUEUE: found}
 
 
@@ -232,7 +226,7 @@ def _tables_of_times(network: Network) -> tuple[Table, Table]:
     for part in (part for kind in PARTS for part in getattr(network, kind)):
         for key in filter(vars(part).__contains__, _TIMES):
             time = "service" if isinstance(part, Server) and key == "distribution" else _TIMES[key]
-            for queue, distribution in _shapes(part, key).items():
+            for queue, distribution in given_values(part, key).items():
                 if distribution != EXPONENTIAL:
                     shape = times.distribution_facts(distribution)
                     kind, count = shape["kind"], shape.get("sample_count")
