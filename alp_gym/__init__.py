@@ -11,7 +11,7 @@ from alp_gym.files.loading import load_network
 from alp_gym.models.compiled import CompiledModel
 from alp_gym.models.protocol import Model
 from alp_gym.networks.description import Network
-from alp_gym.networks.parts import Queue, Server, Source
+from alp_gym.networks.parts import Queue, Resource, Server, Source
 from alp_gym.policies.base import Policy
 from alp_gym.resolve import check_model, export_model
 from alp_gym.tabular.model import TabularModel
@@ -26,6 +26,7 @@ __all__ = [
     "Network",
     "Policy",
     "Queue",
+    "Resource",
     "Server",
     "Source",
     "TabularModel",

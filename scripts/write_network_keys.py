@@ -12,10 +12,11 @@ from dataclasses import MISSING, replace
 from pathlib import Path
 from typing import Any
 
-from alp_gym import Network, Queue, Server, Source
+from alp_gym import Network, Queue, Resource, Server, Source
 from alp_gym.files.native import VERSION, keys_in_file
 from alp_gym.networks import distributions
-from alp_gym.networks.keys import BY_QUEUE, MAX_BRANCHES, MAX_QUEUES, Key, Kind, for_one_queue
+from alp_gym.networks.faults import HOW_MANY
+from alp_gym.networks.keys import BY_QUEUE, MAX_BRANCHES, Key, Kind, for_one_queue
 from alp_gym.networks.measurements import DECIMAL_MARKS
 from alp_gym.networks.rules import MAX_EXCEPTIONS, MAX_RULES, STANDARD, Clause, Override
 from alp_gym.networks.schedules import MAX_ENTRIES
@@ -34,6 +35,7 @@ PARTS = {
     Queue: "a queue",
     Source: "a source",
     Server: "a server",
+    Resource: "a resource",
     Clause: "a rule's clause",
     Override: "a clause's exception",
 }
@@ -213,7 +215,7 @@ def kind_schema(name: str, kind: Kind) -> Schema:
             listed = {"type": "array", "maxItems": MAX_EXCEPTIONS, "items": ref("override")}
             return {"anyOf": [listed, ref("override"), BLANK]}
         case "parts":
-            return parts_schema(ref(name.removesuffix("s")), int(name != "sources"))
+            return parts_schema(ref(name.removesuffix("s")), *HOW_MANY[name])
     raise ValueError(f"{name}: there is no schema for the form {kind.form!r}")
 
 
@@ -226,11 +228,11 @@ def schedule_schema(level: Schema, file: Schema) -> Schema:
     return mapping({"period": period, "from": steps}, "from")
 
 
-def parts_schema(part: Schema, least: int) -> Schema:
+def parts_schema(part: Schema, least: int, most: int) -> Schema:
     """Parts come as a list of entries with names, or as a mapping from names."""
-    as_list = {"type": "array", "minItems": least, "maxItems": MAX_QUEUES}
+    as_list = {"type": "array", "minItems": least, "maxItems": most}
     as_list["items"] = part | {"type": "object", "required": ["name"]}
-    as_mapping = {"type": "object", "minProperties": least, "maxProperties": MAX_QUEUES}
+    as_mapping = {"type": "object", "minProperties": least, "maxProperties": most}
     as_mapping["additionalProperties"] = part
     return {"oneOf": [as_list, as_mapping]}
 

@@ -25,6 +25,7 @@ from alp_gym.events import tokens as tk
 from alp_gym.models.measures import STATE
 from alp_gym.models.offers import Offer
 from alp_gym.networks import parts
+from alp_gym.networks.description import pools
 from alp_gym.networks.model import NetworkModel
 from alp_gym.networks.units import SECONDS
 from alp_gym.policies.base import Policy
@@ -213,7 +214,7 @@ def _follow(
         tallies[piece] += (runs.jobs.waits - before).reshape(-1, *tallies.shape[1:]).sum(axis=0)
 
     time = np.array(steps * cycles * len(runs) / batches)
-    staff = [parts.on_duty(server) or parts.pool_size(server) for server in model.network.servers]
+    staff = [parts.on_duty(server) or parts.pool_size(server) for server in pools(model.network)]
     return Profile(
         edges,
         busy=_curve(model.measures.pick("utilisation", sums) * staff, time),

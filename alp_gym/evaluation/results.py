@@ -63,14 +63,15 @@ class Evaluation:
             the policy is unstable.
         drop_share: The jobs dropped over the jobs that arrive. 0 for a model without queues.
         queue_lengths: The mean of each coordinate of the state.
-        utilisation: For each server or pool, the share of its time that it is busy.
+        utilisation: For each server or pool, the share of its time that it is busy; and then for
+            each resource, the share that is in use.
         time_in_system: The mean time from a job's arrival until it leaves, served or not.
         method: "simulation" or "exact".
         steps: The steps simulated, warm-up included.
         converged: Whether the requested precision was reached and every figure had settled.
         stable: False when the queues grew without end, deadlocked, or `flooded` the simulator.
         abandon_share: The jobs that abandon a queue over the jobs that arrive.
-        deadlocked: Whether a run deadlocked by blocking, or for exact values whether one can. There
+        deadlocked: Whether a run deadlocked, or for exact values whether one can. There
             are then no averages: the loss and the lengths are infinite, and the shares not a
             number.
         waits, end_to_end: The `Waits` at each queue by name, and through the whole network, where

@@ -23,7 +23,9 @@ from alp_gym.events import tokens as tk
 from alp_gym.models.base import BaseModel
 from alp_gym.models.measures import LOSS, STATE
 from alp_gym.models.offers import Offer
+from alp_gym.networks.description import pools
 from alp_gym.networks.model import require_network
+from alp_gym.networks.parts import Server
 from alp_gym.support.arrays import Floats
 
 _WIDEST = 0.1
@@ -114,9 +116,10 @@ def figures_of(
     flows = model.load.throughput / rate
     for (name, means), memory, flow in zip(states, memories, flows, strict=True):
         found.append(Figure(f"length of {name}", means, ones, _SMALL, memory, flow))
-    busy = zip(model.network.servers, measures.pick("utilisation", batches).T, strict=True)
+    busy = zip(pools(model.network), measures.pick("utilisation", batches).T, strict=True)
     for server, shares in busy:
-        memory = max(memories[model.names.index(queue)] for queue in server.serves)
+        queues = server.serves if isinstance(server, Server) else server.held_in
+        memory = max(memories[model.names.index(queue)] for queue in queues)
         found.append(Figure(f"utilisation of {server.name}", shares, ones, _SMALL, memory))
     for share in ("drop_share", "abandon_share"):
         if share in measures:

@@ -56,7 +56,9 @@ class JointActions(Actions):
         self.claimed = as_ints(table.options["variable"])
         self.fills = np.full(self.n_options, NONE, np.int64)
         self.takes = np.ones(self.n_options, np.int64)
+        self._lacks = np.zeros(self.n_options, np.int64)
         if table.instants is not None:
+            self._lacks = table.instants.gates["lacks"][self.claimed] * (self.claimed != NONE)
             self.fills = as_ints(table.instants.effects["fills"])
             self.takes = as_ints(table.instants.effects["takes"])
         self._idles = self.idling & ~self.is_choice
@@ -83,9 +85,10 @@ class JointActions(Actions):
 
     @cached_property
     def rival_groups(self) -> Ints:
-        """The group of each option. Those of different groups share no units and no variables."""
+        """The group of each option. Different groups share no units, variables or stocks."""
         variable, decision = self.claimed, self.decision_of
         shared = (variable == variable[:, None]) & (variable != NONE)
+        shared |= self._lacks & self._lacks[:, None] > 0
         return as_ints(csgraph.connected_components(shared | (decision == decision[:, None]))[1])
 
     @cached_property

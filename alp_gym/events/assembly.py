@@ -12,6 +12,7 @@ from scipy import sparse
 from alp_gym.events import table as t
 from alp_gym.events.moves import change_of
 from alp_gym.events.quantities import Event, Quantity, Turn, number_of
+from alp_gym.events.stocks import entries_of
 from alp_gym.events.table import (
     CONSTANT,
     COUNTER,
@@ -51,7 +52,9 @@ class TableParts:
         self._settings: dict[int, Floats] = {}
         self._deadlines: dict[int, dict[str, float | Quantity]] = defaultdict(dict)
         self._dues: list[tuple[float, Quantity]] = []
-        self._forks: list[tuple[int, int]] = []
+        self._forks: list[tuple[int, int, int]] = []
+        self._stocks: dict[Quantity, Sequence[Quantity]] = {}
+        self._gates: dict[int, tuple[Quantity, Sequence[Quantity]]] = {}
         self._census: list[Quantity] = []
         self.timeline = Timeline()
         self._counters = 0
@@ -122,6 +125,11 @@ class TableParts:
         return table, build_timing(table, self._queues(), terms, stated, *in_time, splits)
 
     @property
+    def has_forks(self) -> bool:
+        """Whether jobs split, and so are not all in some line."""
+        return bool(self._forks)
+
+    @property
     def not_markov(self) -> str | None:
         """What the table alone does not say of the process, or None."""
         if self.timeline.variable != NONE:
@@ -139,7 +147,7 @@ class TableParts:
         queues[:measured] = range(measured)
         for variable, to, _, _ in self._ties:
             if to.kind == VARIABLE:
-                queues[variable.number] = to.number
+                queues[variable.number] = queues[to.number]
         return queues
 
     def _term_order(self) -> Array:
@@ -164,7 +172,8 @@ class TableParts:
     def _instants(self) -> t.Instants | None:
         events = [event for own in self._clocks for event in own]
         conditioned = any(event.chosen or event.times or event.counted != 1 for event in events)
-        if not (conditioned or self._ties or self._turns or self._reflexes or NONE in self._claims):
+        at_once = self._ties or self._turns or self._reflexes or self._stocks
+        if not (conditioned or at_once or NONE in self._claims):
             return None
         return self._instant_records()
 
@@ -193,7 +202,22 @@ class TableParts:
             np.array(conditions, t.CONDITION),
             self._event_records([(NONE, self._reflexes)], 3),
             np.array(turns, t.TURN),
+            np.array([stock.number for stock in self._stocks], np.int64),
+            gates := self._gate_records(),
+            entries_of([*events, *self._reflexes], gates, self._queues()),
         )
+
+    def _mask(self, stocks: Sequence[Quantity]) -> int:
+        return sum(1 << s for s, stock in enumerate(self._stocks) if stock in stocks)
+
+    def _gate_records(self) -> Array:
+        gates = np.zeros(len(self._bounds), t.GATE)
+        gates["line"] = NONE
+        for stock, queues in self._stocks.items():
+            gates["holds"][[queue.number for queue in queues]] |= self._mask([stock])
+        for k, (line, lacks) in self._gates.items():
+            gates[k] = gates[k]["holds"], line.number, self._mask(lacks), k not in self._claims
+        return gates
 
     def _row(self, to: Quantity) -> int:
         """The row of a tie: a variable's number, or past the variables an effort's decision."""

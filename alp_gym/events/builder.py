@@ -76,11 +76,30 @@ class TableBuilder(TableParts):
         self._deadlines[queue.number] |= {"urgency": urgency.number, "span": span}
         return urgency
 
-    def add_fork(self, branches: Sequence[Sequence[Event]], join: Sequence[Event]) -> int:
+    def add_stock(self, name: str, count: int, queues: Sequence[Quantity]) -> Quantity:
+        """So many units, of which a job needs one at these queues. Returns the variable that counts
+        those in use. What is tied to that cannot be taken."""
+        self._stocks[stock := self.add_variable(name, count, measured=False)] = queues
+        return stock
+
+    def add_gate(self, name: str, queue: Quantity, lacks: Sequence[Quantity]) -> Quantity:
+        """The line of a queue's jobs that lack these stocks, as those at the start do."""
+        gate = self.add_variable(name, self.bound(queue), self.start[queue.number], measured=False)
+        self.tie(gate, queue)
+        self._gates[queue.number] = gate, lacks
+        return gate
+
+    def add_fork(
+        self,
+        branches: Sequence[Sequence[Event]],
+        join: Sequence[Event],
+        common: Sequence[Quantity] = (),
+    ) -> int:
         """A fork, with the events that bring in each part, and those that bring the job back when
-        the last part has left. One that makes no move lets it leave. It needs `add_census`."""
+        the last part has left. One that makes no move lets it leave. It needs `add_census`.
+        A part takes the `common` stocks for the whole job."""
         clocks = [self.add_clock(events) for events in (*branches, join)]
-        self._forks.append((clocks[0], clocks[-1]))
+        self._forks.append((clocks[0], clocks[-1], self._mask(common)))
         return len(self._forks) - 1
 
     def add_census(self, name: str, bound: int | None, start: int) -> list[Quantity]:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from alp_gym.events.stocks import recount
 from alp_gym.events.table import NONE, EventTable, Instants
 from alp_gym.support.arrays import Floats
 from alp_gym.support.compiled import inner
@@ -61,13 +62,39 @@ def occurs(
     table: EventTable, instants: Instants | None, state: Floats, counts: Floats, e: int, i: int
 ) -> None:
     """In lane `i`, apply event `e`, and then the reflexes that it sets off."""
-    apply_event(table, table.events[e], scale_of(instants, state, e, i), state, counts, i)
-    if instants is not None:
+    scale = scale_of(instants, state, e, i)
+    if instants is None:
+        apply_event(table, table.events[e], scale, state, counts, i)
+    else:
+        _apply_at_gates(table, instants, table.events[e], e, scale, (state, counts), i)
         while True:
             r = next_reflex(table, instants, state, i)
             if r == NONE:
-                return
-            apply_event(table, instants.reflexes[r], (1.0, 1.0), state, counts, i)
+                break
+            e = len(table.events) + r
+            _apply_at_gates(
+                table, instants, instants.reflexes[r], e, (1.0, 1.0), (state, counts), i
+            )
+        recount(instants, state, i)
+
+
+@inner
+def _apply_at_gates(
+    table: EventTable,
+    instants: Instants,
+    event: Any,
+    e: int,
+    scale: tuple[float, float],
+    lanes: tuple[Floats, Floats],
+    i: int,
+) -> None:
+    """`apply_event`, after which the jobs that have found room and lack a stock are in its gate."""
+    (state, counts), k = lanes, instants.entries[e].queue
+    lost = counts[k, i] if k != NONE else 0.0
+    apply_event(table, event, scale, state, counts, i)
+    if k != NONE:
+        jobs = scale[0] * instants.entries[e].jobs
+        state[instants.gates[k].line, i] += jobs - (counts[k, i] - lost)
 
 
 @inner

@@ -5,6 +5,7 @@ In a table that has any, an action is a *request* for efforts, and a step has th
 1. `commit` grants the request, option by option. A *tie* keeps units, or part of a variable, from
    being claimed. An option with a *setting* first makes its unit turn to it. An option that
    *holds* moves what it claims into a variable, where it stays until an event takes it out.
+   A job that is claimed takes what it lacks of the *stocks* (`stocks.py`).
 2. A clock rings, at the rates of the state after the commitment. An event of that clock occurs,
    among those whose options are chosen.
 3. Each *reflex* is a change that happens whenever it keeps all variables within their ranges. They
@@ -13,6 +14,7 @@ In a table that has any, an action is a *request* for efforts, and a step has th
 The loss of a step is that of the state after the commitment.
 """
 
+from alp_gym.events.stocks import hand_out, pass_gate, passable, take_jobs
 from alp_gym.events.table import NONE, EventTable, Instants
 from alp_gym.support.arrays import Floats
 from alp_gym.support.compiled import inner
@@ -20,10 +22,13 @@ from alp_gym.support.compiled import inner
 
 @inner
 def find_free(table: EventTable, instants: Instants, state: Floats, free: Floats, i: int) -> None:
-    """Fill `free` with what no tie takes in lane `i`: of each variable, then of each decision."""
+    """Fill `free` with what no tie takes in lane `i`: of each variable, then of each decision. Of a
+    stock, that is what is not in use."""
     n = len(state)
     for k in range(n):
         free[k] = state[k, i]
+    for k in instants.stocks:
+        free[k] = table.bounds[k] - state[k, i]
     for d in range(len(table.decisions)):
         free[n + d] = table.decisions[d].size
     for tie in instants.ties:
@@ -52,19 +57,24 @@ def commit_lane(
             continue
         effect, units = instants.effects[a], min(effort[a, i], free[d])
         turns = units > 0 and effect.setting != NONE and state[effect.setting, i] != effect.value
-        claimed = min(units * effect.takes, free[k])
+        wanted = units * effect.takes
         if turns:
             turn = instants.turns[effect.turns + int(state[effect.setting, i])]
             state[effect.setting, i] = effect.value
             counts[turn.counter, i] += 1
             if turn.pause != NONE:
-                state[turn.pause, i], claimed = 1.0, 0.0
-        else:
-            units = min(units, claimed)
-        free[k] -= claimed
+                state[turn.pause, i], wanted = 1.0, 0.0
+        claimed, entering = take_jobs(instants, free, k, wanted)
+        hand_out(instants, state, k, entering, i)
+        units = units if turns else min(units, claimed)
         free[d] -= units
         if effect.holds != NONE:
             state[effect.holds, i] += claimed
         effort[a, i] = units if keep else claimed * (effect.holds == NONE)
-        changed |= turns or (claimed > 0 and effect.holds != NONE)
+        changed |= turns or entering > 0 or (claimed > 0 and effect.holds != NONE)
+    for k in range(len(state) if len(instants.stocks) else 0):
+        entering = passable(instants, free, k) * instants.gates[k].open
+        pass_gate(instants, free, k, entering)
+        hand_out(instants, state, k, entering, i)
+        changed |= entering > 0
     return changed

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from alp_gym.events import lines, splits
+from alp_gym.events import holders, lines, splits
 from alp_gym.events import tokens as tk
 from alp_gym.events.changes import apply_event, next_reflex, pick_event, scale_of
 from alp_gym.events.instants import commit_lane
@@ -65,6 +65,7 @@ def _send(table: EventTable, timing: Timing, run: Run, t: int, target: int) -> N
     if target != NONE:
         lines.join(table, timing, run, t, target)
     elif run.tokens[t].parent == NONE:
+        holders.give_back(table, run, t, 0)
         note_departure(timing, run, t, True)
     else:
         splits.end_part(table, timing, run, t)
@@ -75,6 +76,7 @@ def _lose(table: EventTable, timing: Timing, run: Run, t: int, abandons: bool) -
     """Take a job that is in no list out, as one that is dropped or that abandons."""
     run.waits[len(run.waits) - 1, tk.LOST] += abandons  # an overflow has been counted
     if run.tokens[t].parent == NONE:
+        holders.give_back(table, run, t, 0)
         note_departure(timing, run, t, False)
     else:
         splits.mark_lost(timing, run, t, abandons)
@@ -107,8 +109,10 @@ def _wanted(table: EventTable, timing: Timing, run: Run, j: int) -> float:
         return float(run.lane.effort[term.index, 0])
     if term.driver == CONSTANT:
         return 1.0
+    if timing.timers[j].waits:
+        return 0.0
     if term.driver == UNCLAIMED:
-        return 0.0 if timing.timers[j].waits else float(run.lists[term.index].owned)
+        return float(run.lists[term.index].owned)
     if term.driver == ROOM:
         return float(table.bounds[term.index] - state[term.index, 0])
     return float(min(state[term.index, 0], timing.timers[j].most))
@@ -176,6 +180,7 @@ def follow_request(table: EventTable, timing: Timing, run: Run, may_change: bool
     changed = commit_lane(
         table, instants, (lane.state, lane.effort, lane.counts), lane.free, 0, False
     )
+    shared = changed and len(instants.stocks) > 0 and lines.follow_gates(table, timing, run)
     for j in range(len(table.terms)):
         run.lists[n + j].owned = int(_wanted(table, timing, run, j))
         while run.lists[n + j].size > run.lists[n + j].owned:
@@ -191,7 +196,9 @@ def follow_request(table: EventTable, timing: Timing, run: Run, may_change: bool
     for line in range(n if timing.has_deadlines else 0):  # the state shows a job growing older
         shows = timing.lines[line].age != NONE or timing.lines[line].urgency != NONE
         may_change |= shows and run.lists[line].size > 0
-    if (changed or may_change) and not timing.markov:
+    if shared:  # the policy has not yet seen the parts that now lack nothing
+        head.tick = head.now
+    elif (changed or may_change) and not timing.markov:
         head.tick = head.origin + (head.steps + 1) / table.step_rate
     elif changed or may_change:
         spare = table.step_rate
@@ -305,6 +312,7 @@ def begin(table: EventTable, timing: Timing, run: Run) -> None:
 
     It starts at `head.now`, or at the slot's beginning if that is later.
     """
+    instants: Any = table.instants
     head, state, (edges, _, variable) = run.head, run.lane.state, timing.timeline
     slot = 0 if variable == NONE else int(state[variable, 0])
     head.now = head.origin = max(head.now, edges[slot])
@@ -315,14 +323,23 @@ def begin(table: EventTable, timing: Timing, run: Run) -> None:
     head.change = edges[slot + 1]
     if timing.splits.jobs != NONE:
         state[timing.splits.jobs, 0] = 0.0
+    for k in instants.stocks:
+        state[k, 0] = 0.0
     for line in range(len(state) - 1, -1, -1):  # those that are tied to a queue come first
         queue, jobs = timing.lines[line].queue, state[line, 0]
         for other in range(len(state) if queue == line else 0):
             jobs -= state[other, 0] * (other != line and timing.lines[other].queue == line)
-        for _ in range(0 if queue == NONE else int(jobs)):
+        if queue == NONE:
+            continue
+        gate = instants.gates[queue]
+        in_gate = gate.line == line
+        state[line, 0] -= jobs * in_gate  # they are counted again as they join
+        for _ in range(int(jobs)):
             t = _new_job(timing, run, _new_seed(run, STEP_STREAM), timing.lines[queue].stream)
-            lines.join(table, timing, run, t, line)
-            run.tokens[t].begun, run.tokens[t].wait = queue != line, 0.0
+            run.tokens[t].holds = gate.holds & ~(gate.lacks * in_gate)
+            holders.count_in_use(table, run, run.tokens[t].holds, 1.0)
+            lines.join(table, timing, run, t, queue if in_gate else line)
+            run.tokens[t].begun, run.tokens[t].wait = queue != line and not in_gate, 0.0
     show_ages(table, timing, run)
 
 

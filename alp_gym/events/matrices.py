@@ -189,7 +189,7 @@ def serving_pays(table: EventTable, costs: Floats) -> bool:
     """
     if instants := table.instants:
         commits = (instants.effects["holds"] != NONE) | (instants.effects["setting"] != NONE)
-        if len(instants.reflexes) or commits.any():
+        if len(instants.reflexes) or len(instants.stocks) or commits.any():
             return False
     serves = table.options["variable"] != NONE
     own, claimed = claims(table).toarray(), table.options["variable"]

@@ -12,7 +12,7 @@ from alp_gym.events.builder import TableBuilder
 from alp_gym.events.clocks import first_work
 from alp_gym.events.outcomes import Outcomes, apply_changes
 from alp_gym.events.predecessors import Predecessors
-from alp_gym.events.rates import claimed_efforts, clock_rates, committed
+from alp_gym.events.rates import claimable, claimed_efforts, clock_rates, committed
 from alp_gym.events.states import MAX_ENTRIES, Rule, are_states, list_states, state_rules, too_many
 from alp_gym.events.table import NONE, EventTable, count_counters, count_streams, split_quantities
 from alp_gym.events.ticks import Tick
@@ -202,7 +202,7 @@ class EventModel(BaseModel):
 
     @cached_property
     def _rules(self) -> list[Rule]:
-        return state_rules(self.table, self._parts.totals)
+        return state_rules(self.table, self._parts.totals, self._parts.has_forks)
 
     def are_states(self, points: Ints) -> Bools:
         """See `BaseModel`."""
@@ -220,12 +220,11 @@ class EventModel(BaseModel):
         return StateIndex.of(list_states(self._rules, [np.arange(b + 1) for b in self.bounds]))
 
     def free(self, states: Ints) -> Floats:
-        """What no tie takes, of each variable and then of each decision's units."""
-        sizes = np.tile(self.table.decisions["size"], (len(states), 1))
-        free = np.hstack([states, sizes], dtype=float)
-        for variable, row, most, _ in self.table.instants.ties if self.table.instants else ():
-            free[:, row] -= np.minimum(states[:, variable], most)
-        return np.maximum(free, 0)
+        """What can be claimed of each variable, and then what no tie takes of each decision."""
+        if self.table.instants is None:
+            sizes = np.tile(self.table.decisions["size"], (len(states), 1))
+            return np.hstack([states, sizes], dtype=float)
+        return claimable(self.table, states)
 
     def counts(self, states: Ints, actions: Ints) -> Floats:
         """`(n, counters)`: the expected counts per unit of time."""

@@ -8,7 +8,7 @@ from alp_gym.events.actions import JointActions
 from alp_gym.events.matrices import capacities
 from alp_gym.events.outcomes import Outcomes, apply_changes
 from alp_gym.events.states import list_states, state_rules
-from alp_gym.events.table import EventTable
+from alp_gym.events.table import NONE, EventTable
 from alp_gym.models.base import BaseModel
 from alp_gym.models.offers import Offer
 from alp_gym.models.protocol import UNBOUNDED
@@ -59,6 +59,10 @@ class Predecessors:
         takes = int(self._table.instants.effects["takes"].max())
         near = takes * (self._capacities + np.maximum(*self._outcomes.reach)) + 2
         near[self._table.instants.ties["variable"]] = self._table.decisions["size"].max() * takes
+        instants = self._table.instants
+        gated = instants.gates["line"] != NONE
+        near[instants.gates["line"][gated]] = near[gated]
+        near[instants.stocks] = self._table.bounds[instants.stocks]
         values = []
         for bound, edge in zip(model.bounds, near.tolist(), strict=True):
             low = np.arange(min(edge + 1, bound) + 1)

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from alp_gym.events.instants import commit_lane
+from alp_gym.events.instants import commit_lane, find_free
+from alp_gym.events.stocks import passable
 from alp_gym.events.table import (
     CONSTANT,
     EFFORT,
@@ -179,6 +180,14 @@ def _commit(table: EventTable, instants: Any, run: Lanes, keep: bool) -> None:
 
 
 @kernel
+def _find_claimable(table: EventTable, instants: Any, state: Floats, free: Floats) -> None:
+    for i in range(len(free)):
+        find_free(table, instants, state, free[i], i)
+        for k in range(len(state)):
+            free[i, k] += passable(instants, free[i], k)
+
+
+@kernel
 def _find_rates(table: EventTable, run: Lanes, rates: Floats) -> None:
     find_rates(table, table.instants, run, rates, rates.shape[1])
 
@@ -190,6 +199,13 @@ def claimed_efforts(table: EventTable, states: Ints, efforts: Array) -> Floats:
     state, effort = by_lane(states), by_lane(efforts)
     _claim(table, state, effort, np.empty_like(state))
     return effort.T
+
+
+def claimable(table: EventTable, states: Ints) -> Floats:
+    """`find_free` in each of `n` states, with the jobs that could pass each queue's gate."""
+    free = np.empty((len(states), len(table.bounds) + len(table.decisions)))
+    _find_claimable(table, table.instants, by_lane(states), free)
+    return free
 
 
 def committed(table: EventTable, states: Ints, requests: Array, *, keep: bool = False) -> Lanes:

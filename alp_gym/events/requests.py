@@ -114,7 +114,8 @@ def _nonlinear(table: EventTable) -> Bools:
             nonlinear |= variable == term["index"]
     if table.instants is not None:
         effects = table.instants.effects
-        nonlinear |= effects["holds"] != NONE
+        gated = (table.instants.gates["line"][variable] != NONE) & (variable != NONE)
+        nonlinear |= (effects["holds"] != NONE) | gated
         # These options take what the earlier ones leave, so the earlier ones decide what they do.
         for a in np.flatnonzero((effects["setting"] != NONE) | (effects["takes"] > 1)):
             nonlinear[: a + 1] |= variable[: a + 1] == variable[a]

@@ -8,8 +8,8 @@ In a simple table each unit takes the best of its options whose variable is abov
 temperature T option a with probability proportional to exp(s_a / T). Its efforts are those
 probabilities. In any other table the options are filled greedily, in order of score, and a
 choice takes its best option whose variable has room. A rule that *assigns* then shares out the
-units again, for the highest total score (`transport.py`). Only choices, and units that turn or
-take several at once, stay as the greedy fill has them.
+units again, for the highest total score (`transport.py`). Only choices, and units that turn,
+take several at once or serve a gate, stay as the greedy fill has them.
 
 In a simple table, a rule with a temperature may also have *tilts* t_a(x) and w(x), which are sums
 over levels too. Each probability p_a is then multiplied by [1 + w + t_a − Σ_b p_b t_b]₊. That is
@@ -24,6 +24,7 @@ from typing import NamedTuple
 import numpy as np
 
 from alp_gym.events.instants import find_free
+from alp_gym.events.stocks import passable, take_jobs
 from alp_gym.events.table import NONE, EventTable, Instants
 from alp_gym.events.transport import Flow, improve, new_flow
 from alp_gym.support.arrays import Array, Floats, Ints
@@ -272,11 +273,10 @@ def unreserved(table: EventTable, rule: ScoreRule, free: Floats, a: int, score: 
 
 @inner
 def _units_for(table: EventTable, rule: ScoreRule, room: Workspace, a: int, i: int) -> float:
-    """The units that option `a` takes when its turn comes in the greedy fill of lane `i`."""
+    """The units that option `a` may take when its turn comes in the greedy fill of lane `i`."""
     if rule.may_idle and room.score[a, i] < 0:
         return 0.0
-    units = unreserved(table, rule, room.free, a, room.score[a, i])
-    return float(min(room.free[table.options[a].variable], units))
+    return unreserved(table, rule, room.free, a, room.score[a, i])
 
 
 @inner
@@ -298,8 +298,9 @@ def _request(
             fills = instants.effects[a].fills
             effort[a, i] = free[d] if fills == NONE or state[fills, i] < table.bounds[fills] else 0
         else:
-            effort[a, i] = _units_for(table, rule, room, a, i)
-            free[k] -= min(effort[a, i] * instants.effects[a].takes, free[k])
+            jobs = free[k] + passable(instants, free, k)
+            effort[a, i] = min(_units_for(table, rule, room, a, i), jobs)
+            take_jobs(instants, free, k, effort[a, i] * instants.effects[a].takes)
         free[d] -= effort[a, i]
     for a in room.order[i]:  # a choice whose variables are all full takes its best option
         if table.options[a].variable == NONE:
@@ -309,11 +310,12 @@ def _request(
 
 @inner
 def _is_plain(table: EventTable, instants: Instants | None, a: int) -> bool:
-    """Whether a unit on the option claims one unit of a variable, and needs no turn."""
+    """Whether a unit on the option claims one unit of a variable, with no turn and no gate."""
     if instants is None:
         return True
-    effect = instants.effects[a]
-    return bool(table.options[a].variable != NONE and effect.setting == NONE and effect.takes == 1)
+    effect, k = instants.effects[a], table.options[a].variable
+    simple = effect.setting == NONE and effect.takes == 1
+    return bool(k != NONE and simple and instants.gates[k].line == NONE)
 
 
 @inner
@@ -378,7 +380,7 @@ def _fill(
                 free[n + d] = table.decisions[d].size
             for a in order:
                 k, d = table.options[a].variable, n + table.options[a].decision
-                effort[a, i] = _units_for(table, rule, room, a, i)
+                effort[a, i] = min(_units_for(table, rule, room, a, i), free[k])
                 free[k] -= effort[a, i]
                 free[d] -= effort[a, i]
         if rule.assigns:

@@ -8,7 +8,7 @@ A job that loses a part is lost. Its other parts go on, and it leaves with the l
 
 from typing import Any
 
-from alp_gym.events import lines
+from alp_gym.events import holders, lines
 from alp_gym.events import tokens as tk
 from alp_gym.events.changes import apply_event, pick_event
 from alp_gym.events.table import NONE, EventTable
@@ -60,6 +60,7 @@ def _goes_on(table: EventTable, timing: Timing, run: Run, t: int) -> bool:
 def end_part(table: EventTable, timing: Timing, run: Run, t: int) -> None:
     """Let a token that is in no list leave. If it is the last part of another, that one joins."""
     tokens = run.tokens
+    holders.give_back(table, run, t, 0)
     while tokens[t].parent != NONE:
         parent = tokens[t].parent
         tokens[parent].waited = tokens[t].waited
@@ -68,6 +69,7 @@ def end_part(table: EventTable, timing: Timing, run: Run, t: int) -> None:
         if tokens[parent].parts or _goes_on(table, timing, run, parent):
             return
         t = parent
+        holders.give_back(table, run, t, 0)
     note_departure(timing, run, t, not tokens[t].lost)
 
 

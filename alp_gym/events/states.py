@@ -6,6 +6,7 @@ A point is a state if it keeps these rules, each of which every step preserves.
 - A unit that holds something has the setting of that option.
 - No reflex fits, since it would already have happened.
 - Each fixed total has its value.
+- What is in use of a stock is what the jobs in the lines hold, unless jobs split.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -13,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from alp_gym.events.stocks import holder_weights
 from alp_gym.events.table import NONE, EventTable, Instants
 from alp_gym.models.protocol import as_ints
 from alp_gym.support.arrays import Array, Bools, Ints
@@ -29,9 +31,13 @@ class Rule(NamedTuple):
     holds: Callable[[Ints], Bools]
 
 
-def state_rules(table: EventTable, totals: Sequence[tuple[list[int], int]]) -> list[Rule]:
+def state_rules(
+    table: EventTable, totals: Sequence[tuple[list[int], int]], splits: bool = False
+) -> list[Rule]:
     """The rules of a table, and of its fixed totals."""
     rules = [] if table.instants is None else list(_instant_rules(table, table.instants))
+    if table.instants is not None and not splits:
+        rules += _stock_rules(table.instants)
     for variables, total in totals:
         rules += [_total_rule(variables[j:], total, j == 0) for j in range(len(variables))]
     return rules
@@ -41,6 +47,20 @@ def _total_rule(variables: list[int], total: int, whole: bool) -> Rule:
     """The parts of a total are bounded too, so that a list is pruned as it grows."""
     compare = np.equal if whole else np.less_equal
     return Rule(variables, lambda x: compare(x[:, variables].sum(axis=1), total))
+
+
+def _stock_rules(instants: Instants) -> Iterator[Rule]:
+    """The holders at the last queues are bounded too, so that a list is pruned as it grows."""
+    gates = instants.gates["line"]
+    for stock, weights in zip(instants.stocks.tolist(), holder_weights(instants), strict=True):
+        for place, k in enumerate(np.flatnonzero(weights > 0).tolist()):
+            later = np.where(np.isin(np.arange(len(gates)), [*range(k), *gates[:k]]), 0, weights)
+            yield _holders_rule(stock, later, place == 0)
+
+
+def _holders_rule(stock: int, weights: Ints, whole: bool) -> Rule:
+    compare, variables = np.equal if whole else np.less_equal, np.flatnonzero(weights).tolist()
+    return Rule([*variables, stock], lambda x: compare(x @ weights, x[:, stock]))
 
 
 def _instant_rules(table: EventTable, instants: Instants) -> Iterator[Rule]:

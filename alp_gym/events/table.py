@@ -37,7 +37,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from alp_gym.support.arrays import Array, Floats
+from alp_gym.support.arrays import Array, Floats, Ints
 
 NONE = -1
 """In place of the number of a guard's variable, of a counter or of a random stream."""
@@ -109,15 +109,27 @@ CONDITION = np.dtype([("options", "i8", (2,)), ("times", "i8"), ("counted", "f8"
 `times`, and it adds `counted` to its counter."""
 
 
+GATE = np.dtype([("holds", "i8"), ("line", "i8"), ("lacks", "i8"), ("open", "?")])
+"""The stocks that a queue's jobs hold in service; the variable that is its gate, or NONE; and the
+stocks that the jobs there lack. An `open` gate has no option, and its jobs pass when they can."""
+
+ENTRY = np.dtype([("queue", "i8"), ("jobs", "f8")])
+"""So many of the jobs that an event moves come to the gate of this queue. It may be NONE."""
+
+
 class Instants(NamedTuple):
     """An `EFFECT` for each option, the `TIE`s, a `CONDITION` for each event, and the reflexes,
-    which have the record of events; and the `TURN`s."""
+    which have the record of events; and the `TURN`s. Then come the variables of the stocks
+    (`stocks.py`), a `GATE` for each variable, and an `ENTRY` for each event and reflex."""
 
     effects: Array
     ties: Array
     conditions: Array
     reflexes: Array
     turns: Array
+    stocks: Ints
+    gates: Array
+    entries: Array
 
 
 class EventTable(NamedTuple):

@@ -111,16 +111,25 @@ def count_waiting_overdue(timing: Timing, run: Run, sign: float) -> None:
         if (token.queue != NONE or token.parts) and token.parent == NONE and token.stream != NONE:
             _count_tardiness(timing, run, t, sign)
     for line in range(len(timing.lines) if timing.has_deadlines else 0):
-        t = run.lists[line].first if timing.lines[line].overdue != NONE else NONE
+        queue = timing.lines[line].queue
+        t = run.lists[line].first if timing.lines[queue].overdue != NONE and queue != NONE else NONE
         while t != NONE:
-            count_overdue(timing, run, line, t, 0.0 if run.tokens[t].begun else sign)
+            count_overdue(timing, run, queue, t, 0.0 if run.tokens[t].begun else sign)
             t = run.tokens[t].after
+
+
+@inner
+def _or_in_gate(table: EventTable, run: Run, line: int, t: int) -> int:
+    """Token `t`, or if that is NONE the first in the queue's gate, which comes after all others."""
+    instants: Any = table.instants
+    gate = instants.gates[line].line
+    return int(run.lists[gate].first if t == NONE and gate != NONE else t)
 
 
 @inner
 def _next_due(table: EventTable, timing: Timing, run: Run, line: int) -> float:
     """The earliest due date of a queue's first waiting job and those that may be interrupted."""
-    t = run.lists[line].first
+    t = _or_in_gate(table, run, line, run.lists[line].first)
     earliest = due_date(timing, run.tokens[t]) if t != NONE else NEVER_DUE
     for j in range(len(table.terms)):
         is_served = table.terms[j].driver == EFFORT and timing.timers[j].line == line
@@ -148,7 +157,7 @@ def show_ages(table: EventTable, timing: Timing, run: Run) -> None:
     now, state = run.head.now * (1 + tk.SAME_TIME), run.lane.state
     for line in range(len(timing.lines) if timing.has_deadlines else 0):
         own, t = timing.lines[line], run.lists[line].first
-        _show_awaited(timing, run, line, t)
+        _show_awaited(timing, run, line, _or_in_gate(table, run, line, t))
         if own.urgency != NONE:
             used = 1 + (now - _next_due(table, timing, run, line)) / own.span
             shown = np.floor(AGES_PER_ALLOWANCE * max(used, 0.0))
@@ -156,6 +165,7 @@ def show_ages(table: EventTable, timing: Timing, run: Run) -> None:
         if own.age != NONE:
             while t != NONE and run.tokens[t].begun:
                 t = run.tokens[t].after
+            t = _or_in_gate(table, run, line, t)
             wait = now - run.tokens[t].entered if t != NONE else 0.0
             shown = np.floor(AGES_PER_ALLOWANCE * wait / own.allowance)
             state[own.age, 0] = min(shown, table.bounds[own.age])

@@ -95,9 +95,10 @@ NEVER_DUE = 1e200
 """The time that a job without a due date is allowed."""
 
 
-FORK = np.dtype([("first", "i8"), ("join", "i8")])
+FORK = np.dtype([("first", "i8"), ("join", "i8"), ("common", "i8")])
 """The clocks from `first` up to `join` are a fork's branches. None of them has a rate: a branch
-rings when a job splits, and brings in a part, and `join` when the last has left."""
+rings when a job splits, and brings in a part, and `join` when the last has left. `holders.py`
+explains the mask of the `common` stocks."""
 
 
 class Splits(NamedTuple):
@@ -230,7 +231,9 @@ def build_timing(
 
     points: list[float] = []
     timers, spans = [], {}
-    for j, (term, (law, waits, by_slot, stream)) in enumerate(zip(table.terms, terms, strict=True)):
+    for j, (term, (law, patient, by_slot, stream)) in enumerate(
+        zip(table.terms, terms, strict=True)
+    ):
         if law not in spans:
             spans[law] = len(points), len(points) + len(law.points)
             points += law.points
@@ -241,8 +244,8 @@ def build_timing(
         most = term["most"] if term["driver"] == VARIABLE else math.inf
         row = NONE if by_slot is None else len(levels)
         levels += [] if by_slot is None else [by_slot]
-        timers.append((law.kind, *spans[law], line, most, row, 0, stream, waits))
-        if waits:
+        timers.append((law.kind, *spans[law], line, most, row, 0, stream, patient))
+        if patient:
             lines["patience"][line] = j
 
     records, moves = np.array(timers, TIMER), Moves.of(events)
@@ -262,7 +265,9 @@ def build_timing(
     )
     interrupted = np.isin(numbers, timed[serves & (drivers == EFFORT)])
     lines["may_lose_begun"] = interrupted & (lines["patience"] != NONE)
-    lines["last_wait"] = ~ahead[:, np.isin(numbers, table.options["variable"])].any(axis=1)
+    assert table.instants is not None
+    waits = np.isin(numbers, table.options["variable"]) | table.instants.gates["open"]
+    lines["last_wait"] = ~ahead[:, waits].any(axis=1)
 
     rates = rates[(drivers != CONSTANT) & (rates > 0)]
     tokens = np.where(drivers == CONSTANT, 1, table.terms["most"])[timed == NONE].sum()
@@ -295,7 +300,7 @@ def _through_fork(
     """The event, as if the job that splits went straight to all queues that its fork leads to."""
     if event.fork == NONE:
         return event
-    first, join = splits.forks[event.fork].tolist()
+    first, join, _ = splits.forks[event.fork].tolist()
     ways = events[table.clocks["first"][first] : table.clocks["last"][join]]
     source = event.moves[0].source
     return event._replace(moves=[m._replace(source=source) for way in ways for m in way.moves])

@@ -29,9 +29,10 @@ TOKEN = np.dtype(
         ("seed", "u8"),  # of all its random numbers
         ("before", "i8"),  # its neighbours in its list
         ("after", "i8"),
-        ("term", "i8"),  # that of its timer, or NONE
         ("place", "i8"),  # of its timer in the heap
         ("heap", "i8"),  # the token at the place of the heap that has this record's number
+        ("term", "i4"),  # that of its timer, or NONE
+        ("holds", "i4"),  # the mask of the stocks that it holds
         ("queue", "i4"),  # the measured variable that counts it, or NONE if it is no job
         ("parent", "i4"),  # the token of the job of which it is a part, or NONE
         ("parts", "i2"),  # how many of its own parts it waits for; it is then in no list
@@ -164,7 +165,7 @@ def new_token(head: Any, tokens: Array, seed: Any) -> int:
     token = tokens[t]
     token.seed, token.waited, token.arrived, token.entered = seed, 0.0, head.now, head.now
     token.work, token.term, token.queue, token.begun = NONE, NONE, NONE, False
-    token.stream, token.parent, token.parts, token.lost = NONE, NONE, 0, False
+    token.stream, token.parent, token.parts, token.lost, token.holds = NONE, NONE, 0, False, 0
     return int(t)
 
 

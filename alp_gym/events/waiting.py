@@ -16,6 +16,7 @@ from typing import Any
 
 from alp_gym.events.instants import find_free
 from alp_gym.events.scoring import TIER, ScoreRule, unreserved
+from alp_gym.events.stocks import pass_gate, passable
 from alp_gym.events.table import EFFORT, NONE, EventTable
 from alp_gym.events.tallies import BY_JOINING, Run, time_by
 from alp_gym.events.timing import Timing
@@ -39,14 +40,23 @@ def _go_on_serving(table: EventTable, run: Run) -> None:
 
 
 @inner
+def _line_to_serve(table: EventTable, run: Run, firsts: Ints, k: int) -> int:
+    """The line of the job that queue `k` can give next: its own, its gate, or NONE."""
+    instants: Any = table.instants
+    if k == NONE or firsts[k] != NONE:
+        return k
+    return int(instants.gates[k].line) if passable(instants, run.lane.free, k) > 0 else NONE
+
+
+@inner
 def _best_option(
     table: EventTable, timing: Timing, rule: ScoreRule, run: Run, score: Floats, firsts: Ints
 ) -> int:
     """The best option that has a free unit and a waiting job, or NONE."""
     best, best_tier, best_wait, now = NONE, 0.0, 0.0, run.head.now
     for a in range(len(table.options)):
-        k = table.options[a].variable
-        if k == NONE or firsts[k] == NONE or (rule.may_idle and score[a, 0] < 0):
+        k = _line_to_serve(table, run, firsts, table.options[a].variable)
+        if k == NONE or (rule.may_idle and score[a, 0] < 0):
             continue
         if unreserved(table, rule, run.lane.free, a, score[a, 0]) <= 0:
             continue
@@ -85,4 +95,7 @@ def fill_by_waits(
         run.lane.effort[a, 0] += 1
         run.lane.free[len(table.bounds) + table.options[a].decision] -= 1
         for _ in range(int(instants.effects[a].takes)):
-            firsts[k] = run.tokens[firsts[k]].after if firsts[k] != NONE else NONE
+            line = _line_to_serve(table, run, firsts, k)
+            if line != NONE:
+                firsts[line] = run.tokens[firsts[line]].after
+                pass_gate(instants, run.lane.free, k, 1.0 * (line != k))

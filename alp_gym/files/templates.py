@@ -17,7 +17,14 @@ from alp_gym.networks.keys import keys_of
 
 EXAMPLES = {
     name: Path(__file__).with_name("examples") / f"{name}.yaml"
-    for name in ("call-centre", "load-balancer", "emergency-department", "minifab")
+    for name in (
+        "call-centre",
+        "load-balancer",
+        "emergency-department",
+        "minifab",
+        "triage",
+        "job-shop",
+    )
 }
 NAMES = (*EXAMPLES, *CATALOGUE)
 """Every name in the catalogue."""
@@ -47,7 +54,9 @@ def template(name: str) -> str:
     network = CATALOGUE[name]()
     settings = {k: v for k, v in _keys_in_use(network).items() if k not in (*PARTS, "name")}
     text = _comment(SUMMARIES[name]) + yaml.safe_dump({"version": 1, **settings}, sort_keys=False)
-    for part in (part for part in ("sources", "queues", "servers") if getattr(network, part)):
+    for part in (
+        part for part in ("sources", "queues", "servers", "resources") if getattr(network, part)
+    ):
         entries = [_keys_in_use(entry) for entry in getattr(network, part)]
         meanings = keys_of(PARTS[part])
         used = [key for key in meanings if key != "name" and any(key in one for one in entries)]

@@ -85,9 +85,10 @@ def highest_threshold(model: NetworkModel) -> int:
 
 def conditions_of(model: NetworkModel) -> list[int]:
     """The variables on which an exception may depend: the queues' lengths, ages, urgencies and
-    awaited parts, the servers that are down or must finish a job, and the time."""
+    awaited parts, the resources in use, the servers that are down or must finish a job, and the
+    time."""
     variables = [*range(len(model.network.queues)), *model.layout.ages, *model.layout.urgencies]
-    variables += model.layout.awaited
+    variables += [*model.layout.awaited, *model.layout.stocks.values()]
     for decider in deciders_of(model):
         # The members of a pool share a clause, so it cannot turn on what one of them is doing.
         reasons = (status.DOWN, status.BUSY) if len(decider.stations) == 1 else (status.DOWN,)

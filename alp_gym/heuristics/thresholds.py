@@ -1,18 +1,24 @@
-"""Rules with thresholds: on the jobs present at admission, and on the size of a batch.
+"""Rules with thresholds: on the jobs present at admission, the size of a batch, and the work in
+progress.
 
-Each adds clauses to another rule. `planners.common.baselines` tunes them.
+Each amends another rule. `planners.common.baselines` tunes them.
 """
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from alp_gym.events.scoring import TIER
 from alp_gym.events.table import NONE
 from alp_gym.heuristics.deciders import deciders_of
 from alp_gym.heuristics.rule import to_scores
 from alp_gym.heuristics.standard import CMu
 from alp_gym.models.base import BaseModel
-from alp_gym.networks.model import NetworkModel, network_of
-from alp_gym.networks.parts import Queue, Source, largest_batch
+from alp_gym.networks import status
+from alp_gym.networks.model import NetworkModel, network_of, require_network
+from alp_gym.networks.parts import Queue, Source, branch_shares, largest_batch, routes
 from alp_gym.networks.rules import Clause
 from alp_gym.policies.domain import Domain
 from alp_gym.policies.score import ScorePolicy, Scores
@@ -106,3 +112,40 @@ class MinimumBatch(_Amended):
             for name, size in sizes.items()
         ]
         super().__init__(model, clauses, rule)
+
+
+def first_queues(model: BaseModel) -> list[str]:
+    """The queues at which a pool may hold back new jobs: those that only whole jobs from outside
+    join, and from which they go on."""
+    if (own := network_of(model)) is None or not own.network.idling:
+        return []
+    network = own.network
+    onward = (
+        name for q in network.queues for name in (*routes(q), *q.abandon_to, *branch_shares(q))
+    )
+    split = (name for s in network.sources if s.fork for name in (*routes(s), *branch_shares(s)))
+    pooled = {name for server in network.servers if server.count for name in server.serves}
+    first = pooled - {*onward, *split}
+    return [q.name for q in network.queues if q.name in first and (q.fork or q.next or q.dispatch)]
+
+
+def capped(model: BaseModel, jobs: int, rule: ScorePolicy) -> ScorePolicy:
+    """The rule, with new jobs begun only while fewer than so many are in progress. That is CONWIP
+    (Spearman, Woodruff and Hopp 1990).
+
+    Servers that are free at the same moment may each begin one. Unless the rule goes by the waits,
+    a server prefers jobs in progress to new ones.
+    """
+    own, scores = require_network(model, "a cap on the work in progress"), Scores.of(rule)
+    first, each = (
+        [*map(own.names.index, first_queues(own))],
+        np.eye(len(own.bounds), dtype=np.int64),
+    )
+    whole_jobs = own.costs_of(own.measures.weights("time_in_system"))[: len(own.bounds)] > 0
+    in_progress = whole_jobs - status.waiting_jobs(own, each)[:, first].sum(axis=1)
+    # The rule's own scores shrink to less than half a job, and so only rank the options.
+    scores = scores.times(0.25 / (TIER + np.abs(scores.base).max()))
+    begins, serves = np.isin(own.actions.claimed, first), own.actions.claimed != NONE
+    scores.base[serves] += np.where(begins, jobs - 0.5, jobs + 0.5)[serves]
+    scores.slopes[begins] -= in_progress
+    return ScorePolicy(Domain.of(own), replace(scores, may_idle=True).to_rule())

@@ -16,6 +16,7 @@
 | a cost of waiting past a target | a deadline, with the variable that shows the first job's age |
 | a stream's `due` | a due date, and an urgency for each queue at which its jobs may wait |
 | a `fork` | a fork, the count of whole jobs, and whether each queue's first part is awaited |
+| a resource | a stock, and a gate at each queue to which jobs come without it |
 | a distribution, a schedule of arrivals | the timing of a clock's term |
 
 Clocks are numbered in the order in which they are added, and a clock's number picks its random
@@ -37,12 +38,20 @@ from alp_gym.events.table import NONE
 from alp_gym.events.timing import TermTiming
 from alp_gym.models.protocol import UNBOUNDED
 from alp_gym.networks import parts
-from alp_gym.networks.description import Network, due_jobs_at, due_streams, forks, streams
+from alp_gym.networks.description import (
+    Network,
+    due_jobs_at,
+    due_streams,
+    forks,
+    schedules_of,
+    streams,
+)
 from alp_gym.networks.distributions import Distribution
 from alp_gym.networks.extent import closed_groups, longest_queues
+from alp_gym.networks.holding import Holding
 from alp_gym.networks.layout import Block, Control, Layout
 from alp_gym.networks.load import offered_load
-from alp_gym.networks.parts import Queue, Server, Source
+from alp_gym.networks.parts import Queue, Resource, Server, Source
 from alp_gym.networks.schedules import cut_into_slots, peak, values_at
 from alp_gym.support.arrays import Floats
 
@@ -88,6 +97,7 @@ class _Compiler:
         self._queues = {queue.name: queue for queue in network.queues}
         self._blocked_routes = parts.blocked_routes(network.queues)
         self._waiting = {name for s in network.servers if s.count for name in s.serves}
+        self._holding = Holding(network)
         self._longest = longest_queues(network)
         inflow = sum(map(parts.job_rate, streams(network)))
         inflow = inflow or sum(peak(s.arrival) * parts.mean_group(s) for s in streams(network))
@@ -97,6 +107,10 @@ class _Compiler:
         self._lengths = self._add_queues()
         self._times = self._add_time()
         stations = [station for server in network.servers for station in self._add_servers(server)]
+        self._stocks = {one.name: self._add_resource(one) for one in network.resources}
+        self._gates = {
+            q.name: self._add_gate(q) for q in network.queues if self._holding.lacks(q.name)
+        }
         self._choices = self._add_choices()
         self._forks = {part.name: self._add_fork(part) for part in forks(network)}
         self._dues = {stream.name: self._add_due_date(stream) for stream in due_streams(network)}
@@ -123,8 +137,12 @@ class _Compiler:
         table, lengths, groups = self.table, {}, closed_groups(self._network)
         splits = bool(forks(self._network))
         population = {q.name: sum(one.start for one in group) for group in groups for q in group}
+        counts = {one.name: parts.pool_size(one) for one in self._network.resources}
         for queue in self._network.queues:
-            limits = queue.buffer, population.get(queue.name)
+            held = (
+                () if splits else self._holding.needed[queue.name] - self._holding.lacks(queue.name)
+            )
+            limits = queue.buffer, population.get(queue.name), *map(counts.get, held)
             bound = min((limit for limit in limits if limit is not None), default=None)
             length = lengths[queue.name] = table.add_variable(queue.name, bound, queue.start)
             table.add_cost(length, queue.cost)
@@ -139,8 +157,7 @@ class _Compiler:
     def _add_time(self) -> Floats:
         """Returns a time within each slot of the schedules."""
         network = self._network
-        values = [*(s.arrival for s in streams(network)), *(s.count for s in network.servers)]
-        if schedules := [value for value in values if isinstance(value, Mapping)]:
+        if schedules := schedules_of(network):
             self.table.add_timeline("time", *cut_into_slots(schedules))
         times = self.table.timeline.middles
         rates = (values_at(s.arrival, times) * parts.mean_group(s) for s in streams(network))
@@ -174,6 +191,33 @@ class _Compiler:
             by_queue = dict(zip(server.serves, efforts, strict=True))
             self.layout.controls.append(Control(name, "serve", server, tuple(server.serves)))
             yield _Station(name, server, size, by_queue)
+
+    def _add_resource(self, resource: Resource) -> Quantity:
+        table, most = self.table, parts.pool_size(resource)
+        queues = [self._lengths[name] for name in resource.held_in]
+        in_use = table.add_stock(f"{resource.name}: in use", most, queues)
+        table.add_to_measure(
+            "utilisation", in_use, 1 / (parts.on_duty(resource) or most), resource.name
+        )
+        if isinstance(resource.count, Mapping):
+            closed = most - values_at(resource.count, self._times)
+            table.tie(
+                table.add_scheduled(f"{resource.name}: closed", closed), in_use, overlaps=True
+            )
+        self.layout.stocks[resource.name] = in_use.number
+        return in_use
+
+    def _add_gate(self, queue: Queue) -> Quantity:
+        names = [name for name in self._stocks if name in self._holding.lacks(queue.name)]
+        label, stocks = (
+            f"{queue.name}: without {' and '.join(names)}",
+            [self._stocks[name] for name in names],
+        )
+        gate = self.table.add_gate(label, self._lengths[queue.name], stocks)
+        self.table.add_cost(gate, queue.waiting_cost)
+        self.layout.gates[queue.name] = gate.number
+        self._waiting.add(queue.name)
+        return gate
 
     def _add_choices(self) -> dict[tuple[str, str], dict[str | None, Quantity]]:
         """The options of each further decision by queue, under its kind and its part's name."""
@@ -220,7 +264,9 @@ class _Compiler:
             return Event({}, p, chosen=chosen, moves=[Move(None, self._lengths[to])] if to else [])
 
         branches = [[*itertools.starmap(entering, parts.with_exit(b).items())] for b in part.fork]
-        return self.table.add_fork(branches, [entering(*route[:3]) for route in self._onward(part)])
+        join = [entering(*route[:3]) for route in self._onward(part)]
+        common = [self._stocks[name] for name in self._holding.common[part.name]]
+        return self.table.add_fork(branches, join, common)
 
     def _add_whole_jobs(self) -> None:
         """Where jobs split, the queues' lengths no longer count them, nor their losses."""
@@ -414,7 +460,8 @@ class _Compiler:
             self.table.add_rate(clock, rate, in_service, most=most, timing=timings[name])
 
     def _add_abandonment(self) -> None:
-        """Each job that waits leaves at the rate 1 / patience. In a delay none waits.
+        """Each job that waits leaves at the rate 1 / patience. In a delay none waits, unless
+        for a resource.
 
         The network's share counts those that leave it. A queue's own share is of the jobs that
         would come to it if none abandoned or were dropped, so one that only they reach has none.
@@ -426,20 +473,21 @@ class _Compiler:
             return
         refuges = {name for queue in queues for name in queue.abandon_to}
         for queue, flow in zip(queues, offered_load(self._network).throughput, strict=True):
-            if queue.patience is None or queue.name in delayed:
+            length, gate = self._lengths[queue.name], self._gates.get(queue.name)
+            lines = [(length, unclaimed(length))] * (queue.name not in delayed)
+            lines += [(gate, gate)] if gate else []
+            if queue.patience is None or not lines:
                 continue
-            length, events = self._lengths[queue.name], []
+            ways = []
             for target, probability in parts.with_exit(queue.abandon_to).items():
-                move, gone = Move(length, self._lengths.get(target or "")), table.add_counter()
-                events.append(Event(moves=[move], probability=probability, counter=gone))
+                gone = table.add_counter()
+                ways.append((self._lengths.get(target or ""), probability, gone))
                 table.add_cost(gone, queue.abandonment_cost)
                 table.add_to_measure("abandon_share", gone, self._per_arrival * (target is None))
                 if flow or queue.name not in refuges:
                     table.add_to_measure("abandonments", gone, flow and 1 / flow, queue.name)
-            table.add_rate(
-                table.add_clock(events),
-                1 / queue.patience,
-                unclaimed(length),
-                most=self._longest[queue.name],
-                timing=_timed(queue.patience_distribution)._replace(waits=True),
-            )
+            timing = _timed(queue.patience_distribution)._replace(waits=True)
+            for line, waiting in lines:
+                events = [Event({}, p, gone, moves=[Move(line, to)]) for to, p, gone in ways]
+                clock, most = table.add_clock(events), self._longest[queue.name]
+                table.add_rate(clock, 1 / queue.patience, waiting, most=most, timing=timing)

@@ -11,15 +11,29 @@ import numpy as np
 from alp_gym.networks import keys
 from alp_gym.networks.faults import find_faults
 from alp_gym.networks.keys import Kind, declared, key
-from alp_gym.networks.parts import Queue, Server, Source, branch_shares, entries, reached, routes
+from alp_gym.networks.parts import (
+    Queue,
+    Resource,
+    Server,
+    Source,
+    branch_shares,
+    entries,
+    reached,
+    routes,
+)
 from alp_gym.networks.rule_faults import read_rules
 from alp_gym.networks.rules import written
-from alp_gym.networks.schedules import long_run
+from alp_gym.networks.schedules import Schedule, long_run
 from alp_gym.networks.written import plain_values
 from alp_gym.support import checks
 from alp_gym.support.arrays import Floats
 
-PARTS: Mapping[str, Any] = {"queues": Queue, "servers": Server, "sources": Source}
+PARTS: Mapping[str, Any] = {
+    "queues": Queue,
+    "servers": Server,
+    "sources": Source,
+    "resources": Resource,
+}
 """The class of the entries under each of a network's lists."""
 
 
@@ -83,6 +97,12 @@ class Network:
         default=0.0,
         needs_continuous_time=True,
     )
+    resources: Sequence[Resource] = key(
+        Kind("parts"),
+        "Things that a job holds from one queue to the next, such as beds or cards.",
+        default=(),
+        needs_continuous_time=True,
+    )
 
     def __post_init__(self) -> None:
         for name, kind in PARTS.items():
@@ -105,6 +125,17 @@ def streams(network: Network) -> list[Queue | Source]:
     """The queues and the sources at which jobs arrive from outside."""
     parts: list[Queue | Source] = [*network.queues, *network.sources]
     return [part for part in parts if part.arrival]
+
+
+def pools(network: Network) -> list[Server | Resource]:
+    """The servers and then the resources. Each has a count, a load and a utilisation."""
+    return [*network.servers, *network.resources]
+
+
+def schedules_of(network: Network) -> list[Schedule]:
+    """The arrival rates and the counts that change with the time."""
+    values = [*(s.arrival for s in streams(network)), *(pool.count for pool in pools(network))]
+    return [value for value in values if isinstance(value, Mapping)]
 
 
 def due_streams(network: Network) -> list[Queue | Source]:
@@ -195,7 +226,7 @@ _ALWAYS_RECORDED = {
 """A checkpoint is matched to its network by the record, so this set must never change."""
 
 
-def to_record(part: Network | Queue | Server | Source) -> dict[str, Any]:
+def to_record(part: Network | Queue | Server | Source | Resource) -> dict[str, Any]:
     """A network, or a part of one, as plain values.
 
     Any key outside `_ALWAYS_RECORDED` is left out while it has its default, so that declaring a key

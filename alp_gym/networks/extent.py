@@ -8,6 +8,7 @@ from scipy.sparse import csgraph
 from alp_gym.models.protocol import UNBOUNDED
 from alp_gym.networks import parts
 from alp_gym.networks.description import Network, is_closed, routing_matrix, streams
+from alp_gym.networks.holding import Holding
 from alp_gym.networks.parts import Queue
 from alp_gym.networks.schedules import peak
 
@@ -56,6 +57,10 @@ def longest_queues(network: Network) -> dict[str, int]:
         jobs = parts.pool_size(server) * parts.largest_batch(server)
         inflow[name] += jobs * max(r * shares[k].get(name, 0.0) for k, r in server.serves.items())
         in_service[name] += jobs * (name in server.serves)
+    holding, patience = Holding(network), {q.name: q.patience or 0.0 for q in network.queues}
+    for name in filter(holding.lacks, delays):  # a delay that jobs wait for may fill all at once
+        most = min(parts.pool_size(one) for one in network.resources if name in one.held_in)
+        inflow[name], stay[name] = inflow[name] + most * delays[name], stay[name] + patience[name]
     _add_flow_passed_on(network, inflow, delays, shares)
 
     sizes = [size for stream in streams(network) for size in parts.group_sizes(stream)]

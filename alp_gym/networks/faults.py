@@ -5,13 +5,16 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Protocol
 
+from alp_gym.events.stocks import MAX_STOCKS
 from alp_gym.models.measures import due_name
 from alp_gym.networks import keys
+from alp_gym.networks.holding import Holding
 from alp_gym.networks.keys import Faults
 from alp_gym.networks.parts import (
     ROUNDING,
     TIME_OF,
     Queue,
+    Resource,
     Server,
     Source,
     blocked_routes,
@@ -28,9 +31,24 @@ from alp_gym.networks.parts import (
 )
 from alp_gym.support import checks
 
+HOW_MANY = {
+    "queues": (1, keys.MAX_QUEUES),
+    "servers": (1, keys.MAX_QUEUES),
+    "sources": (0, keys.MAX_QUEUES),
+    "resources": (0, MAX_STOCKS),
+}
+"""The fewest and the most parts of each kind."""
 _Causes = Iterator[tuple[str, str]]
 """The keys of one part that are at fault, each with the cause."""
-_CONTROL_KEYS = ("may_reject", "dispatch", "when_full", "preemptive", "switch_cost", "setup_time")
+_CONTROL_KEYS = (
+    "may_reject",
+    "dispatch",
+    "when_full",
+    "preemptive",
+    "switch_cost",
+    "setup_time",
+    "held_in",
+)
 
 
 class _Described(Protocol):
@@ -42,6 +60,8 @@ class _Described(Protocol):
     def servers(self) -> Sequence[Server]: ...
     @property
     def sources(self) -> Sequence[Source]: ...
+    @property
+    def resources(self) -> Sequence[Resource]: ...
     @property
     def time(self) -> str: ...
     @property
@@ -55,10 +75,10 @@ def find_faults(network: _Described) -> Faults:
     discrete = isinstance(network.time, str) and network.time == "discrete"
     in_settings = list(keys.value_faults(network, (), "", discrete=discrete))
     yield from in_settings
-    for part, least in (("queues", 1), ("servers", 1), ("sources", 0)):
+    for part, (least, most) in HOW_MANY.items():
         names = [entry.name for entry in getattr(network, part)]
-        if not least <= len(names) <= keys.MAX_QUEUES:
-            expected = f"from {least} to {keys.MAX_QUEUES:,}"
+        if not least <= len(names) <= most:
+            expected = f"from {least} to {most:,}"
             yield (part,), f"{part}: expected {expected}, got {len(names):,}"
             return
         if not all(isinstance(name, str) and name.strip() for name in names):
@@ -75,14 +95,14 @@ def find_faults(network: _Described) -> Faults:
 
 
 def _parts(network: _Described) -> Iterator[tuple[keys.Place, str, Any]]:
-    """Each queue, server and source, with its place and with what a message calls it."""
-    for part in ("queues", "servers", "sources"):
+    """Each part of the network, with its place and with what a message calls it."""
+    for part in HOW_MANY:
         for i, entry in enumerate(getattr(network, part)):
             yield (part, i), f"{part.removesuffix('s')} {entry.name!r}", entry
 
 
 def _part_faults(network: _Described, discrete: bool) -> Faults:
-    """The faults that lie within one queue, one server or one source."""
+    """The faults that lie within one part."""
     names = {queue.name for queue in network.queues}
     for place, label, part in _parts(network):
         if isinstance(part, Server) and isinstance(part.serves, Mapping) and not part.serves:
@@ -91,7 +111,7 @@ def _part_faults(network: _Described, discrete: bool) -> Faults:
         faults = list(itertools.islice(found, keys.MAX_FAULTS))
         yield from faults
         wrong = {at[2] for at, _ in faults}
-        if not isinstance(part, Server):
+        if isinstance(part, Queue | Source):
             for name, cause in _routing_causes(part, wrong):
                 yield (*place, name), f"{label}, {name}: {cause}"
 
@@ -174,24 +194,27 @@ def _combination_faults(network: _Described) -> Faults:
     population = sum(queue.start for queue in network.queues) if closed else 0
     if closed and network.time == "discrete":
         yield ("time",), "time: a closed network needs continuous time"
+    holding = Holding(network)
     for place, label, part in _parts(network):
         if isinstance(part, Queue):
             causes = list(_queue_causes(part, part.name in fed, population))
         elif isinstance(part, Server):
             causes = list(_server_causes(part, served, network.time == "discrete"))
             causes += [*_size_causes(part, blocking), *_turn_causes(part), *_listing_causes(part)]
-        else:
+        elif isinstance(part, Source):
             causes = list(_source_causes(part, names))
+        else:
+            causes = list(_resource_causes(part, network, holding))
         causes += _idle_distributions(part)
-        causes += [] if isinstance(part, Server) else _due_causes(part, names)
-        causes += [] if isinstance(part, Server) else _fork_causes(part, network)
+        if isinstance(part, Queue | Source):
+            causes += [*_due_causes(part, names), *_fork_causes(part, network)]
         if not network.idling:
             causes += [(name, "needs idling to be true") for name in _control_keys(part)]
         for name, cause in causes:
             yield (*place, name), f"{label}, {name}: {cause}"
 
 
-def _idle_distributions(part: Queue | Server | Source) -> _Causes:
+def _idle_distributions(part: object) -> _Causes:
     """Distributions of times that the part does not have."""
     for name in keys.in_use(part, list(TIME_OF)):
         time = TIME_OF[name]
@@ -276,6 +299,18 @@ def _source_causes(source: Source, queues: set[str]) -> _Causes:
     if source.rejection_cost and not source.may_reject:
         cause = "it needs may_reject; a job that finds a queue full pays that queue's"
         yield "rejection_cost", cause
+
+
+def _resource_causes(resource: Resource, network: _Described, holding: Holding) -> _Causes:
+    if not resource.held_in:
+        yield "held_in", "expected the queues at which a job holds it, such as [a, b]"
+    if any(server.name == resource.name for server in network.servers):
+        yield "name", "a server has this name too"
+    for queue in resource.held_in:
+        sets = sorted(" and ".join(map(repr, sorted(one))) for one in holding.lacking[queue])
+        if len(sets) > 1 and resource.name == min(holding.lacks(queue)):
+            cause = f"some jobs come to {queue!r} without {sets[0]}, and some without {sets[1]}"
+            yield "held_in", f"{cause}; give each kind a queue of its own"
 
 
 def _server_causes(server: Server, served: Mapping[str, int], discrete: bool) -> _Causes:

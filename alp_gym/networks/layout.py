@@ -47,6 +47,8 @@ class Layout:
         urgencies: Those that show how near its jobs are to a due date, each with the queue and the
             span.
         awaited: Those that show whether its first part is the last of its job, with the queue.
+        stocks, gates: By name, the variable that counts what is in use of each resource, and that
+            which counts a queue's jobs that lack one.
         arrivals: The rate of jobs from outside in each slot of time.
         inflow: The rate of jobs against which the table's measures take their shares.
     """
@@ -57,5 +59,7 @@ class Layout:
     ages: dict[int, Queue] = field(default_factory=dict)
     urgencies: dict[int, tuple[Queue, float]] = field(default_factory=dict)
     awaited: dict[int, Queue] = field(default_factory=dict)
+    stocks: dict[str, int] = field(default_factory=dict)
+    gates: dict[str, int] = field(default_factory=dict)
     arrivals: Floats = field(default_factory=lambda: np.zeros(1))
     inflow: float = 0.0

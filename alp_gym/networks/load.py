@@ -8,22 +8,29 @@ is the pool's count times its rate, its batch and the share of time that it is n
 The solver's tolerances are absolute, and one station may be millions of times as fast as another.
 Each flow is therefore measured against one of its own size.
 
+A resource's load is the least that Little's law allows: that of jobs which never wait while they
+hold it. So a network with a load below 1 may still need more.
+
 Set-ups add no load here. A server that stays at a queue until it is empty sets up ever more rarely
 as the queues grow, so some policy is stable whenever the load is below 1 (Takagi 1986).
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from alp_gym.networks import parts
-from alp_gym.networks.description import Network, forks, is_closed, routing_matrix, streams
+from alp_gym.networks.description import Network, forks, is_closed, pools, routing_matrix, streams
 from alp_gym.networks.extent import closed_groups
+from alp_gym.networks.holding import Holding
 from alp_gym.networks.parts import Queue, Server, Source
 from alp_gym.support import lp
 from alp_gym.support.arrays import Bools, Floats
+
+_REWORKS = 50
+"""A part's time counts at least so many of its services."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +45,17 @@ class Load:
     throughput: Floats
     servers: Floats
     flows: Floats
+    resources: Floats
+
+    @classmethod
+    def of(cls, network: Network, throughput: Floats, loads: Floats, flows: Floats) -> "Load":
+        """From the loads of the servers and then of the resources."""
+        return cls(throughput, loads[: len(network.servers)], flows, loads[len(network.servers) :])
+
+    @property
+    def pools(self) -> Floats:
+        """Those loads together again."""
+        return np.append(self.servers, self.resources)
 
 
 class _Activities(NamedTuple):
@@ -126,7 +144,34 @@ def _work(network: Network, activities: _Activities) -> Floats:
     members = np.eye(len(network.servers))[pool].T * [
         [s.count is not None] for s in network.servers
     ]
-    return np.asarray(members / np.where(capacity > 0, capacity, np.inf))
+    return np.vstack([members / np.where(capacity > 0, capacity, np.inf), *_holding_work(network)])
+
+
+def _holding_work(network: Network) -> Iterator[list[float]]:
+    """The same for each resource. A job holds it in service, and while its parts are out."""
+    shared, away = Holding(network).shared, _times_apart(network) if network.resources else {}
+    services = [(name, rate) for server in network.servers for name, rate in server.serves.items()]
+    for resource in network.resources:
+        own = {name for name in resource.held_in if resource.name not in shared[name]}
+        count = parts.on_duty(resource) or parts.pool_size(resource)
+        yield [(1 / rate + away[k]) / count if k in own and rate else 0.0 for k, rate in services]
+
+
+def _times_apart(network: Network) -> dict[str, float]:
+    """For each queue, a lower bound on the mean time until a job that splits there joins again."""
+    rates = {
+        q.name: max(s.serves.get(q.name, 0.0) for s in network.servers) for q in network.queues
+    }
+    ahead, apart = dict.fromkeys(rates, 0.0), dict.fromkeys(rates, 0.0)
+    for _ in range(len(rates) + _REWORKS if forks(network) else 0):
+        for queue in network.queues:
+            branches = (sum(p * ahead[k] for k, p in branch.items()) for branch in queue.fork)
+            apart[queue.name] = max(branches, default=0.0)
+            chosen = min(map(ahead.__getitem__, queue.dispatch), default=0.0)
+            onward = chosen + sum(p * ahead[k] for k, p in queue.next.items())
+            keeps = queue.patience is None and queue.buffer is None and rates[queue.name] > 0
+            ahead[queue.name] = 1 / rates[queue.name] + apart[queue.name] + onward if keeps else 0.0
+    return apart
 
 
 def _ranges(capacity: Floats, others: int) -> list[tuple[float, float | None]]:
@@ -139,9 +184,13 @@ def _solve(network: Network, flows: _Flows, activities: _Activities) -> Load:
     n, even = len(network.queues), _even_flows(flows)
     (queue, pool, capacity), work = activities, _work(network, activities)
     unservable = np.bincount(queue, capacity)[queue] == 0
-    hopeless = np.where(np.bincount(pool, unservable & (even[queue] > 0)) > 0, np.inf, 0.0)
+    hopeless = np.where(
+        np.bincount(pool, unservable & (even[queue] > 0), len(work)) > 0, np.inf, 0.0
+    )
     if not flows.dispatched.size and (hopeless.any() or len(set(queue)) == len(queue)):
-        return Load(even, hopeless if hopeless.any() else work @ even[queue], even[queue])
+        return Load.of(
+            network, even, hopeless if hopeless.any() else work @ even[queue], even[queue]
+        )
 
     # The unknowns are the flows through the activities and along the routes, and the largest load.
     sizes = np.append(even[queue], even[n:] @ flows.dispatched[n:])
@@ -155,9 +204,9 @@ def _solve(network: Network, flows: _Flows, activities: _Activities) -> Load:
     try:
         point = lp.minimise(np.append(1e-6 * loads.sum(axis=0), 1.0), at_most, equal, bounds).point
     except lp.InfeasibleError:  # jobs must pass a queue that is served at the rate 0
-        return Load(np.zeros(n), hopeless, np.zeros(len(queue)))
+        return Load.of(network, np.zeros(n), hopeless, np.zeros(len(queue)))
     found = (point[:-1] * sizes)[: len(queue)]
-    return Load(done @ found, work @ found, found)
+    return Load.of(network, done @ found, work @ found, found)
 
 
 def _closed_load(network: Network, flows: _Flows) -> Load:
@@ -182,7 +231,7 @@ def _closed_load(network: Network, flows: _Flows) -> Load:
     found = (
         sizes * lp.minimise(costs, (rows, np.array(limits)), balance, bounds).point[: len(queue)]
     )
-    return Load(done @ found, work @ found, found)
+    return Load.of(network, done @ found, work @ found, found)
 
 
 def offered_load(
@@ -216,6 +265,7 @@ def instability(network: Network) -> str:
     capacity, which is not counted here, so a network that passes can still prove unstable.
     """
     delayed = {name for s in network.servers if s.count is None for name in s.serves}
+    delayed -= set(Holding(network).lacking)
     patient = np.array([q.patience is None or q.name in delayed for q in network.queues])
     unbounded = patient & [queue.buffer is None for queue in network.queues]
     if not unbounded.any() or is_closed(network):
@@ -223,12 +273,12 @@ def instability(network: Network) -> str:
     passes = unbounded | (patient & [queue.when_full == "block" for queue in network.queues])
     admits = unbounded & [not queue.may_reject for queue in network.queues]
     rates = {s.name: parts.job_rate(s) * (not s.may_reject) for s in streams(network)}
-    loads = _solve(network, _flows(network, rates, passes, admits), _activities(network)).servers
+    loads = _solve(network, _flows(network, rates, passes, admits), _activities(network)).pools
     if loads.max() < 1 - 1e-9:
         return ""
-    worst = network.servers[int(loads.argmax())]
-    repairs = ", its repairs included" * (worst.time_to_failure is not None)
+    worst = pools(network)[int(loads.argmax())]
+    repairs = ", its repairs included" * (getattr(worst, "time_to_failure", None) is not None)
     return (
-        f"{network.name} is unstable: server {worst.name!r} has a load of {loads.max():.4g}"
-        f"{repairs}, and with unbounded queues it must be below 1"
+        f"{network.name} is unstable: {type(worst).__name__.lower()} {worst.name!r} has a load of "
+        f"{loads.max():.4g}{repairs}, and with unbounded queues it must be below 1"
     )

@@ -17,12 +17,13 @@ from alp_gym.models.measures import due_name
 from alp_gym.models.offers import Offer
 from alp_gym.models.protocol import UNBOUNDED
 from alp_gym.networks.compiler import compile_network
-from alp_gym.networks.deadlock import deadlock_cycle, deadlocked
+from alp_gym.networks.deadlock import deadlock_warning, deadlocked
 from alp_gym.networks.description import (
     Network,
     due_streams,
     from_record,
     markov_twin,
+    pools,
     timed_keys,
     to_record,
 )
@@ -57,7 +58,7 @@ class NetworkModel(EventModel):
             self.require_stable()
         parts, self.layout = compile_network(network)
         super().__init__(parts, numbered)
-        self.may_deadlock = bool(deadlock_cycle(network))
+        self.may_deadlock = bool(deadlock_warning(network))
         self._ageing, scheduled = timed_keys(network)
         self.not_markov = next(iter(self._ageing + scheduled), None)
 
@@ -189,7 +190,7 @@ class NetworkModel(EventModel):
         for name in _PER_ARRIVAL:
             if name in self.measures and inflow:
                 scales += self.measures.weights(name) * (self.layout.inflow / inflow - 1)
-        for server in self.network.servers:
+        for server in pools(self.network):
             if staff := float(shares @ values_at(server.count or 1, timeline.middles)):
                 change = (on_duty(server) or pool_size(server)) / staff - 1
                 scales += self.measures.weights("utilisation", server.name) * change

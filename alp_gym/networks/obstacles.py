@@ -51,6 +51,8 @@ def _instants(network: Network) -> Iterator[tuple[str, object]]:
         yield f"queue {queue.name!r}, dispatch", queue.dispatch
         yield f"queue {queue.name!r}, may_reject", queue.may_reject
         yield f"queue {queue.name!r}, when_full", queue.name in blocking
+    for resource in network.resources:
+        yield f"resource {resource.name!r}, held_in", True
     only_delays = all(server.count is None for server in network.servers)  # an empty choice is left
     for server in network.servers:
         place = f"server {server.name!r}"

@@ -1,4 +1,4 @@
-"""The parts of a network, with their keys: queues, sources and servers.
+"""The parts of a network, with their keys: queues, sources, servers and resources.
 
 To add a key, declare it at the end of its class and run `scripts/write_network_keys.py`. The rules
 that it must keep with other keys belong in `faults.py`, and its effect in `compiler.py`.
@@ -284,6 +284,27 @@ class Server:
         keys.store_plain_values(self)
 
 
+@declared
+class Resource:
+    """Things such as beds or cards, one of which a job holds while it passes some queues."""
+
+    name: str = key(Kind("name"), "The name by which reports refer to the resource.")
+    count: int | Schedule = key(
+        Kind("whole", low=1, high=keys.MAX_SERVERS, may_be_scheduled=True),
+        "How many there are, or a schedule of it. When it falls, jobs keep those that they hold.",
+        default=1,
+    )
+    held_in: Sequence[str] = key(
+        Kind("queues"),
+        "A job takes one when its service begins at one of these queues, and cannot begin without "
+        "it. It gives it back when it moves to another queue, or leaves. Parts share their job's.",
+        default=(),
+    )
+
+    def __post_init__(self) -> None:
+        keys.store_plain_values(self)
+
+
 def routes(part: Queue | Source) -> dict[str | None, float]:
     """The probability that a job goes on to each queue, and under None that it leaves.
 
@@ -356,12 +377,12 @@ def mean_group(stream: Queue | Source) -> float:
     return sum(size * p for size, p in group_sizes(stream).items())
 
 
-def pool_size(server: Server) -> int:
+def pool_size(server: Server | Resource) -> int:
     """The most servers that are ever on duty in a pool, or 0 for a delay."""
     return int(peak(server.count or 0))
 
 
-def on_duty(server: Server) -> float:
+def on_duty(server: Server | Resource) -> float:
     """The long-run mean of the servers on duty. A delay counts as one."""
     return long_run(server.count or 1)
 

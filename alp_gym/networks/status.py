@@ -91,9 +91,9 @@ def setups(model: NetworkModel) -> dict[int, list[str]]:
 
 
 def waiting_jobs(model: NetworkModel, states: Ints) -> Ints:
-    """`(n, queues)`: the jobs that no server holds, which are those that a decision can take."""
+    """`(n, queues)`: the jobs that no server holds."""
     waiting = states[:, : len(model.network.queues)].copy()
     for variable, row, _, _ in model.table.instants.ties if model.table.instants else ():
-        if row < waiting.shape[1]:
+        if row < waiting.shape[1] and variable not in model.layout.gates.values():
             waiting[:, row] -= states[:, variable]
     return waiting

@@ -13,12 +13,13 @@ from dataclasses import replace
 from typing import Any
 
 from alp_gym.networks.description import Network, forks
+from alp_gym.networks.holding import Holding
 from alp_gym.networks.load import offered_load
 from alp_gym.networks.parts import Source, branch_shares, queues_of_parts
 
 
 def without_forks(network: Network) -> Network:
-    """That network. It has the same actions, and its variables are the first of the other's."""
+    """That network. It has the same actions. Its parts take no resource that they would share."""
     if not forks(network):
         return network
     flows, costs, further = offered_load(network).throughput.tolist(), _costs(network), []
@@ -41,7 +42,19 @@ def without_forks(network: Network) -> Network:
         else one
         for one in network.sources
     ]
-    return replace(network, queues=queues, sources=sources + further, job_cost=0.0, rules={})
+    shared = Holding(network).shared
+    resources = [
+        replace(
+            one, held_in=[q for q in one.held_in if one.name not in shared[q]] or one.held_in[:1]
+        )
+        for one in network.resources
+    ]
+    changes: dict[str, Any] = {
+        "queues": queues,
+        "sources": sources + further,
+        "resources": resources,
+    }
+    return replace(network, **changes, job_cost=0.0, rules={})
 
 
 def _costs(network: Network) -> dict[str, float]:

@@ -23,6 +23,7 @@ _NOTE_ON_DEFAULTS = (
     "Unless STATE says otherwise, servers are up and free, and set up for their first queue. "
     "`alp-gym describe` names the further variables."
 )
+_NOTE_ON_RESOURCES = "A job that waits where a resource is taken is assumed not to have it yet."
 _NOTE_ON_TWIN = "The estimate takes all times as exponential, with their own means."
 
 
@@ -74,7 +75,9 @@ def act(
         else:
             terminal.print_lines("There is nothing to decide in this state.")
         if assumed:
-            terminal.print_lines(_NOTE_ON_DEFAULTS)
+            terminal.print_lines(
+                _NOTE_ON_DEFAULTS, *[_NOTE_ON_RESOURCES] * bool(network.layout.gates)
+            )
 
 
 def _at_time(model: NetworkModel, state: Ints, time: str | None) -> Ints:

@@ -13,13 +13,16 @@ from functools import cache, partial
 from typing import NamedTuple
 
 from alp_gym.heuristics import MinimumBatch, Threshold, standard_rules
-from alp_gym.heuristics.thresholds import admission_points, batch_sizes
+from alp_gym.heuristics.thresholds import admission_points, batch_sizes, capped, first_queues
 from alp_gym.models.base import BaseModel
 from alp_gym.models.measures import STATE
+from alp_gym.networks.description import forks
+from alp_gym.networks.model import network_of
 from alp_gym.policies.score import ScorePolicy
 from planners.common.compass import compass_search
 from planners.common.constraints import Limits
 from planners.common.fitting import Clock
+from planners.common.starts import rules_by_age
 from planners.common.validation import Rank, Validator, rank_of
 
 logger = logging.getLogger(__name__)
@@ -35,6 +38,8 @@ class CompassConstants:
     """The most trials that move a single threshold, so that many thresholds stay affordable."""
     highest: int = 2**14
     """No threshold is higher. A trial is too short to meet so many jobs."""
+    highest_cap: int = 2**10
+    """No cap on the work in progress is higher. Its trials are shorter, since they follow jobs."""
     budget_share: float = 0.15
     """The share of a time budget that the search may take."""
 
@@ -88,6 +93,25 @@ def tuned_thresholds(
         found = [_search(family, others, rank, clock) for family in families]
         tuned["threshold"] = min(found, key=lambda one: one.rank)
     return tuned
+
+
+def tuned_cap(
+    model: BaseModel, validator: Validator, limits: Limits, clock: Clock
+) -> dict[str, Tuned]:
+    """The "work cap", for a process whose jobs split or hold resources."""
+    own = network_of(model)
+    if own is None or not (forks(own.network) or own.network.resources) or not first_queues(own):
+        return {}
+    logger.info("Tuning the cap on the work in progress")
+    family = _Family(
+        lambda values, rule: capped(model, values["progress"], rule),
+        1,
+        {"progress": COMPASS.highest_cap},
+        "begins new jobs below {} in {}",
+    )
+    others = standard_rules(model) | rules_by_age(model)
+    rank = partial(validator.rank, limits=limits, steps=COMPASS.steps // 4)
+    return {"work cap": _search(family, others, rank, clock)}
 
 
 def _search(

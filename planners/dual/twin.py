@@ -74,16 +74,15 @@ def twin_starts(
 
 
 def for_model(policy: Policy, model: BaseModel) -> Policy:
-    """The same policy, for a model with the same actions. Only a rule can do without the last
-    variables of its states, or ignore further ones."""
-    more = len(model.bounds) - len(policy.domain.bounds)
-    if not more or (rule := rule_of(policy)) is None:
+    """The same policy, for a model with the same actions. Only a rule can do without some variables
+    of its states, or ignore further ones."""
+    old, new = policy.domain.network, Domain.of(model).network
+    if old is None or new is None or old.names == new.names or (rule := rule_of(policy)) is None:
         return Policy.restore(Domain.of(model), policy.to_record())
-    scores, count, added = Scores.of(rule), len(model.bounds), (0, max(more, 0))
-    slopes = np.pad(scores.slopes, ((0, 0), added))[:, :count]
-    levels = count if len(scores.by_level) else 0
-    by_level = np.pad(scores.by_level, (added, (0, 0), (0, 0)))[:levels]
-    return _with_scores(rule, replace(scores, slopes=slopes, by_level=by_level), Domain.of(model))
+    scores, same = Scores.of(rule), np.array(new.names)[:, None] == old.names
+    by_level = np.tensordot(same, scores.by_level, 1) if len(scores.by_level) else scores.by_level
+    moved = replace(scores, slopes=scores.slopes @ same.T, by_level=by_level)
+    return _with_scores(rule, moved, Domain.of(model))
 
 
 def _with_scores(rule: ScorePolicy, scores: Scores, domain: Domain) -> ScorePolicy:

@@ -10,6 +10,7 @@ from matplotlib.ticker import PercentFormatter
 
 from alp_gym.evaluation.comparison import Comparison, status_of
 from alp_gym.evaluation.results import Evaluation
+from alp_gym.networks.description import pools
 from alp_gym.policies.base import Policy
 from alp_gym.resolve import as_network_model
 from alp_gym.support.text import shorten
@@ -104,13 +105,13 @@ def learning_curve(policy: Policy) -> Figure:
 
 
 def utilisation(env: Any, result: Evaluation) -> Figure:
-    """The share of its time that each server is busy. Delays are left out.
+    """The share of its time that each server is busy, and each resource in use. Delays have none.
 
     Args:
         env: A queueing network, its file or its environment.
         result: What `alp_gym.evaluate` returned for a policy on that network.
     """
-    servers = as_network_model(env, "utilisation").network.servers
+    servers = pools(as_network_model(env, "utilisation").network)
     shares = zip(result.utilisation, result.utilisation_half_widths, strict=True)
     rows = {s.name: share for s, share in zip(servers, shares, strict=True) if s.count is not None}
     figure, axes = _bars(

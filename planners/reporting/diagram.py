@@ -14,6 +14,7 @@ from matplotlib.patches import FancyArrowPatch, FancyBboxPatch, Rectangle
 from alp_gym.networks.description import Network, is_closed
 from alp_gym.networks.parts import (
     Queue,
+    Resource,
     Server,
     Source,
     batch_at,
@@ -41,7 +42,7 @@ def network(env: Any) -> Figure:
 
     A queue that an earlier server also serves is dashed, and has its arrows in the earlier band.
     Sources have the first band, a dispatch has dashed arrows, and a queue that blocks has a heavy
-    frame.
+    frame. A queue's resources are named above its box.
 
     Args:
         env: A queueing network, its file or its environment.
@@ -76,6 +77,9 @@ def network(env: Any) -> Figure:
                 boxes[name], centres[name] = box, centre
                 _draw_arrival_and_departure(axes, centre, queues[name])
                 _draw_admission(axes, centre, queues[name])
+                _draw_resources(
+                    axes, centre, [r for r in description.resources if name in r.held_in]
+                )
         top += _band_height(len(server.serves), traits) + _GAP
     senders: list[Queue | Source] = [*description.sources, *description.queues]
     for part in senders:
@@ -101,6 +105,10 @@ def caption(description: Network) -> str:
     if any(part.fork for part in senders):
         sentences.append(
             "A job splits along the heavy arrows, and goes on when all parts are done."
+        )
+    if description.resources:
+        sentences.append(
+            "A yellow tag names what a job holds at that queue, and how many there are."
         )
     if any(queue.abandon_to for queue in description.queues):
         sentences.append("Jobs that abandon follow the dotted arrows.")
@@ -168,6 +176,15 @@ def _draw_admission(axes: Axes, centre: Point, part: Queue | Source) -> None:
     if part.may_reject:
         x, y = centre[0] - _BOX_WIDTH / 2 - 0.04, centre[1] + 0.05
         axes.text(x, y, "may\nreject", ha="right", va="top", size=7, linespacing=1)
+
+
+def _draw_resources(axes: Axes, centre: Point, resources: list[Resource]) -> None:
+    names = [f"{label(one.name, 9)} × {value_range(one.count, joint='–')}" for one in resources]
+    text = ", ".join(names[:2]) + ", …" * (len(names) > 2)
+    tag = {"boxstyle": "round,pad=0.15", "fc": "#FFE9B3", "ec": "none"}
+    if names:
+        x, y = centre[0], centre[1] - _BOX_HEIGHT / 2 - 0.03
+        axes.text(x, y, text, ha="center", va="center", size=7, bbox=tag, zorder=6)
 
 
 def _draw_arrival_and_departure(axes: Axes, centre: Point, queue: Queue) -> None:

@@ -11,13 +11,13 @@ from alp_gym.models.offers import Offer
 from alp_gym.networks import parts
 from alp_gym.networks.clock import span_in_words
 from alp_gym.networks.compiler import compile_network
-from alp_gym.networks.deadlock import deadlock_cycle, deadlock_warning
-from alp_gym.networks.description import PARTS, Network, forks, is_closed
+from alp_gym.networks.deadlock import deadlock_cycle, deadlock_warning, resource_cycle
+from alp_gym.networks.description import PARTS, Network, forks, is_closed, pools
 from alp_gym.networks.distributions import EXPONENTIAL
 from alp_gym.networks.keys import BY_QUEUE, by_queue, given_values, keys_of
 from alp_gym.networks.load import Load, offered_load
 from alp_gym.networks.model import NetworkModel, network_of
-from alp_gym.networks.parts import Queue, Server, Source
+from alp_gym.networks.parts import Queue, Resource, Server, Source
 from alp_gym.networks.schedules import long_run
 from alp_gym.networks.units import time_in_words
 from alp_gym.support.checks import TooLargeError
@@ -45,9 +45,9 @@ def count_states(network: Network) -> tuple[int | None, bool]:
 
     Where the states are too many to list, it is the number of points of their grid.
     """
-    if any(queue.buffer is None for queue in network.queues) and not is_closed(network):
+    model = NetworkModel(network, long_run=False)
+    if Offer.FINITE not in model.offers:
         return None, True
-    model = NetworkModel(network)
     points = math.prod(bound + 1 for bound in model.bounds)
     try:
         return (points if model.listed_states is None else model.listed_states.size), True
@@ -73,6 +73,7 @@ def headline(network: Network) -> str:
         "queue": len(network.queues),
         "server": sum(map(parts.pool_size, network.servers)),
         "delay": sum(server.count is None for server in network.servers),
+        "resource": len(network.resources),
     }
     sizes = ", ".join(_counted(number, noun) for noun, number in counts.items() if number)
     if any(isinstance(server.count, Mapping) for server in network.servers):
@@ -104,8 +105,8 @@ def _population(network: Network) -> int:
 def _bottleneck(network: Network, load: Load) -> list[str]:
     return [
         server.name
-        for server, share in zip(network.servers, load.servers, strict=True)
-        if server.count is not None and share >= load.servers.max() - 1e-6
+        for server, share in zip(pools(network), load.pools, strict=True)
+        if server.count is not None and share >= load.pools.max() - 1e-6
     ]
 
 
@@ -138,13 +139,15 @@ def facts(network: Network) -> dict[str, Any]:
         n_states = None
     queues = zip(network.queues, load.throughput.tolist(), strict=True)
     servers = zip(network.servers, load.servers.tolist(), strict=True)
+    resources = zip(network.resources, load.resources.tolist(), strict=True)
     further = {
         "states_at_most": None if exact else n_states,
         "further_variables": further_variables(network),
         "sources": [_plain(source) for source in network.sources],
+        "resources": [{**_plain(resource), "load": share} for resource, share in resources],
         "population": _population(network) if is_closed(network) else None,
         "loads_with_setups": _loads_with_setups(network),
-        "deadlock_cycle": deadlock_cycle(network),
+        "deadlock_cycle": resource_cycle(network) or deadlock_cycle(network),
         "unit": network.unit,
         "job_cost": network.job_cost,
         "busiest_slot": _busiest_slot(network),
@@ -161,7 +164,7 @@ def facts(network: Network) -> dict[str, Any]:
     }
 
 
-def _plain(part: Queue | Server | Source) -> dict[str, Any]:
+def _plain(part: Queue | Server | Source | Resource) -> dict[str, Any]:
     """The keys of a part, with its distributions and its schedules in short."""
     return {
         **vars(part),
@@ -170,12 +173,12 @@ def _plain(part: Queue | Server | Source) -> dict[str, Any]:
     }
 
 
-def _shape_facts(part: Queue | Server | Source, key: str) -> dict[str, Any]:
+def _shape_facts(part: Queue | Server | Source | Resource, key: str) -> dict[str, Any]:
     found = {queue: times.distribution_facts(one) for queue, one in given_values(part, key).items()}
     return found.get(None) or {BY_QUEUE: found}
 
 
-def _schedules(part: Queue | Server | Source) -> dict[str, Mapping[str, Any]]:
+def _schedules(part: Queue | Server | Source | Resource) -> dict[str, Mapping[str, Any]]:
     keys = [name for name, key in keys_of(part).items() if key.kind.may_be_scheduled]
     return {key: getattr(part, key) for key in keys if isinstance(getattr(part, key), Mapping)}
 
@@ -211,10 +214,15 @@ def tables(network: Network) -> list[tuple[Table, int]]:
             else (times.value_range(server.count), f"{share:.4g}")
         )
         servers.append([server.name, serves, *sizes])
+    resources = [["resource", "held in", "count", "load"]] + [
+        [one.name, ", ".join(one.held_in), times.value_range(one.count), f"{share:.4g}"]
+        for one, share in zip(network.resources, load.resources, strict=True)
+    ]
     return [
         *(_with_further_keys(sources, network.sources, network.unit) if network.sources else ()),
         *_with_further_keys(queues, network.queues, network.unit),
         *_with_further_keys(servers, network.servers, network.unit),
+        *[(resources, 2)] * bool(network.resources),
         *((table, 3) for table in _tables_of_times(network) if len(table) > 1),
     ]
 
@@ -342,6 +350,8 @@ def notes(network: Network) -> list[str]:
         lines.append(f"Each job in the network costs {network.job_cost:g} in a unit of time.")
     if forks(network):
         lines.append("A queue counts each part of a job, and so does its throughput.")
+    if network.resources:
+        lines.append("The load of a resource leaves out the time that its holders wait.")
     if any(q.dispatch for q in network.queues) or any(s.dispatch for s in network.sources):
         lines.append("Dispatched jobs are divided so that the largest load is least.")
     if any(server.time_to_failure is not None for server in network.servers):

@@ -9,7 +9,7 @@ import numpy as np
 from alp_gym.events.laws import law_of
 from alp_gym.events.timing import Timeline
 from alp_gym.networks.clock import moment, span_in_words
-from alp_gym.networks.description import Network, streams
+from alp_gym.networks.description import Network, schedules_of, streams
 from alp_gym.networks.distributions import Distribution
 from alp_gym.networks.load import offered_load
 from alp_gym.networks.schedules import Schedule, cut_into_slots, long_run, values_at
@@ -87,9 +87,7 @@ def busiest_slot(network: Network) -> BusiestSlot | None:
     A slot's loads are those that its arrival rates and its staff would bring if they lasted. Each
     may take a linear program, so a slot is solved only while its upper bound beats the best so far.
     """
-    values = [*(s.arrival for s in streams(network)), *(s.count for s in network.servers)]
-    schedules = [value for value in values if isinstance(value, Mapping)]
-    if not schedules or not streams(network):
+    if not (schedules := schedules_of(network)) or not streams(network):
         return None
     timeline = Timeline(*cut_into_slots(schedules))
     rates = np.column_stack([values_at(s.arrival, timeline.middles) for s in streams(network)])

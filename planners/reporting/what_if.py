@@ -12,7 +12,7 @@ from alp_gym.evaluation import comparison
 from alp_gym.evaluation.comparison import RESULT_FILES, Comparison
 from alp_gym.evaluation.results import Evaluation, waits_name
 from alp_gym.networks import units
-from alp_gym.networks.description import Network
+from alp_gym.networks.description import Network, pools
 from alp_gym.support import checks, formats, numerals, storage
 from planners.reporting.goals import Goals
 from planners.reporting.verdict import long_tails, shortfall
@@ -217,7 +217,7 @@ class WhatIf:
 
 
 def _utilisations(network: Network | None, result: Evaluation) -> dict[str, tuple[float, float]]:
-    servers = network.servers if network else ()
+    servers = pools(network) if network else ()
     figures = zip(servers, result.utilisation, result.utilisation_half_widths, strict=True)
     return {
         s.name: (share, error) for s, share, error in figures if s.count and not math.isnan(share)
@@ -228,8 +228,15 @@ def _cells(case: Case, name: str) -> dict[str, str]:
     assert case.results is not None
     row = comparison.cells(case.results, [name])
     busy = {f"{s} busy": v for s, v in _utilisations(case.network, case.results[name]).items()}
+    resources = case.network.resources if case.network else ()
+    in_use = {
+        f"{r.name} in use": busy.pop(title)
+        for r in resources
+        if (title := f"{r.name} busy") in busy
+    }
     if len(busy) > _MOST_SERVERS:
         busy = {"busiest server": max(busy.values())}
+    busy |= in_use
     shares = {title: comparison.percent(*figures) for title, figures in busy.items()}
     if case.results[name].flooded:
         shares = {}

@@ -10,7 +10,7 @@ from alp_gym.models.offers import Offer
 from alp_gym.policies.base import Policy
 from alp_gym.policies.outside import rules_in_code
 from alp_gym.support import checks
-from planners.common.baselines import tuned_thresholds
+from planners.common.baselines import tuned_cap, tuned_thresholds
 from planners.common.constraints import Limits
 from planners.common.fitting import Clock, Streams
 from planners.common.problem_rules import problem_rules, tuned_rules
@@ -30,7 +30,8 @@ def with_tuned(
     if horizon := Horizon.for_search(model, plan.span):
         model = for_horizon(model)
     validator = Validator(model, Streams(plan.seed), None, plan.executor, horizon)
-    thresholds = tuned_thresholds(model, validator, Limits(model, plan.bounds), clock)
+    arguments = model, validator, Limits(model, plan.bounds), clock
+    thresholds = tuned_thresholds(*arguments) | tuned_cap(*arguments)
     if usual := problem_rules(model, validator):
         rules = {}  # a uniform choice only stands in where there is no rule
     found = {**{name: (one.rule, one.words) for name, one in thresholds.items()}, **usual}
