@@ -22,7 +22,7 @@ EXAMPLES = {
         "load-balancer",
         "emergency-department",
         "minifab",
-        "triage",
+        "five-level-emergency",
         "job-shop",
     )
 }
