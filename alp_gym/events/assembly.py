@@ -21,7 +21,7 @@ from alp_gym.events.table import (
     VARIABLE,
     EventTable,
 )
-from alp_gym.events.timing import FORK, Splits, TermTiming, Timeline, Timing, build_timing
+from alp_gym.events.timing import FORK, Busyness, Splits, TermTiming, Timeline, Timing, build_timing
 from alp_gym.models.measures import LOSS, STATE, Measures
 from alp_gym.support.arrays import Array, Floats, Ints
 
@@ -33,6 +33,7 @@ class TableParts:
         names, start: The name of each variable, and its value when a run begins.
         totals: Groups of variables, each with the sum that it always has.
         timeline: The slots of time. Without schedules there is one, which never ends.
+        busyness: The random factor on the rates that change with the slots.
     """
 
     def __init__(self, discrete: bool = False, idling: bool = True, literal: bool = False) -> None:
@@ -56,7 +57,7 @@ class TableParts:
         self._stocks: dict[Quantity, Sequence[Quantity]] = {}
         self._gates: dict[int, tuple[Quantity, Sequence[Quantity]]] = {}
         self._census: list[Quantity] = []
-        self.timeline = Timeline()
+        self.timeline, self.busyness = Timeline(), Busyness()
         self._counters = 0
         self._decisions: list[tuple[int, int, int]] = []
         self._options: list[tuple[int, int]] = []
@@ -122,7 +123,8 @@ class TableParts:
         in_time = self.timeline, self._settings, deadlines, dues
         census = (counters.get(quantity, quantity.number) for quantity in self._census)
         splits = Splits(np.array(self._forks, FORK), *census)
-        return table, build_timing(table, self._queues(), terms, stated, *in_time, splits)
+        timing = build_timing(table, self._queues(), terms, stated, *in_time, splits)
+        return table, timing._replace(busyness=self.busyness)
 
     @property
     def has_forks(self) -> bool:
@@ -205,6 +207,7 @@ class TableParts:
             np.array([stock.number for stock in self._stocks], np.int64),
             gates := self._gate_records(),
             entries_of([*events, *self._reflexes], gates, self._queues()),
+            np.array([k for k in self._gates if k not in self._claims], np.int64),
         )
 
     def _mask(self, stocks: Sequence[Quantity]) -> int:
@@ -216,7 +219,7 @@ class TableParts:
         for stock, queues in self._stocks.items():
             gates["holds"][[queue.number for queue in queues]] |= self._mask([stock])
         for k, (line, lacks) in self._gates.items():
-            gates[k] = gates[k]["holds"], line.number, self._mask(lacks), k not in self._claims
+            gates[k] = gates[k]["holds"], line.number, self._mask(lacks)
         return gates
 
     def _row(self, to: Quantity) -> int:

@@ -36,6 +36,20 @@ def find_free(table: EventTable, instants: Instants, state: Floats, free: Floats
 
 
 @inner
+def can_claim(table: EventTable, instants: Instants, free: Floats) -> bool:
+    """Whether a free unit has a job to take, or a job can pass an open gate."""
+    n = len(table.bounds)
+    for a in range(len(table.options)):
+        k = table.options[a].variable
+        if free[n + table.options[a].decision] > 0 and free[k] + passable(instants, free, k) > 0:
+            return True
+    for k in instants.open_gates:  # noqa: SIM110
+        if passable(instants, free, k) > 0:
+            return True
+    return False
+
+
+@inner
 def commit_lane(
     table: EventTable,
     instants: Instants,
@@ -72,8 +86,8 @@ def commit_lane(
             state[effect.holds, i] += claimed
         effort[a, i] = units if keep else claimed * (effect.holds == NONE)
         changed |= turns or entering > 0 or (claimed > 0 and effect.holds != NONE)
-    for k in range(len(state) if len(instants.stocks) else 0):
-        entering = passable(instants, free, k) * instants.gates[k].open
+    for k in instants.open_gates:
+        entering = passable(instants, free, k)
         pass_gate(instants, free, k, entering)
         hand_out(instants, state, k, entering, i)
         changed |= entering > 0

@@ -19,8 +19,8 @@ import numpy as np
 from alp_gym.events import holders, lines, splits
 from alp_gym.events import tokens as tk
 from alp_gym.events.changes import apply_event, next_reflex, pick_event, scale_of
-from alp_gym.events.instants import commit_lane
-from alp_gym.events.laws import draw
+from alp_gym.events.instants import can_claim, commit_lane, find_free
+from alp_gym.events.laws import draw, gamma
 from alp_gym.events.table import (
     CONSTANT,
     EFFORT,
@@ -35,13 +35,20 @@ from alp_gym.events.tallies import (
     Run,
     count_overdue,
     due_row,
+    first_waiting,
     note_departure,
+    note_drops,
+    note_in_period,
     note_wait,
-    show_ages,
 )
-from alp_gym.events.timing import PATIENCE_RANK, SLOT_RANK, Timing
+from alp_gym.events.timing import ARRIVAL_RANK, PATIENCE_RANK, SLOT_RANK, Timing
 from alp_gym.support.compiled import inner, kernel
 from alp_gym.support.streams import advanced, number_at, scrambled, uniform
+
+NO_ANSWER, NOTHING, BY_SCORES, FIRM, MAY_CHANGE = range(5)
+"""What comes of asking for a decision: none; that there is nothing to decide; a rule's, which needs
+no tick once no free unit has a job to take; another that holds until the state changes; or one that
+may be different at the next tick."""
 
 
 @inner
@@ -56,7 +63,8 @@ def _rate(table: EventTable, timing: Timing, run: Run, j: int) -> float:
     row = timing.timers[j].levels
     if row == NONE:
         return float(table.terms[j].coefficient)
-    return float(timing.levels[row, int(run.lane.state[timing.timeline.variable, 0])])
+    slot = int(run.lane.state[timing.timeline.variable, 0])
+    return float(run.head.busyness * timing.levels[row, slot])
 
 
 @inner
@@ -75,6 +83,7 @@ def _send(table: EventTable, timing: Timing, run: Run, t: int, target: int) -> N
 def _lose(table: EventTable, timing: Timing, run: Run, t: int, abandons: bool) -> None:
     """Take a job that is in no list out, as one that is dropped or that abandons."""
     run.waits[len(run.waits) - 1, tk.LOST] += abandons  # an overflow has been counted
+    note_in_period(run, len(run.waits) - 1, run.tokens[t].arrived, tk.ABANDONED, 1.0 * abandons)
     if run.tokens[t].parent == NONE:
         holders.give_back(table, run, t, 0)
         note_departure(timing, run, t, False)
@@ -166,20 +175,30 @@ def _instant_goes_on(timing: Timing, run: Run) -> bool:
 
 
 @inner
-def follow_request(table: EventTable, timing: Timing, run: Run, may_change: bool) -> None:
+def has_nothing_to_decide(table: EventTable, timing: Timing, run: Run) -> bool:
+    """Whether no rule of scores would do anything now, since no free unit has a job to take."""
+    if not timing.only_holds:
+        return False
+    instants: Any = table.instants
+    find_free(table, instants, run.lane.state, run.lane.free, 0)
+    return not can_claim(table, instants, run.lane.free)
+
+
+@inner
+def follow_request(table: EventTable, timing: Timing, run: Run, answer: int) -> None:
     """Grant the request in `run.lane.effort`, give each term its tokens, and set the step's tick.
 
-    `may_change` says that the policy might decide otherwise if it were asked again. In a step that
-    takes no time, only the request's choices count.
+    In a step that takes no time, only the request's choices count.
     """
     instants: Any = table.instants
     lane, head, n = run.lane, run.head, len(table.bounds)
     head.decided, head.tick = True, np.inf
     if _instant_goes_on(timing, run):
+        for a in range(len(lane.effort) if timing.only_holds else 0):
+            lane.effort[a, 0] = 0.0  # the next step may have nothing to decide
         return
-    changed = commit_lane(
-        table, instants, (lane.state, lane.effort, lane.counts), lane.free, 0, False
-    )
+    lanes = lane.state, lane.effort, lane.counts
+    changed = answer != NOTHING and commit_lane(table, instants, lanes, lane.free, 0, False)
     shared = changed and len(instants.stocks) > 0 and lines.follow_gates(table, timing, run)
     for j in range(len(table.terms)):
         run.lists[n + j].owned = int(_wanted(table, timing, run, j))
@@ -188,14 +207,18 @@ def follow_request(table: EventTable, timing: Timing, run: Run, may_change: bool
     for a in range(len(table.options) if changed else 0):
         held = instants.effects[a].holds
         while held != NONE and run.lists[held].owned < lane.state[held, 0]:
-            _move_first(table, timing, run, table.options[a].variable, held)
+            lines.hold(table, timing, run, table.options[a].variable, held)
     for j in range(len(table.terms)):
         while run.lists[n + j].size < run.lists[n + j].owned:
             _take(table, timing, run, j)
 
-    for line in range(n if timing.has_deadlines else 0):  # the state shows a job growing older
-        shows = timing.lines[line].age != NONE or timing.lines[line].urgency != NONE
-        may_change |= shows and run.lists[line].size > 0
+    may_change = answer == MAY_CHANGE
+    for line in timing.shown:  # the state shows a job growing older
+        grows = timing.lines[line].age != NONE or timing.lines[line].urgency != NONE
+        may_change |= grows and first_waiting(table, run, line) != NONE
+    if (answer == NOTHING or answer == BY_SCORES) and timing.only_holds:  # noqa: SIM109
+        is_done = answer == NOTHING or not can_claim(table, instants, lane.free)
+        changed, may_change = changed and not is_done, may_change and not is_done
     if shared:  # the policy has not yet seen the parts that now lack nothing
         head.tick = head.now
     elif (changed or may_change) and not timing.markov:
@@ -215,6 +238,8 @@ def _end_stay(timing: Timing, run: Run, t: int, line: int, gives_up: bool) -> No
     token, queue = run.tokens[t], timing.lines[line].queue
     run.lists[line].owned -= 1
     run.waits[queue, tk.LOST if gives_up else tk.FINISHED] += 1
+    if gives_up:
+        note_in_period(run, queue, token.entered, tk.ABANDONED, 1.0)
     if gives_up and not token.begun:
         token.waited += run.head.now - token.entered
         count_overdue(timing, run, queue, t, 1.0)
@@ -258,8 +283,11 @@ def _apply(table: EventTable, timing: Timing, run: Run, e: int, t: int, timer: A
                 _send(table, timing, run, job, move.target)
             else:
                 _lose(table, timing, run, job, leaves)
+    if timer.rank == ARRIVAL_RANK:
+        note_in_period(run, len(run.waits) - 1, head.now, tk.CAME, offered)
     if stream != NONE:
         run.waits[due_row(timing, run, stream), tk.LOST] += offered - made
+        note_in_period(run, due_row(timing, run, stream), head.now, tk.CAME, offered)
 
 
 @inner
@@ -293,11 +321,16 @@ def _ring(table: EventTable, timing: Timing, run: Run, instants: Any) -> None:
 def _enter_slot(table: EventTable, timing: Timing, run: Run, slot: int) -> None:
     """Set what the slot sets. An arrival keeps the share of its wait that it has left."""
     (edges, _, variable), state, n = timing.timeline, run.lane.state, len(table.bounds)
+    (shape, drawn), busyness = timing.busyness, run.head.busyness or 1.0
+    if shape and (drawn[slot] or not run.head.busyness):
+        busyness = max(gamma(shape, _new_seed(run, STEP_STREAM)) / shape, 1e-300)
     for j in range(len(table.terms)):
         t, row = run.lists[n + j].first, timing.timers[j].levels
         if row != NONE and t != NONE:
             _pause(run, t, _rate(table, timing, run, j))
-            tk.start_timer(run.head, run.tokens, t, j, run.tokens[t].work, timing.levels[row, slot])
+            rate = busyness * timing.levels[row, slot]
+            tk.start_timer(run.head, run.tokens, t, j, run.tokens[t].work, rate)
+    run.head.busyness = busyness
     for k in range(n):
         if timing.lines[k].levels != NONE:
             state[k, 0] = timing.levels[timing.lines[k].levels, slot]
@@ -340,7 +373,6 @@ def begin(table: EventTable, timing: Timing, run: Run) -> None:
             holders.count_in_use(table, run, run.tokens[t].holds, 1.0)
             lines.join(table, timing, run, t, queue if in_gate else line)
             run.tokens[t].begun, run.tokens[t].wait = queue != line and not in_gate, 0.0
-    show_ages(table, timing, run)
 
 
 @inner
@@ -361,7 +393,9 @@ def end_step(table: EventTable, timing: Timing, run: Run) -> None:
     if ties and tokens[tokens[0].heap].due >= 0:
         tk.order_ties(head, tokens, timing.timers)
     if rings and not (changes and timing.timers[tokens[tokens[0].heap].term].rank > SLOT_RANK):
+        note_drops(table, timing, run, -1.0)
         _ring(table, timing, run, table.instants)
+        note_drops(table, timing, run, 1.0)
     elif changes:
         slot = int(run.lane.state[variable, 0]) + 1
         _enter_slot(table, timing, run, slot if slot < len(edges) - 1 else repeats_from)
@@ -369,4 +403,3 @@ def end_step(table: EventTable, timing: Timing, run: Run) -> None:
         passed = head.now * (1 + tk.SAME_TIME) - head.origin
         head.steps = max(head.steps, math.floor(passed * table.step_rate))
     head.steps += 1
-    show_ages(table, timing, run)

@@ -84,8 +84,8 @@ def _normal(seed: Any, used: int) -> tuple[float, int]:
 
 
 @inner
-def _gamma(shape: float, seed: Any) -> float:
-    """The method of Marsaglia and Tsang (2000), with their step for a shape below 1."""
+def gamma(shape: float, seed: Any) -> float:
+    """A draw of scale 1, by Marsaglia and Tsang (2000), with their step for a shape below 1."""
     d, used = shape + (shape < 1) - 1 / 3, 1
     c = 1 / math.sqrt(9 * d)
     while True:
@@ -107,7 +107,7 @@ def draw(timer: Any, points: Array, seed: Any) -> float:
     if kind == DETERMINISTIC:
         return 1.0
     if kind == GAMMA:
-        return float(_gamma(points[first], seed) / points[first])
+        return float(gamma(points[first], seed) / points[first])
     if kind == LOGNORMAL:
         return math.exp(points[first] * (_normal(seed, 0)[0] - points[first] / 2))
     if kind == UNIFORM:

@@ -6,7 +6,14 @@ from alp_gym.events import holders
 from alp_gym.events import tokens as tk
 from alp_gym.events.laws import draw
 from alp_gym.events.table import NONE, EventTable
-from alp_gym.events.tallies import BY_JOINING, Run, count_overdue, note_wait, time_by
+from alp_gym.events.tallies import (
+    BY_JOINING,
+    Run,
+    count_overdue,
+    note_in_period,
+    note_wait,
+    time_by,
+)
 from alp_gym.events.timing import Timing
 from alp_gym.support.compiled import inner, kernel
 from alp_gym.support.streams import advanced
@@ -43,6 +50,7 @@ def join(table: EventTable, timing: Timing, run: Run, t: int, line: int) -> None
     if token.queue == line:
         token.seed, token.entered = advanced(token.seed, VISIT), run.head.now
         token.work, token.begun = NONE, False
+        note_in_period(run, line, run.head.now, tk.CAME, 1.0)
         if len(instants.stocks):
             holders.give_back(table, run, t, instants.gates[line].holds)
             if holders.lacking(table, run, t):
@@ -114,3 +122,12 @@ def call(table: EventTable, timing: Timing, run: Run, line: int) -> int:
         if not timing.lines[line].may_lose_begun:
             note_wait(timing, run, line, token.entered, token.wait)
     return int(t)
+
+
+@inner
+def hold(table: EventTable, timing: Timing, run: Run, queue: int, line: int) -> None:
+    """Move a queue's first job to the end of a line that holds it for a unit."""
+    t = call(table, timing, run, queue)
+    run.lists[queue].owned -= 1
+    run.lists[line].owned += 1
+    stand(table, timing, run, t, line, NONE)

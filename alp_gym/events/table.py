@@ -109,9 +109,9 @@ CONDITION = np.dtype([("options", "i8", (2,)), ("times", "i8"), ("counted", "f8"
 `times`, and it adds `counted` to its counter."""
 
 
-GATE = np.dtype([("holds", "i8"), ("line", "i8"), ("lacks", "i8"), ("open", "?")])
+GATE = np.dtype([("holds", "i8"), ("line", "i8"), ("lacks", "i8")])
 """The stocks that a queue's jobs hold in service; the variable that is its gate, or NONE; and the
-stocks that the jobs there lack. An `open` gate has no option, and its jobs pass when they can."""
+stocks that the jobs there lack."""
 
 ENTRY = np.dtype([("queue", "i8"), ("jobs", "f8")])
 """So many of the jobs that an event moves come to the gate of this queue. It may be NONE."""
@@ -120,7 +120,9 @@ ENTRY = np.dtype([("queue", "i8"), ("jobs", "f8")])
 class Instants(NamedTuple):
     """An `EFFECT` for each option, the `TIE`s, a `CONDITION` for each event, and the reflexes,
     which have the record of events; and the `TURN`s. Then come the variables of the stocks
-    (`stocks.py`), a `GATE` for each variable, and an `ENTRY` for each event and reflex."""
+    (`stocks.py`), a `GATE` for each variable, and an `ENTRY` for each event and reflex. The
+    `open_gates` are those of the queues that have no option, whose jobs pass as soon as they can.
+    """
 
     effects: Array
     ties: Array
@@ -130,6 +132,7 @@ class Instants(NamedTuple):
     stocks: Ints
     gates: Array
     entries: Array
+    open_gates: Ints
 
 
 class EventTable(NamedTuple):

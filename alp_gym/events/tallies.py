@@ -29,10 +29,31 @@ class Run(NamedTuple):
     tokens: Array
     waits: Floats
     bins: Array
+    periods: Floats
     extremes: Floats
     lane: Lanes
     targets: Floats
     order: int
+
+
+@inner
+def note_in_period(run: Run, row: int, came: float, column: int, amount: float) -> None:
+    """Add to a tally of the period in which a job came."""
+    if len(run.periods):
+        period = int(came * (1 + tk.SAME_TIME) / run.head.period) % len(run.periods)
+        run.periods[period, row, column] += amount
+
+
+@inner
+def note_drops(table: EventTable, timing: Timing, run: Run, sign: float) -> None:
+    """Count the run's drops so far for the present period. An event needs this with −1 before it,
+    and with 1 after it."""
+    whole, now = len(run.waits) - 1, run.head.now
+    for j in range(table.lost if len(run.periods) else 0):
+        note_in_period(run, whole, now, tk.DROPPED, sign * run.lane.counts[j, 0])
+        if j <= whole - len(timing.dues):
+            note_in_period(run, j, now, tk.DROPPED, sign * run.lane.counts[j, 0])
+            note_in_period(run, j, now, tk.CAME, sign * run.lane.counts[j, 0])
 
 
 @inner
@@ -42,6 +63,9 @@ def note_wait(timing: Timing, run: Run, row: int, began: float, wait: float) -> 
     run.waits[row, tk.WAIT] += wait
     least = wait - tk.SAME_TIME * run.head.now  # that it may be, but for rounding
     run.waits[row, tk.ON_TIME] += least <= run.targets[row] and began < run.head.closes
+    note_in_period(run, row, began, tk.BEGUN, 1.0)
+    note_in_period(run, row, began, tk.WAIT, wait)
+    note_in_period(run, row, began, tk.ON_TIME, 1.0 * (least <= run.targets[row]))
     if run.bins.shape[1]:
         place = tk.bin_of(least, timing.scale)
         run.bins[row, place] += 1
@@ -110,7 +134,7 @@ def count_waiting_overdue(timing: Timing, run: Run, sign: float) -> None:
         token = run.tokens[t]
         if (token.queue != NONE or token.parts) and token.parent == NONE and token.stream != NONE:
             _count_tardiness(timing, run, t, sign)
-    for line in range(len(timing.lines) if timing.has_deadlines else 0):
+    for line in range(len(timing.lines) if timing.single_jobs else 0):
         queue = timing.lines[line].queue
         t = run.lists[line].first if timing.lines[queue].overdue != NONE and queue != NONE else NONE
         while t != NONE:
@@ -127,11 +151,17 @@ def _or_in_gate(table: EventTable, run: Run, line: int, t: int) -> int:
 
 
 @inner
+def first_waiting(table: EventTable, run: Run, line: int) -> int:
+    """The first job that waits at a queue, or NONE."""
+    return _or_in_gate(table, run, line, run.lists[line].first)
+
+
+@inner
 def _next_due(table: EventTable, timing: Timing, run: Run, line: int) -> float:
     """The earliest due date of a queue's first waiting job and those that may be interrupted."""
-    t = _or_in_gate(table, run, line, run.lists[line].first)
+    t = first_waiting(table, run, line)
     earliest = due_date(timing, run.tokens[t]) if t != NONE else NEVER_DUE
-    for j in range(len(table.terms)):
+    for j in range(len(table.terms) if timing.interrupts else 0):
         is_served = table.terms[j].driver == EFFORT and timing.timers[j].line == line
         t = run.lists[len(table.bounds) + j].first if is_served else NONE
         while t != NONE:
@@ -155,7 +185,7 @@ def show_ages(table: EventTable, timing: Timing, run: Run) -> None:
     still its queue's first.
     """
     now, state = run.head.now * (1 + tk.SAME_TIME), run.lane.state
-    for line in range(len(timing.lines) if timing.has_deadlines else 0):
+    for line in timing.shown:
         own, t = timing.lines[line], run.lists[line].first
         _show_awaited(timing, run, line, _or_in_gate(table, run, line, t))
         if own.urgency != NONE:
@@ -169,7 +199,7 @@ def show_ages(table: EventTable, timing: Timing, run: Run) -> None:
             wait = now - run.tokens[t].entered if t != NONE else 0.0
             shown = np.floor(AGES_PER_ALLOWANCE * wait / own.allowance)
             state[own.age, 0] = min(shown, table.bounds[own.age])
-    for j in range(len(table.terms) if len(timing.splits.forks) else 0):
+    for j in range(len(table.terms) if len(timing.splits.forks) and timing.interrupts else 0):
         t = run.lists[len(table.bounds) + j].first
         if table.terms[j].driver == EFFORT and t != NONE:
             _show_awaited(timing, run, timing.timers[j].line, t)

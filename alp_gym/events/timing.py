@@ -10,6 +10,9 @@ work that it has left. With exponential laws this is the table's own Markov proc
 A *timeline* cuts the time into slots. One variable holds the slot's number, and on entering a slot
 some coefficients and some variables take that slot's *levels*.
 
+A *busyness* is a factor on all the coefficients that have levels. It is drawn from a gamma law with
+mean 1 when a run begins, and again on entering some of the slots.
+
 A *deadline* allows the jobs of a queue a time to wait. A counter adds up their waiting beyond it,
 and a variable shows the *age* of the first that waits, in sixteenths of that time.
 
@@ -111,6 +114,13 @@ class Splits(NamedTuple):
     abandoned_again: int = NONE
 
 
+class Busyness(NamedTuple):
+    """The shape of its gamma law, or 0 if there is none; and the slots in which it is drawn."""
+
+    shape: float = 0.0
+    drawn: Bools = np.zeros(0, bool)
+
+
 class TermTiming(NamedTuple):
     """A term's law, its coefficient by slot if it varies, and two further fields of a `TIMER`."""
 
@@ -178,8 +188,11 @@ class Timing(NamedTuple):
         moves: Those of the events and the reflexes.
         timeline, levels: The slots, and a row of values by slot for each thing that they set.
         dues: A `DUE` for each due date, and a last one that NONE picks.
-        splits: The forks.
-        has_deadlines: Whether there are deadlines, due dates or parts, and so single jobs matter.
+        splits, busyness: The forks, and the factor on the levels.
+        shown: The queues that have an age, an urgency or an awaited part.
+        interrupts: Whether an effort drives a term, so that a decision can take a job from a unit.
+        only_holds: Whether all options hold, so that only a free unit has anything to decide.
+        single_jobs: Whether there are deadlines, due dates or parts, and so single jobs matter.
         markov: Whether all laws are exponential and nothing depends on the time.
         scale: A time midway between the shortest mean and the longest, by their logarithms. Waits
             are sorted into bins around it.
@@ -194,7 +207,11 @@ class Timing(NamedTuple):
     levels: Floats
     dues: Array
     splits: Splits
-    has_deadlines: bool
+    busyness: Busyness
+    shown: Ints
+    interrupts: bool
+    only_holds: bool
+    single_jobs: bool
     markov: bool
     scale: float
     reserve: int
@@ -266,7 +283,7 @@ def build_timing(
     interrupted = np.isin(numbers, timed[serves & (drivers == EFFORT)])
     lines["may_lose_begun"] = interrupted & (lines["patience"] != NONE)
     assert table.instants is not None
-    waits = np.isin(numbers, table.options["variable"]) | table.instants.gates["open"]
+    waits = np.isin(numbers, [*table.options["variable"], *table.instants.open_gates])
     lines["last_wait"] = ~ahead[:, waits].any(axis=1)
 
     rates = rates[(drivers != CONSTANT) & (rates > 0)]
@@ -287,7 +304,13 @@ def build_timing(
         np.array(levels, float).reshape(len(levels), len(timeline.edges) - 1),
         dues=np.array([*dues, (NEVER_DUE, NONE)], DUE),
         splits=splits,
-        has_deadlines=single_jobs,
+        busyness=Busyness(),
+        shown=np.flatnonzero(
+            np.max([lines[key] for key in ("age", "urgency", "awaited")], 0) != NONE
+        ),
+        interrupts=bool((drivers == EFFORT).any()),
+        only_holds=bool((table.instants.effects["holds"] != NONE).all()),
+        single_jobs=single_jobs,
         markov=not (levels or single_jobs) and all(one.law == Law() for one in terms),
         scale=1 / math.sqrt(rates.min() * rates.max()) if len(rates) else 1.0,
         reserve=int(tokens) + made + 1,
@@ -342,7 +365,7 @@ def clock_laws(table: EventTable, timing: Timing) -> ClockLaws | None:
     kernel applies events at the same time with no decision between them, which a choice would need.
     """
     assert table.instants is not None
-    if timing.timeline.variable != NONE or timing.has_deadlines:
+    if timing.timeline.variable != NONE or timing.single_jobs:
         return None
     timers, holds = np.zeros(len(table.clocks), TIMER), table.instants.effects["holds"] != NONE
     units = table.decisions["size"][table.options["decision"]]

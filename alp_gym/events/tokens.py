@@ -56,6 +56,8 @@ HEAD = np.dtype(
         ("steps", "f8"),  # the steps that have ended since then
         ("tick", "f8"),  # when this step ends if no event comes first
         ("change", "f8"),  # when the slot ends
+        ("busyness", "f8"),  # the present factor on the rates that change with the slots
+        ("period", "f8"),  # the length of the periods of `Jobs.periods`
         ("timers", "i8"),  # the size of the heap
         ("serial", "f8"),  # the timers that have been started
         ("alive", "i8"),  # the tokens in use
@@ -76,6 +78,9 @@ BEGUN, WAIT, ON_TIME, LOST, FINISHED, LEFT, OPEN = range(TALLIES)
 """The columns of the tallies of waits: the jobs whose service began, the sum of the waits, those
 that were within the target, the jobs that were lost, those whose service ended, those whose wait
 the end of a horizon cut short, and those of them that may yet meet the target or miss it."""
+PERIOD_TALLIES = 6
+CAME, ABANDONED, DROPPED = range(ON_TIME + 1, PERIOD_TALLIES)
+"""The tallies by period have the same first three columns, and then these."""
 OCTAVES, BINS_PER_OCTAVE, LOWEST_OCTAVE = 48, 16, -24
 BINS = 1 + OCTAVES * BINS_PER_OCTAVE
 """The first bin of waits is for no wait. The others split each doubling into equal parts."""
@@ -89,6 +94,8 @@ class Jobs(NamedTuple):
         efforts: The efforts of the present step.
         waits: The tallies, in the rows that `tallies.py` gives.
         bins: The waits by bin, in the same rows. It has no bins if waits are not wanted.
+        periods: The tallies of the jobs that came in each period, for periods that repeat from the
+            time 0. By default there are none.
         extremes: For each of those rows and bins, the shortest and the longest wait of any run.
     """
 
@@ -98,6 +105,7 @@ class Jobs(NamedTuple):
     efforts: Floats
     waits: Floats
     bins: Array
+    periods: Floats
     extremes: Floats
 
     def rows(self, which: Any) -> "Jobs":

@@ -9,10 +9,10 @@ import numpy as np
 from alp_gym.events.table import NONE
 from alp_gym.networks import status
 from alp_gym.networks.clock import moment, read_moment
+from alp_gym.networks.description import day_of
 from alp_gym.networks.layout import Control
 from alp_gym.networks.model import NetworkModel
 from alp_gym.networks.rules import Override
-from alp_gym.networks.units import SECONDS
 from alp_gym.support import checks
 from alp_gym.support.arrays import Bools, Ints
 
@@ -135,7 +135,7 @@ def hours_of(model: NetworkModel, exception: Override) -> tuple[float, float, fl
 
 def _is_ambiguous(model: NetworkModel, since: float, until: float) -> bool:
     """Whether these hours could be meant for the first of several days, or for every day."""
-    day = SECONDS["day"] / SECONDS[model.network.unit] if model.network.unit else math.inf
+    day = day_of(model.network)
     length = model.timeline.edges[-1]
     return bool(since < day and (until <= day or until == length) and day < length < math.inf)
 

@@ -35,11 +35,12 @@ from alp_gym.events.builder import TableBuilder
 from alp_gym.events.laws import law_of
 from alp_gym.events.quantities import Event, Guard, Move, Quantity, Turn, room, unclaimed
 from alp_gym.events.table import NONE
-from alp_gym.events.timing import TermTiming
+from alp_gym.events.timing import Busyness, TermTiming
 from alp_gym.models.protocol import UNBOUNDED
 from alp_gym.networks import parts
 from alp_gym.networks.description import (
     Network,
+    day_of,
     due_jobs_at,
     due_streams,
     forks,
@@ -160,6 +161,10 @@ class _Compiler:
         if schedules := schedules_of(network):
             self.table.add_timeline("time", *cut_into_slots(schedules))
         times = self.table.timeline.middles
+        if network.busyness_cv:
+            days = self.table.timeline.edges[:-1] / day_of(network)
+            begins = np.isclose(days, days.round(), rtol=0, atol=1e-9)
+            self.table.busyness = Busyness(max(network.busyness_cv, 1e-6) ** -2, begins)
         rates = (values_at(s.arrival, times) * parts.mean_group(s) for s in streams(network))
         self.layout.arrivals = sum(rates, 0 * times)
         return times

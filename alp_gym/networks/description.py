@@ -24,6 +24,7 @@ from alp_gym.networks.parts import (
 from alp_gym.networks.rule_faults import read_rules
 from alp_gym.networks.rules import written
 from alp_gym.networks.schedules import Schedule, long_run
+from alp_gym.networks.units import SECONDS
 from alp_gym.networks.written import plain_values
 from alp_gym.support import checks
 from alp_gym.support.arrays import Floats
@@ -103,6 +104,14 @@ class Network:
         default=(),
         needs_continuous_time=True,
     )
+    busyness_cv: float = key(
+        Kind("number", high=3.0),
+        "How much the demand varies from day to day. Each day, all arrival rates that have a "
+        "schedule are multiplied by one gamma factor with mean 1 and this coefficient of variation "
+        "(Whitt 1999). No policy sees the factor. It needs `unit`.",
+        default=0.0,
+        needs_continuous_time=True,
+    )
 
     def __post_init__(self) -> None:
         for name, kind in PARTS.items():
@@ -135,7 +144,13 @@ def pools(network: Network) -> list[Server | Resource]:
 def schedules_of(network: Network) -> list[Schedule]:
     """The arrival rates and the counts that change with the time."""
     values = [*(s.arrival for s in streams(network)), *(pool.count for pool in pools(network))]
-    return [value for value in values if isinstance(value, Mapping)]
+    days = [{"period": day_of(network), "from": {0: 1}}] if network.busyness_cv else []
+    return [value for value in values if isinstance(value, Mapping)] + days
+
+
+def day_of(network: Network) -> float:
+    """The length of a day in the network's unit. Without a unit, no time lasts a day."""
+    return SECONDS["day"] / SECONDS[network.unit] if network.unit else math.inf
 
 
 def due_streams(network: Network) -> list[Queue | Source]:
@@ -162,7 +177,7 @@ def due_jobs_at(network: Network) -> dict[str, list[Queue | Source]]:
 def timed_keys(network: Network) -> tuple[list[str], list[str]]:
     """The keys, each with its place, because of which the network is not Markov: those that make
     single jobs and the ages of services matter, and the schedules."""
-    found: tuple[list[str], list[str]] = [], []
+    found: tuple[list[str], list[str]] = ["busyness_cv"] * bool(network.busyness_cv), []
     for part, kind in PARTS.items():
         for entry, (name, declaration) in itertools.product(
             getattr(network, part), keys.keys_of(kind).items()
@@ -197,7 +212,7 @@ def markov_twin(network: Network, keep_schedules: bool = False) -> Network:
         return replace(entry, **changes)
 
     twins: dict[str, Any] = {part: list(map(twin, getattr(network, part))) for part in PARTS}
-    return replace(network, **twins)
+    return replace(network, **twins, busyness_cv=0.0)
 
 
 def is_closed(network: Network) -> bool:

@@ -68,6 +68,10 @@ class _Described(Protocol):
     def idling(self) -> bool: ...
     @property
     def dynamics(self) -> str: ...
+    @property
+    def unit(self) -> str | None: ...
+    @property
+    def busyness_cv(self) -> float: ...
 
 
 def find_faults(network: _Described) -> Faults:
@@ -186,6 +190,9 @@ def _combination_faults(network: _Described) -> Faults:
         yield ("idling",), "idling: must be true when servers are pooled or share a queue"
     if network.dynamics == "literal" and (network.time != "discrete" or network.idling):
         yield ("dynamics",), "dynamics: 'literal' needs discrete time and idling set to false"
+    arrivals = (getattr(part, "arrival", 0) for *_, part in _parts(network))
+    if network.busyness_cv and not (network.unit and any(isinstance(a, Mapping) for a in arrivals)):
+        yield ("busyness_cv",), "busyness_cv: it needs a unit, and arrivals that have a schedule"
 
     names, blocking = {queue.name for queue in network.queues}, blocked_routes(network.queues)
     feeding = (source for source in network.sources if source.arrival and not source.fork)

@@ -5,15 +5,28 @@ from typing import Any, NamedTuple
 from alp_gym.events import tokens as tk
 from alp_gym.events.decisions import Decisions, draw_options
 from alp_gym.events.jobs import (
+    BY_SCORES,
+    FIRM,
+    MAY_CHANGE,
+    NO_ANSWER,
+    NOTHING,
     begin,
     end_step,
     follow_request,
+    has_nothing_to_decide,
     next_time,
 )
 from alp_gym.events.rates import Lanes
 from alp_gym.events.scoring import ScoreRule, Workspace, decide
 from alp_gym.events.table import NONE, POLICY_STREAM, EventTable
-from alp_gym.events.tallies import BY_ARRIVAL, BY_DUE_DATE, BY_JOINING, Run, count_waiting_overdue
+from alp_gym.events.tallies import (
+    BY_ARRIVAL,
+    BY_DUE_DATE,
+    BY_JOINING,
+    Run,
+    count_waiting_overdue,
+    show_ages,
+)
 from alp_gym.events.timing import Timing
 from alp_gym.events.tokens import Jobs
 from alp_gym.events.waiting import fill_by_waits
@@ -24,9 +37,6 @@ from alp_gym.support.streams import uniform
 
 BY_RULE, BY_CACHE, BY_REQUEST = range(3)
 """Who decides: a rule of scores, a cache of the policy's decisions, or the caller."""
-NO_ANSWER, FIRM, MAY_CHANGE = range(3)
-"""What comes of asking for a decision: none, one that holds until the next event, or one that may
-be different at the next tick."""
 FINISHED, UNDECIDED, CROWDED = range(3)
 """Why a run stopped: its last interval ended, it needs a decision, or it needs more tokens."""
 
@@ -93,7 +103,7 @@ def _follow_rule(table: EventTable, timing: Timing, policy: Decider, run: Run, f
         draw_options(table, lane, 1)
     if len(policy.rule.by_wait):
         fill_by_waits(table, timing, policy.rule, run, policy.room.score, firsts)
-    return MAY_CHANGE if randomises else FIRM
+    return MAY_CHANGE if randomises else BY_SCORES
 
 
 @inner
@@ -101,6 +111,9 @@ def _ask(
     table: EventTable, timing: Timing, policy: Decider, run: Run, request: int, room: Ints
 ) -> int:
     """Fill the efforts of the step that begins. `request` is the caller's row for it, or NONE."""
+    if policy.mode == BY_RULE and has_nothing_to_decide(table, timing, run):
+        return NOTHING
+    show_ages(table, timing, run)
     if policy.mode == BY_RULE:
         return _follow_rule(table, timing, policy, run, room[0])
     if policy.mode == BY_CACHE:
@@ -118,9 +131,9 @@ def _pass_time(run: Run, until: float, sums: Floats) -> None:
     state, effort = run.lane.state, run.lane.effort
     time, run.head.now = until - run.head.now, until
     for k in range(len(state)):
-        sums[k] += time * state[k, 0]
+        sums[k] += time * state.flat[k]
     for a in range(len(effort)):
-        sums[len(state) + a] += time * effort[a, 0]
+        sums[len(state) + a] += time * effort.flat[a]
 
 
 @inner
@@ -153,7 +166,7 @@ def _continue(
             answer, request = _ask(table, timing, policy, run, request, room), NONE
             if answer == NO_ANSWER:
                 return UNDECIDED
-            follow_request(table, timing, run, answer == MAY_CHANGE)
+            follow_request(table, timing, run, answer)
         step_ends = next_time(run)
         interval_ends = progress.began[r] + (progress.taken[r] + 1) * progress.interval
         if step_ends * (1 + tk.SAME_TIME) < interval_ends:
@@ -161,6 +174,7 @@ def _continue(
             end_step(table, timing, run)
         else:
             _pass_time(run, interval_ends, sums)
+            show_ages(table, timing, run)
             if _end_interval(run, progress, r):
                 return FINISHED
 
@@ -225,7 +239,7 @@ def run_jobs(
         if progress.status[r] == FINISHED:
             continue
         head: Any = jobs.heads[r]
-        tallies = jobs.waits[r], jobs.bins[r], jobs.extremes
+        tallies = jobs.waits[r], jobs.bins[r], jobs.periods[r], jobs.extremes
         run = Run(head, jobs.lists[r], jobs.tokens[r], *tallies, lane, targets, order)
         _load(policy, jobs, progress, lane, r)
         if not head.started:

@@ -37,6 +37,7 @@ def new_jobs(model: EventModel, states: Ints, time: float = 0.0) -> Jobs:
         efforts=np.zeros((runs, len(table.options))),
         waits=np.zeros((runs, rows, tk.TALLIES)),
         bins=np.zeros((runs, rows, bins), np.uint32),
+        periods=np.zeros((runs, 0, rows, tk.PERIOD_TALLIES)),
         extremes=np.tile([np.inf, -np.inf], (rows, bins, 1)),
     )
 
