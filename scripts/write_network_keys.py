@@ -18,6 +18,7 @@ from alp_gym.networks import distributions
 from alp_gym.networks.faults import HOW_MANY
 from alp_gym.networks.keys import BY_QUEUE, MAX_BRANCHES, Key, Kind, for_one_queue
 from alp_gym.networks.measurements import DECIMAL_MARKS
+from alp_gym.networks.parts import Break, Shift
 from alp_gym.networks.rules import MAX_EXCEPTIONS, MAX_RULES, STANDARD, Clause, Override
 from alp_gym.networks.schedules import MAX_ENTRIES
 from alp_gym.networks.spellings import NO_LIMIT, TRUTH, keyword
@@ -35,6 +36,8 @@ PARTS = {
     Queue: "a queue",
     Source: "a source",
     Server: "a server",
+    Shift: "a shift",
+    Break: "a break",
     Resource: "a resource",
     Clause: "a rule's clause",
     Override: "a clause's exception",
@@ -203,6 +206,11 @@ def kind_schema(name: str, kind: Kind) -> Schema:
             chances = {"type": "object", "minProperties": 1, "propertyNames": ref("whole")}
             chances["additionalProperties"] = number("numeral", minimum=0, maximum=1)
             return {"anyOf": [whole, chances]}
+        case "numbers":
+            return {"anyOf": [amount, {"type": "array", "minItems": 1, "items": amount}]}
+        case "records":
+            record = ref(kind.record.__name__.lower())
+            return {"anyOf": [{"type": "array", "items": record}, record, BLANK]}
         case "distribution":
             return ref("distribution")
         case "rules":

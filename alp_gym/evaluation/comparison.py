@@ -21,7 +21,7 @@ from alp_gym.evaluation.results import (
 )
 from alp_gym.models.measures import LOSS, due_name
 from alp_gym.networks.clock import moment
-from alp_gym.networks.units import time_in_words
+from alp_gym.networks.units import suited_unit, time_in_words
 from alp_gym.simulate.job_runs import MAX_JOBS
 from alp_gym.support import checks, formats, storage, text
 
@@ -82,10 +82,10 @@ class Comparison(Mapping[str, Evaluation]):
         rows = [[text.printable(cell) for cell in row] for row in table(self)]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-        return "\n".join([*lines, *map(text.printable, footnotes(self))])
+        return "\n".join([*lines, *map(text.printable, alike(self) + footnotes(self))])
 
     def _repr_html_(self) -> str:
-        return text.render("table.html", rows=table(self), notes=footnotes(self))
+        return text.render("table.html", rows=table(self), notes=alike(self) + footnotes(self))
 
     def to_json(self) -> str:
         """The versioned JSON that `load` reads.
@@ -140,6 +140,8 @@ class Comparison(Mapping[str, Evaluation]):
 
 
 RESULT_FILES = (".json", ".csv")
+_MOST_NAMES = 3
+"""A row that more rules share has only the first of their names. `alike` has the others."""
 _MOST_LEVELS = 2
 """The most service levels that get a column each, so that a table fits a terminal."""
 
@@ -277,6 +279,12 @@ def shown_together(results: Comparison) -> list[list[str]]:
     return sorted(groups, key=lambda group: _order(results[group[0]]))
 
 
+def alike(results: Comparison) -> list[str]:
+    """A sentence for each row of the `table` that does not name all its rules."""
+    groups = [names for names in shown_together(results) if len(names) > _MOST_NAMES]
+    return [f"These act as {names[0]} does here: {', '.join(names[1:])}." for names in groups]
+
+
 def table(results: Comparison) -> list[list[str]]:
     """A header, and a row of text for each policy, best first. Rules that coincide share a row."""
     return table_of([cells(results, names) for names in shown_together(results)])
@@ -337,8 +345,9 @@ def _level_cell(result: Evaluation, queue: str | None, waits: Waits) -> str:
     return marked(level, result, waits_name(queue)) + f" ({tail})" * bool(level and tail)
 
 
-def _wait_cells(result: Evaluation) -> dict[str, str]:
-    """The service levels; of many, only the lowest. Without any, the mean wait from end to end."""
+def _wait_cells(result: Evaluation, best: Evaluation) -> dict[str, str]:
+    """The service levels; of many, only the lowest. Without any, the mean wait from end to end, in
+    a unit that suits the best policy's."""
     levels = {
         f"{queue or 'end to end'} within {time_in_words(waits.target, result.unit)}": (queue, waits)
         for queue, waits in all_waits(result)
@@ -352,8 +361,9 @@ def _wait_cells(result: Evaluation) -> dict[str, str]:
     whole = result.end_to_end
     if levels or whole is None or math.isnan(whole.mean):
         return {f"{title} (p{TAIL})": _level_cell(result, *one) for title, one in levels.items()}
-    title = f"mean wait ({result.unit})" if result.unit else "mean wait"
-    mean = text.with_error(whole.mean, whole.mean_half_width)
+    unit, factor = suited_unit([(best.end_to_end or whole).mean], result.unit)
+    title = f"mean wait ({unit})" if unit else "mean wait"
+    mean = text.with_error(factor * whole.mean, factor * whole.mean_half_width)
     return {title: marked(mean, result, waits_name(None))}
 
 
@@ -383,12 +393,14 @@ def cells(results: Comparison, names: list[str]) -> dict[str, str]:
         title, share = way.replace("_", " "), (getattr(result, key) for key in FIGURES[way])
         shares[title] = "" if result.flooded else marked(percent(*share), result, title)
     return {
-        "policy": " = ".join(map(str, names)),
+        "policy": " = ".join(map(str, names))
+        if len(names) <= _MOST_NAMES
+        else f"{names[0]}, and {len(names) - 1} alike",
         loss_title(result): loss or status_of(result),
         "behind best": behind,
         "above optimum": gap,
         **shares,
         "truncated": f"{result.truncated_share:.0%}" * bool(result.episodes),
-        **_wait_cells(result),
+        **_wait_cells(result, results[results.best]),
         "fit time": "" if seconds is None else f"{seconds:.1f} s",
     }

@@ -109,6 +109,7 @@ class OptionInstants(NamedTuple):
         setting, value: The variable that it must first turn, or NONE; and the value that it needs.
         batches, holds: Whether it takes several at once, and whether it keeps what it takes.
         tied: `(options, variables)`: 1 where a variable ties units of its decision.
+        releases: The same shape: whether the variable is a stock that all its jobs already hold.
     """
 
     setting: Ints
@@ -116,6 +117,7 @@ class OptionInstants(NamedTuple):
     batches: Bools
     holds: Bools
     tied: Floats
+    releases: Bools
 
 
 def option_instants(table: EventTable) -> OptionInstants:
@@ -126,7 +128,11 @@ def option_instants(table: EventTable) -> OptionInstants:
     tied = np.zeros((len(effects), n))
     tied[option, ties["variable"][tie]] = 1
     setting, value = as_ints(effects["setting"]), effects["value"].astype(np.int64)
-    return OptionInstants(setting, value, effects["takes"] > 1, effects["holds"] != NONE, tied)
+    gates, releases = table.instants.gates[table.options["variable"]], np.zeros(tied.shape, bool)
+    held = (gates["holds"] & ~gates["lacks"]) * (table.options["variable"] != NONE)
+    releases[:, table.instants.stocks] = held[:, None] >> np.arange(len(table.instants.stocks)) & 1
+    batches, holds = effects["takes"] > 1, effects["holds"] != NONE
+    return OptionInstants(setting, value, batches, holds, tied, releases)
 
 
 def option_effects(table: EventTable) -> tuple[Floats, Floats]:

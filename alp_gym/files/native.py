@@ -146,7 +146,7 @@ def _rule(reader: Reader, node: Node, name: str, queues: set[str]) -> Any:
 def _listed(
     reader: Reader, cls: type, node: Node, place: Place, label: str, queues: set[str]
 ) -> list[dict[str, Any]]:
-    """The keys of each clause or exception in a list. A single one needs no list."""
+    """The keys of each clause, shift or the like in a list. A single one needs no list."""
     found = []
     for i, entry in enumerate([node] if node.items is None else node.items):
         reader.origins[*place, i] = entry
@@ -190,12 +190,23 @@ def _value(reader: Reader, key: Key, node: Node, place: Place, label: str, queue
             return {name: _rule(reader, rule, name, queues) for name, rule in rules.items()}
         case "exceptions":
             return [] if node.empty else _listed(reader, Override, node, place, label, queues)
+        case "records":
+            return (
+                [] if node.empty else _listed(reader, key.kind.record, node, place, label, queues)
+            )
+        case "numbers":
+            return [
+                reader.amount(one, label, 0)
+                for one in ([node] if node.items is None else node.items)
+            ]
         case "distribution":
             return read_distribution(reader, node, label)
         case "unit":
             return reader.text(node, label, "h")
         case "number" if key.kind.dimension not in (None, "cost per event"):
-            return reader.amount(node, label, key.default)
+            return reader.amount(
+                node, label, _UNREADABLE_LINK if key.default is MISSING else key.default
+            )
         case "number" | "whole":
             return reader.number(node, label, key.default, whole=key.kind.form == "whole")
         case "sizes" if node.pairs is None:

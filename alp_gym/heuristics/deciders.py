@@ -8,7 +8,7 @@ import numpy as np
 
 from alp_gym.events.table import NONE
 from alp_gym.networks import status
-from alp_gym.networks.clock import moment, read_moment
+from alp_gym.networks.clock import exact_moment, moment, read_moment
 from alp_gym.networks.description import day_of
 from alp_gym.networks.layout import Control
 from alp_gym.networks.model import NetworkModel
@@ -193,12 +193,7 @@ def on_threshold(
         keys = {"when": model.names[variable], "at_least" if above else "below": threshold}
     elif threshold:
         time, length = model.timeline.edges[[threshold, -1]].tolist()
-        keys = {"since" if above else "until": _exact_moment(time, model.network.unit)}
+        keys = {"since" if above else "until": exact_moment(time, model.network.unit)}
         if _is_ambiguous(model, *((time, length) if above else (0, time))):
-            keys["period"] = _exact_moment(length, model.network.unit)
+            keys["period"] = exact_moment(length, model.network.unit)
     return Override(**move, **keys)
-
-
-def _exact_moment(time: float, unit: str | None) -> str:
-    text = moment(time, unit)
-    return text if read_moment(text, unit, "") == time else repr(time)

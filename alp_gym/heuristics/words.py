@@ -130,6 +130,9 @@ def _condition(model: NetworkModel, exception: Override) -> str:
         if threshold == 1:
             return f"{exception.when} is {'not ' * above}empty"
         return f"{exception.when} has {amount} jobs"
+    for resource, stock in model.layout.stocks.items():
+        if stock == variable:
+            return f"{amount} of {resource} are in use"
     if queue := model.layout.ages.get(variable):
         wait = (threshold or 0) * (queue.target_wait or 0) / AGES_PER_ALLOWANCE
         time = time_in_words(wait, model.network.unit)

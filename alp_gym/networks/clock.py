@@ -5,6 +5,8 @@ import math
 from alp_gym.networks.units import SECONDS, to_time
 from alp_gym.support import checks
 
+DAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
+
 
 def read_moment(text: str, unit: str | None, label: str) -> float:
     """The time, from a number or from text such as 9:30 or 2 pm. An error begins with `label`."""
@@ -21,6 +23,20 @@ def moment(time: float, unit: str | None) -> str:
     days, rest = divmod(round(seconds), SECONDS["day"])
     clock = f"{rest // 3600}:{rest // 60 % 60:02}" + f":{rest % 60:02}" * (rest % 60 > 0)
     return f"{days} day{'s' * (days > 1)} {clock}" if days else clock
+
+
+def exact_moment(time: float, unit: str | None) -> str:
+    """A `moment` that reads back as the very same number."""
+    text = moment(time, unit)
+    return text if read_moment(text, unit, "") == time else repr(time)
+
+
+def weekly_moment(time: float, unit: str | None, cycle: float) -> str:
+    """A `moment` within a cycle, which has its weekday if the cycle is a week."""
+    if unit is None or not math.isclose(cycle * SECONDS[unit], SECONDS["week"]):
+        return moment(time, unit)
+    day, rest = divmod(round(time * SECONDS[unit]), SECONDS["day"])
+    return f"{DAYS[int(day) % 7]} {moment(rest, 's')}"
 
 
 def span_in_words(begins: float, ends: float, unit: str | None) -> str:

@@ -1,6 +1,7 @@
 """The rules that the keys of a network must keep together. `keys.py` checks single values."""
 
 import itertools
+import math
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Protocol
@@ -29,6 +30,7 @@ from alp_gym.networks.parts import (
     routes,
     turn_values,
 )
+from alp_gym.networks.schedules import peak
 from alp_gym.support import checks
 
 HOW_MANY = {
@@ -38,6 +40,7 @@ HOW_MANY = {
     "resources": (0, MAX_STOCKS),
 }
 """The fewest and the most parts of each kind."""
+_NOT_OF_DELAYS = ("switch_cost", "setup_time", "time_to_failure", "batch", "wage", "shifts")
 _Causes = Iterator[tuple[str, str]]
 """The keys of one part that are at fault, each with the cause."""
 _CONTROL_KEYS = (
@@ -48,6 +51,7 @@ _CONTROL_KEYS = (
     "switch_cost",
     "setup_time",
     "held_in",
+    "shifts",
 )
 
 
@@ -208,11 +212,14 @@ def _combination_faults(network: _Described) -> Faults:
         elif isinstance(part, Server):
             causes = list(_server_causes(part, served, network.time == "discrete"))
             causes += [*_size_causes(part, blocking), *_turn_causes(part), *_listing_causes(part)]
+            causes += _shift_causes(part)
         elif isinstance(part, Source):
             causes = list(_source_causes(part, names))
         else:
             causes = list(_resource_causes(part, network, holding))
         causes += _idle_distributions(part)
+        if not (peak(getattr(part, "count", 1) or 1) or getattr(part, "shifts", ())):
+            causes.append(("count", "every value of the schedule is 0"))
         if isinstance(part, Queue | Source):
             causes += [*_due_causes(part, names), *_fork_causes(part, network)]
         if not network.idling:
@@ -328,13 +335,30 @@ def _server_causes(server: Server, served: Mapping[str, int], discrete: bool) ->
     if server.count is None:
         if discrete:
             yield "count", "inf needs continuous time, but time is 'discrete'"
-        for name in keys.in_use(server, ("switch_cost", "setup_time", "time_to_failure", "batch")):
+        for name in keys.in_use(server, _NOT_OF_DELAYS):
             yield name, "cannot go with a count of inf, which serves every job at once"
         for name in server.serves:
             if served[name] > 1:
                 yield "count", f"inf serves every job of {name!r}, so no other server may share it"
     if finishes_jobs(server) and min(server.serves.values()) == 0:
         yield "serves", "a job that is begun is finished here, so each rate must be above 0"
+
+
+def _shift_causes(server: Server) -> _Causes:
+    for number, shift in enumerate(server.shifts, 1):
+        starts, period = shift["starts"], shift.get("period", math.inf)
+        if len(set(starts)) < len(starts):
+            yield "shifts", f"shift {number} has one of its starts twice"
+        if max(starts) >= period or shift["length"] > period:
+            yield "shifts", f"the starts and the length of shift {number} must be within its period"
+        spans = sorted(
+            (min(b["after"]), max(b["after"]) + b["length"]) for b in shift.get("breaks", ())
+        )
+        if any(
+            a > b + ROUNDING
+            for a, b in itertools.pairwise([*itertools.chain(*spans), shift["length"]])
+        ):
+            yield "shifts", f"the breaks of shift {number} may overlap, or pass its end"
 
 
 def _turn_causes(server: Server) -> _Causes:

@@ -33,6 +33,8 @@ MAX_SETUP_TIMES = 100
 MAX_BATCH = 10_000
 MAX_BRANCHES, MAX_NESTING = 64, 8
 """The most branches of a fork, and the most forks that a job is within at once."""
+MAX_LISTED = 2_016
+"""The most shifts of a server, starts of a shift, or the like."""
 MAX_BUFFER = 10**9
 MAX_RATE = 1e15
 MAX_FAULTS = 100
@@ -55,6 +57,8 @@ Form = Literal[
     "routes",  # the same, but a file may name one queue alone, which then has probability 1
     "queues",  # a list of queues' names
     "branches",  # a list, each of whose entries is as "routes"
+    "numbers",  # a list of numbers, or one alone
+    "records",  # a list of mappings, each with the keys of a `declared` class
     "sizes",  # a whole number, or the probability of each of some whole numbers
     "parts",  # the queues, the servers, or the sources
     "distribution",
@@ -92,6 +96,7 @@ class Kind:
             `BY_QUEUE`.
         choices: The words of a "choice".
         dimension: What a number measures, if that depends on the unit of time.
+        record: The class of "records". They are stored as mappings of the keys that were given.
     """
 
     form: Form
@@ -106,6 +111,7 @@ class Kind:
     may_be_by_queue: bool = False
     choices: tuple[str, ...] = ()
     dimension: Dimension | None = None
+    record: Any = None
 
 
 COST = Kind("number", dimension="cost per event")
@@ -223,6 +229,12 @@ def _stored(declaration: Key, name: str, value: Any) -> Any:
     if (entries := by_queue(kind, value)) is not None:
         each = replace(declaration, kind=for_one_queue(kind))
         return {BY_QUEUE: {_plain(queue): _stored(each, name, v) for queue, v in entries.items()}}
+    if form == "numbers":
+        listed = value if isinstance(value, list | tuple | range | np.ndarray) else [value]
+        return tuple(_plain(number_in(one)) for one in listed[: MAX_LISTED + 1])
+    if form == "records" and isinstance(value, list | tuple | Mapping):
+        listed = [value] if isinstance(value, Mapping) else value[: MAX_LISTED + 1]
+        return tuple(_stored_record(keys_of(kind.record), one) for one in listed)
     value = _respelled(declaration, value)
     if form == "distribution" or (kind.may_be_scheduled and isinstance(value, Mapping)):
         with suppress(ValueError):
@@ -244,6 +256,13 @@ def _stored(declaration: Key, name: str, value: Any) -> Any:
         with suppress(ValueError):
             value = checks.whole(name, value)
     return _plain(value)
+
+
+def _stored_record(declared: Mapping[str, Key], given: Any) -> Any:
+    if not isinstance(given, Mapping):
+        return given
+    stored = {k: _stored(declared[k], k, v) if k in declared else v for k, v in given.items()}
+    return {k: v for k, v in stored.items() if k not in declared or v != declared[k].default}
 
 
 def _respelled(declaration: Key, value: Any) -> Any:
@@ -377,6 +396,14 @@ def _faults(kind: Kind, value: Any, place: Place, label: str, queues: Collection
             called = f"{label}, branch {i + 1}"
             yield from _faults(replace(kind, form="routes"), branch, (*place, i), called, queues)
         return
+    if kind.form == "numbers" and 1 <= len(value) <= MAX_LISTED:
+        for number in value:
+            yield from _faults(replace(kind, form="number"), number, place, label, queues)
+        return
+    if kind.form == "records" and isinstance(value, tuple) and len(value) <= MAX_LISTED:
+        for i, given in enumerate(value):
+            yield from _record_faults(keys_of(kind.record), given, (*place, i), f"{label} {i + 1}")
+        return
     if kind.form == "queues" and isinstance(value, tuple):
         for i, name in enumerate(value):
             if not isinstance(name, str) or name not in queues:
@@ -390,6 +417,19 @@ def _faults(kind: Kind, value: Any, place: Place, label: str, queues: Collection
         yield place, str(error)
 
 
+def _record_faults(declared: Mapping[str, Key], given: Any, place: Place, label: str) -> Faults:
+    if not isinstance(given, Mapping):
+        yield place, str(checks.wrong(label, given, f"a mapping of {', '.join(declared)}"))
+        return
+    for name in (name for name in given if name not in declared):
+        yield place, f"{label}: unknown key {name!r}{checks.suggestion(name, declared)}"
+    for name, one in declared.items():
+        if name in given:
+            yield from _faults(one.kind, given[name], (*place, name), f"{label}, {name}", ())
+        elif one.default is MISSING:
+            yield place, f"{label}: the key {name!r} is missing"
+
+
 def _check(kind: Kind, value: Any, label: str) -> None:
     """Raise a `ValueError` for a wrong value. `Network` itself checks its parts and their names."""
     match kind.form:
@@ -401,7 +441,7 @@ def _check(kind: Kind, value: Any, label: str) -> None:
             except ValueError as error:
                 raise ValueError(f"{label}: {error}") from None
         case _ if kind.may_be_scheduled and isinstance(value, Mapping):
-            if not peak(_structured(kind, value, label)):
+            if not peak(_structured(kind, value, label)) and kind.form != "whole":
                 raise ValueError(f"{label}: every value of the schedule is 0")
         case "number":
             if kind.may_be_zero and checks.number(label, value, 0, kind.high) == 0:
@@ -411,6 +451,8 @@ def _check(kind: Kind, value: Any, label: str) -> None:
             checks.number(label, value, kind.low, kind.high)
         case "queues":
             raise checks.wrong(label, value, "a list of queues' names")
+        case "numbers" | "records":
+            raise checks.wrong(label, value, f"a list of 1 to {MAX_LISTED:,} entries")
         case "branches":
             raise checks.wrong(label, value, f"a list of at most {MAX_BRANCHES} branches")
         case "whole" | "sizes":

@@ -28,6 +28,7 @@ ByTurn = float | Mapping[str, float] | Mapping[str, Mapping[str, float]]
 Branches = Sequence[Any]
 """Each is a queue's name or a mapping from names to probabilities, and is stored as the latter."""
 _Shape = TypeVar("_Shape")
+_LENGTH = Kind("number", low=1 / keys.MAX_RATE, dimension="time")
 
 
 def _distribution(of: str) -> Any:
@@ -212,6 +213,41 @@ class Source:
 
 
 @declared
+class Break:
+    """A time within a shift that is paid, and is not worked."""
+
+    after: Sequence[float] = key(
+        Kind("numbers", dimension="time"),
+        "The time from the start of the shift until the break. With a list, each person takes it "
+        "at one of these times, so that breaks can be staggered.",
+    )
+    length: float = key(_LENGTH, "How long the break lasts.")
+
+
+@declared
+class Shift:
+    """A kind of shift, which may be worked from each of some times."""
+
+    length: float = key(_LENGTH, "How long the shift lasts, its breaks included.")
+    starts: Sequence[float] = key(
+        Kind("numbers", dimension="time of day"), "The times at which it may begin."
+    )
+    wage: float | None = key(COST_PER_TIME, "In place of the server's `wage`.", default=None)
+    breaks: Sequence[Any] = key(Kind("records", record=Break), "Its breaks.", default=())
+    most: int | None = key(
+        Kind("whole", high=keys.MAX_SERVERS, may_be_unlimited=True),
+        "The most people who may work it from any one start.",
+        default=None,
+    )
+    period: float | None = key(
+        replace(_LENGTH, dimension="time of day"),
+        "The time after which the starts repeat. By default it is a week if one of them names a "
+        "weekday, a day if all are within one, and otherwise the cycle of the schedules.",
+        default=None,
+    )
+
+
+@declared
 class Server:
     """A server, or a pool of identical ones."""
 
@@ -279,6 +315,27 @@ class Server:
     setup_distribution: Distribution = _distribution("its set-up times")
     failure_distribution: Distribution = _distribution("its times to failure")
     repair_distribution: Distribution = _distribution("its repair times")
+    wage: float = key(
+        COST_PER_TIME,
+        "The cost of one server on duty for a unit of time. It is reported, and is no part of the "
+        "loss.",
+        default=0.0,
+        needs_continuous_time=True,
+    )
+    shifts: Sequence[Any] = key(
+        Kind("records", record=Shift),
+        "The shifts from which `alp-gym staff` makes a roster. `count` is then today's servers on "
+        "duty, or is left out.",
+        default=(),
+        needs_continuous_time=True,
+    )
+    shrinkage: float = key(
+        Kind("number", high=0.9),
+        "The share of paid time that is lost, as to sickness and training, breaks aside. Of n "
+        "people at work on their shifts, n (1 − shrinkage) are on duty, rounded down.",
+        default=0.0,
+        needs_continuous_time=True,
+    )
 
     def __post_init__(self) -> None:
         keys.store_plain_values(self)
@@ -378,8 +435,9 @@ def mean_group(stream: Queue | Source) -> float:
 
 
 def pool_size(server: Server | Resource) -> int:
-    """The most servers that are ever on duty in a pool, or 0 for a delay."""
-    return int(peak(server.count or 0))
+    """The most servers that are ever on duty in a pool, or 0 for a delay. A roster may leave a
+    pool empty, and it then has one server that is never on duty."""
+    return 0 if server.count is None else max(int(peak(server.count)), 1)
 
 
 def on_duty(server: Server | Resource) -> float:

@@ -3,7 +3,9 @@
 A stored network holds plain numbers in its own `unit`. `written.py` converts them with this module.
 """
 
+import math
 import re
+from collections.abc import Iterable
 from fractions import Fraction
 from typing import Any, Literal, NamedTuple
 
@@ -108,6 +110,11 @@ def has_unit(value: Any) -> bool:
     return bool(_HAS_UNIT.search(text) or _WEEKDAY.match(text) or text in _NAMED_TIMES)
 
 
+def names_weekday(value: Any) -> bool:
+    """Whether a value is text such as Mon 08:00."""
+    return isinstance(value, str) and bool(_WEEKDAY.match(value.strip().casefold()))
+
+
 def parse_amount(written: str, dimension: Dimension) -> Amount:
     """The time or the rate that some text with a unit stands for, or a `ValueError`."""
     text = " ".join(written.casefold().split())
@@ -181,18 +188,37 @@ def to_time(value: Any, unit: str | None, label: str, dimension: Dimension = "ti
     return amount.in_unit(unit)
 
 
+def suited_unit(times: Iterable[float], unit: str | None) -> tuple[str | None, float]:
+    """The largest unit, up to `unit`, of which the longest time is at least one; and the factor
+    from `unit` to it."""
+    longest = max(filter(math.isfinite, times), default=0.0)
+    for shown in reversed(SECONDS) if unit and longest > 0 else ():
+        factor = SECONDS[unit or shown] / SECONDS[shown]
+        if factor >= 1 and (longest * factor >= 1 - 1e-9 or shown == "ms"):
+            return shown, factor
+    return unit, 1.0
+
+
 def _rounded(number: float, digits: int) -> str:
     return f"{float(f'{number:.{digits}g}'):.6g}"
 
 
-def time_in_words(time: float, unit: str | None, digits: int = 6) -> str:
-    """A time in the network's unit or, if it is below one of those, in a smaller unit."""
+def _is_whole(number: float) -> bool:
+    return abs(number - round(number)) < 1e-9 * number
+
+
+def time_in_words(time: float, unit: str | None, digits: int = 6, up_to: str | None = None) -> str:
+    """A time in the network's unit or, if it is below one of those, in a smaller unit. With
+    `up_to`, it is in the largest unit, up to that one, of which it is a whole number."""
     if unit is None:
         return _rounded(time, digits)
     seconds = time * SECONDS[unit]
     fitting = [
         name for name, size in SECONDS.items() if size <= min(seconds * (1 + 1e-9), SECONDS[unit])
     ]
+    if up_to:
+        sizes = [(name, size) for name, size in SECONDS.items() if 60 <= size <= SECONDS[up_to]]
+        fitting = [name for name, size in sizes if _is_whole(seconds / size)] or fitting
     shown = fitting[-1] if fitting else "ms" if unit == "ms" else "s"
     number = _rounded(seconds / SECONDS[shown], digits)
     return f"{number} {shown}" + "s" * (shown in ("day", "week") and number != "1")

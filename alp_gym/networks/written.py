@@ -110,6 +110,13 @@ class _Converter:
         return found
 
     def _value(self, kind: Kind, value: Any, place: Place, label: str) -> Any:
+        if kind.record is not None and isinstance(value, tuple) and value:
+            listed = enumerate(value)
+            return tuple(
+                self._record(kind, one, (*place, i), f"{label} {i + 1}") for i, one in listed
+            )
+        if kind.form == "numbers":
+            return tuple(self._amount(one, kind.dimension, place, label) for one in value)
         if not isinstance(value, Mapping):
             return self._amount(value, kind.dimension, place, label)
         if (entries := by_queue(kind, value)) is not None:
@@ -127,6 +134,18 @@ class _Converter:
             for name, rate in value.items()
         }
         return rates if any(rates[name] is not value[name] for name in value) else value
+
+    def _record(self, kind: Kind, given: Any, place: Place, label: str) -> Any:
+        """A shift or a break. Starts that name a weekday repeat each week."""
+        if not isinstance(given, Mapping):
+            return given
+        if "period" not in given and any(map(units.names_weekday, given.get("starts", ()))):
+            given = {**given, "period": "1 week"}
+        known = keys_of(kind.record)
+        return {
+            k: self._value(known[k].kind, v, (*place, k), f"{label}, {k}") if k in known else v
+            for k, v in given.items()
+        }
 
     def _amount(
         self, value: Any, dimension: units.Dimension | None, place: Place, label: str

@@ -14,7 +14,15 @@ from alp_gym.support.arrays import Array
 from alp_gym.support.checks import TooLargeError, require_memory
 from alp_gym.support.storage import PathLike, atomic_write
 
-VERSIONS = {"policy": 1, "model": 2, "checkpoint": 1, "results": 1, "what-if": 1}
+VERSIONS = {
+    "policy": 1,
+    "model": 2,
+    "checkpoint": 1,
+    "results": 1,
+    "what-if": 1,
+    "staffing": 1,
+    "portable policy": 1,
+}
 """The version in which each kind is written. Every earlier one is still read."""
 
 

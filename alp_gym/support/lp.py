@@ -1,7 +1,8 @@
-"""Linear programs through HiGHS, and those with a ball or a quadratic cost through Clarabel."""
+"""Linear and integer programs through HiGHS, and those with a ball or squares through Clarabel."""
 
 import math
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from alp_gym.support.arrays import Floats
+
+_GAP, _NODES = 2e-3, 100
+"""A search for whole numbers ends within this share of the least cost, or after so many nodes."""
 
 
 class InfeasibleError(ValueError):
@@ -95,6 +99,55 @@ def minimise(
         raise SolverError(f"HiGHS: {result.message}")
     prices = np.maximum(-result.ineqlin.marginals * scale * unit, 0)
     return Optimum(result.x, float(result.fun) * unit, prices)
+
+
+class Blocks:
+    """An integer program that is put together from blocks of unknowns."""
+
+    def __init__(self) -> None:
+        self._columns: list[Floats] = []
+        self._rows: list[tuple[Mapping[int, Any], Floats]] = []
+
+    def unknowns(self, costs: Floats, low: Any = 0, high: Any = np.inf, whole: bool = False) -> int:
+        """Add a block with these costs and bounds, and return its number."""
+        self._columns.append(np.array(np.broadcast_arrays(costs, low, high, whole), float))
+        return len(self._columns) - 1
+
+    def at_most(self, terms: Mapping[int, Any], limits: Floats) -> None:
+        """Require that a matrix times each of some blocks sums to at most these limits."""
+        self._rows.append((terms, limits))
+
+    def solve(self) -> tuple[list[Floats], float]:
+        """The values of each block at the least cost, to within a small gap; and that cost.
+
+        The search stops at a count of nodes and not of seconds, so that it can be repeated.
+        """
+        from scipy import optimize
+
+        (costs, low, high, whole), sizes = (
+            np.hstack(self._columns),
+            [c.shape[1] for c in self._columns],
+        )
+        blocks = [
+            [sparse.coo_array(terms.get(b, (len(limits), size))) for b, size in enumerate(sizes)]
+            for terms, limits in self._rows
+        ]
+        rows, limits = (
+            sparse.csc_matrix(sparse.bmat(blocks)),
+            np.concatenate([b for _, b in self._rows]),
+        )
+        for nodes in (_NODES, 1000 * _NODES):
+            result = optimize.milp(
+                costs / _unit(costs),
+                constraints=optimize.LinearConstraint(rows, ub=limits),
+                integrality=whole,
+                bounds=optimize.Bounds(low, high),
+                options={"mip_rel_gap": _GAP, "node_limit": nodes},
+            )
+            if result.x is not None:
+                point = np.where(whole, result.x.round(), result.x) + 0.0
+                return np.split(point, np.cumsum(sizes)[:-1]), float(costs @ point)
+        raise (InfeasibleError if result.status == 2 else SolverError)(f"HiGHS: {result.message}")
 
 
 def minimise_in_ball(

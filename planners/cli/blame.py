@@ -12,7 +12,7 @@ from typing import Any
 USERS_MODULE = "planners.cli.users_model"
 """The name under which the file of --model runs."""
 _SETTING = re.compile(
-    "^(caps|checkpoint|discount|horizon|max_abandon|max_drop|max_steps|precision|seed|service_level"
+    "^(caps|checkpoint|discount|horizon|max_abandon|max_drop|max_steps|per|precision|seed|service_level"
     "|start|time_budget|top|waits)(?=:)"
 )
 """The library's arguments that are options too. A message begins with the one that it is about."""

@@ -18,6 +18,8 @@ from planners.cli.options import (
     Evaluating,
     Fitting,
     Json,
+    MaxAbandon,
+    MaxDrop,
     Output,
     Period,
     PolicyName,
@@ -26,6 +28,7 @@ from planners.cli.options import (
     Running,
     SaveRule,
     Seed,
+    ServiceLevels,
     Waits,
     flattened,
     value,
@@ -205,6 +208,39 @@ def describe(problem: Problem, json: Json = False) -> None:
     from planners.cli import jobs, problems
 
     jobs.describe(problems.model_of(problem), json)
+
+
+@app.command()
+@flattened
+def staff(
+    context: Context,
+    problem: Problem,
+    running: Running,
+    service_level: ServiceLevels = None,
+    max_abandon: MaxAbandon = None,
+    max_drop: MaxDrop = None,
+    per: Annotated[str | None, value("TIME", 'Meet them in each such period, as in "1 h".')] = None,
+    max_steps: Annotated[str | None, value("N", "The steps of the last check.")] = None,
+    output: Annotated[
+        str | None, value("FILE", "Write the staffed network.", "--output", "-o")
+    ] = None,
+    roster: Annotated[
+        str | None, value("FILE", "Write the roster as .csv. By default it is beside --output.")
+    ] = None,
+    report: Annotated[str | None, value("FILE", "Write a page that explains the roster.")] = None,
+    json: Json = False,
+) -> None:
+    """Find the roster and the rule that meet the targets at the least wages.
+
+    If no roster does, show the closest, and end with the status 2. Ctrl-C keeps the best so far.
+    """
+    from planners.cli import rosters, settings
+
+    targets = Fitting(service_level=service_level, max_abandon=max_abandon, max_drop=max_drop)
+    files = rosters.files_for(problem, output, roster, report)
+    with settings.of(running, targets) as given:
+        given |= {"per": per, "max_steps": settings.number("--max-steps", max_steps)}
+        rosters.staff(problem, given, files, json, shlex.join(["alp-gym", *context.obj]))
 
 
 @app.command()

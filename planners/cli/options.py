@@ -38,6 +38,16 @@ SaveRule = Annotated[
 Waits = Annotated[
     bool, Option("--waits", help="Measure waits, even where that needs a slower simulator.")
 ]
+MaxDrop = Annotated[str | None, value("SHARE", "The largest share of jobs to drop.")]
+MaxAbandon = Annotated[str | None, value("SHARE", "The largest share of jobs that may abandon.")]
+ServiceLevels = Annotated[
+    list[str] | None,
+    value(
+        "QUEUE=SHARE",
+        'The least share to serve in time: calls=80% or "calls=80% in 20 s". With a source, or '
+        'as in "calls: due=95%", the least share to leave the network in time.',
+    ),
+]
 _NETWORK = (
     "A network file, a model file, a name in the catalogue, or lost-sales, perishable or sysadmin. "
     "By default rybko-stolyar."
@@ -102,21 +112,12 @@ class Fitting:
         str | None,
         value("SECONDS", "How long a dual or RL fit may take; in `fit`, an exact one too."),
     ] = None
-    max_drop: Annotated[str | None, value("SHARE", "The largest share of jobs to drop.")] = None
+    max_drop: MaxDrop = None
     checkpoint: Annotated[str | None, value("FILE", "Keep progress here, and resume from it.")] = (
         None
     )
-    max_abandon: Annotated[
-        str | None, value("SHARE", "The largest share of jobs that may abandon.")
-    ] = None
-    service_level: Annotated[
-        list[str] | None,
-        value(
-            "QUEUE=SHARE",
-            'The least share to serve in time: calls=80% or "calls=80% in 20 s". With a source, or '
-            'as in "calls: due=95%", the least share to leave the network in time.',
-        ),
-    ] = None
+    max_abandon: MaxAbandon = None
+    service_level: ServiceLevels = None
 
 
 @dataclass(frozen=True)

@@ -62,11 +62,11 @@ def fit(
         }
         if not as_json:
             rules = "best rule, with the baseline" if plan.goals.baseline else "best standard rule"
-            terminal.print_lines("", f"On brief fresh runs, beside its short rule and the {rules}:")
+            showing.print_briefing(findings, rule_file)
+            terminal.print_lines(f"On brief fresh runs, beside its short rule and the {rules}:")
             terminal.print_table(table(findings.results))
             terminal.print_lines(*footnotes(findings.results, " `alp-gym evaluate` runs longer."))
             terminal.print_lines(summary, *findings.notes, showing.ON_INTERVALS)
-            showing.print_short_rule(findings, rule_file)
     if as_json:
         of_buffers = report.details if "buffers" in report.details else {}
         without_arrays = dataclasses.replace(report, values=None, details=of_buffers)

@@ -11,15 +11,16 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from alp_gym.evaluation.comparison import Comparison, footnotes, marked, table
-from alp_gym.heuristics import Rule
+from alp_gym.evaluation.comparison import Comparison, alike, footnotes, marked, percent, table
 from alp_gym.models.base import BaseModel
-from alp_gym.networks.model import require_network
+from alp_gym.networks.description import Network
+from alp_gym.networks.model import network_of, require_network
 from alp_gym.networks.rules import STANDARD
 from alp_gym.support import formats, storage, text
 from planners.cli import outputs, terminal
 from planners.reporting import summary
 from planners.reporting.rules.policy import ShortRule
+from planners.reporting.sections import Section, rule_part
 from planners.reporting.waits import note_on_those_left, waits_table
 from planners.reporting.what_if import WhatIf
 from planners.studies.findings import Findings
@@ -38,24 +39,31 @@ def show_findings(
 ) -> None:
     """Show a comparison. Its page is about the policy that leads the summary."""
     plan, results, name, rule = found.plan, found.results, found.leader, found.short_rule
-    notes = [found.summary, *found.notes]
-    _show_results(
-        summary.title(plan.model), results, as_json, output, rule.words if rule else (), notes, name
-    )
     if rule and rule_file:
         outputs.save_rule(rule, rule_file)
     if not as_json:
-        print_short_rule(found, rule_file)
+        print_briefing(found, rule_file)
+    words, notes = rule.words if rule else (), [found.summary, *found.notes]
+    _show_results(plan.model, results, as_json, output, words, notes, name)
     if page:
         from planners.reporting.page import render_page
 
-        network, goals = require_network(plan.model, "--report"), plan.goals
-        shown = goals.best(results, found.rules), goals.baseline
-        rules = {one: found.rules[one] for one in shown if one}
-        texts = found.summary, " ".join(found.notes), command
-        short = (rule, found.on_short_rule) if rule else None
-        html = render_page(network, results, name, found.policy, *texts, rules, plan.span, short)
+        network, rules = (
+            require_network(plan.model, "--report"),
+            (plan.goals.best(results, found.rules), plan.goals.baseline),
+        )
+        shown = {name: found.policy} | {one: found.rules[one] for one in rules if one}
+        html = render_page(network, results, shown, found.briefing(), command, plan.span)
         storage.write_text(page, html)
+
+
+def print_briefing(found: Findings, rule_file: str | None) -> None:
+    """Print the decision, the targets, the cost and the short rule."""
+    saving = f"Saved {rule_file}." if rule_file else "To keep this rule, add --save-rule FILE."
+    briefing = found.briefing(saving)
+    terminal.print_lines(briefing.decision)
+    terminal.print_sections(briefing.sections)
+    terminal.print_lines("")
 
 
 def show_policy(
@@ -68,27 +76,12 @@ def show_policy(
 ) -> None:
     """Show one policy's evaluation, and the words of a written rule that is not a standard one."""
     words = policy.words if getattr(policy, "kind", None) == ShortRule.kind else ()
-    _show_results(summary.title(model), results, as_json, output, words)
+    _show_results(model, results, as_json, output, words)
     if not as_json and set(getattr(policy, "clauses", ())) - set(STANDARD.values()):
-        _print_rule(policy, "The rule")
+        terminal.print_sections([Section("The rule", "", parts=[rule_part(policy)])])
     if rule_file:
         outputs.save_rule(policy, rule_file)
         terminal.print_lines(*[f"Saved {rule_file}."] * (not as_json))
-
-
-def print_short_rule(found: Findings, saved_as: str | None) -> None:
-    """Print the leader's short rule, if it has one."""
-    if found.short_rule:
-        title = f"The short rule, from {found.leader}"
-        saving = f"Saved {saved_as}." if saved_as else "To keep this rule, add --save-rule FILE."
-        _print_rule(found.short_rule, title, found.on_short_rule, saving)
-
-
-def _print_rule(rule: Rule, title: str, *remarks: str) -> None:
-    """Print a rule's words under a title."""
-    terminal.print_lines("", f"{title}:")
-    terminal.print_lines(*(f"  {name}: {words}" for name, words in rule.instructions))
-    terminal.print_lines(rule.conventions, *remarks)
 
 
 def show_what_if(
@@ -140,7 +133,7 @@ def show_returns(name: str, results: Comparison, as_json: bool, output: str | No
 
 
 def _show_results(
-    title: str,
+    problem: BaseModel | str,
     results: Comparison,
     as_json: bool,
     output: str | None,
@@ -151,7 +144,7 @@ def _show_results(
     """Show some evaluations.
 
     Args:
-        title, results: What the problem is called, and the evaluations on it.
+        problem, results: The model or its title, and the evaluations on it.
         as_json, output: See above. The file is `.json` or `.csv`.
         words: Those of a short rule among the policies, which go into the JSON.
         notes: Sentences to print under the tables.
@@ -163,7 +156,9 @@ def _show_results(
     if as_json:
         sys.stdout.write(stored)
     else:
-        _print_tables(title, results, leader or results.best)
+        own = None if isinstance(problem, str) else network_of(problem)
+        title = problem if isinstance(problem, str) else summary.title(problem)
+        _print_tables(title, results, leader or results.best, own.network if own else None)
         terminal.print_lines(*notes, *_notes_on_precision(results))
     if output and Path(output).suffix.lower() == ".json":
         storage.write_text(output, stored)
@@ -171,7 +166,7 @@ def _show_results(
         results.save(output)
 
 
-def _print_tables(title: str, results: Comparison, leader: str) -> None:
+def _print_tables(title: str, results: Comparison, leader: str, network: Network | None) -> None:
     """The policies, for a single policy its mean queue lengths, and the leader's waits."""
     terminal.print_lines(title)
     terminal.print_table(table(results))
@@ -183,10 +178,22 @@ def _print_tables(title: str, results: Comparison, leader: str) -> None:
             for q, mean in zip(results.queues, means, strict=True)
         ]
         terminal.print_table([("queue", "mean length"), *rows])
+    if network and network.resources and best.stable:
+        used = map(
+            percent,
+            best.utilisation[len(network.servers) :],
+            best.utilisation_half_widths[len(network.servers) :],
+        )
+        terminal.print_lines(
+            *(
+                f"Of {one.name}, {share} are in use under {leader}."
+                for one, share in zip(network.resources, used, strict=True)
+            )
+        )
     if best.waits:
         terminal.print_lines(f"Waits under {leader}:")
         terminal.print_table(waits_table(best))
-    terminal.print_lines(*note_on_those_left(best), *footnotes(results))
+    terminal.print_lines(*note_on_those_left(best), *alike(results), *footnotes(results))
 
 
 def _notes_on_precision(results: Comparison) -> list[str]:

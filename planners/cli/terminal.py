@@ -13,6 +13,7 @@ from rich.text import Text
 from alp_gym.support.formats import strict_json
 from alp_gym.support.text import printable
 from planners.cli.warming import attended_compiling
+from planners.reporting.sections import Section
 
 _PIPE_WIDTH = 160
 
@@ -47,6 +48,19 @@ def print_table(rows: Sequence[Sequence[str]], text_columns: int = 1) -> None:
     for row in rows[1:]:
         table.add_row(*(Text(printable(cell)) for cell in row))
     _console().print(table)
+
+
+def print_sections(sections: Sequence[Section]) -> None:
+    """Print the parts of a report, without its figures."""
+    for section in sections:
+        print_lines("", f"{section.title}:", *filter(None, [section.note]))
+        for part in section.parts:
+            print_lines(
+                *filter(None, [part.heading]), *(f"  {term}: {words}" for term, words in part.terms)
+            )
+            if part.rows:
+                print_table(part.rows, part.text_columns)
+            print_lines(*part.notes)
 
 
 @contextmanager

@@ -6,6 +6,7 @@ import numpy as np
 
 from alp_gym.events.model import EventModel
 from alp_gym.events.table import NONE
+from alp_gym.models.offers import Offer
 from alp_gym.policies.domain import Domain
 from alp_gym.policies.score import ScorePolicy, Scores
 from alp_gym.support.arrays import Floats, Ints
@@ -14,6 +15,8 @@ _HUGE = 2.0**19
 """Rules use constants beyond this to say "always" and "never"."""
 _HANDICAP = 2.0
 """Where a rule says "always" or "never", the first actor is so far from the other choice."""
+_FIRM, _MOST_LEVELS = 64.0, 1024
+"""A score that no steps outweigh, and the longest table of levels that may hold it."""
 _URGE = 0.05
 """What each job adds to the scores of all options that compete for it, if they may idle."""
 
@@ -34,6 +37,23 @@ def may_need_idling(model: EventModel, cost_weights: Floats) -> bool:
         return True
     costs = [model.costs_of(), *map(model.costs_of, cost_weights)]
     return not all(model.serving_pays(one) for one in costs)
+
+
+def without_standstill(model: EventModel, scores: Scores) -> Scores:
+    """The scores, with those of a stock's holders far above idling while all of it is in use.
+
+    No job can then join them, so a server that waited for more would wait for ever.
+    """
+    if Offer.LINEAR_DRIFT in model.offers or not scores.may_idle:
+        return scores
+    options, stocks = np.nonzero(model.option_instants().releases)
+    counts = np.array(model.bounds)[stocks]
+    urge, few = (
+        Scores.zero(model.table, counts[counts < _MOST_LEVELS].max(initial=-1) + 1),
+        counts < _MOST_LEVELS,
+    )
+    urge.by_level[stocks[few], counts[few], options[few]] = _FIRM
+    return scores + urge
 
 
 def first_actor(rule: ScorePolicy, states: Ints, may_idle: bool) -> ScorePolicy:
@@ -68,4 +88,5 @@ def first_actor(rule: ScorePolicy, states: Ints, may_idle: bool) -> ScorePolicy:
     scores.slopes[:] += may_idle * _URGE * ((groups == groups[:, None]) @ rule.model.claims > 0)
     reserves = scores.reserves.copy()
     reserves["floor"] = (np.median(scores.at(states), axis=0) + _HANDICAP)[: len(reserves)]
-    return with_scores(rule.model, replace(scores, may_idle=may_idle, reserves=reserves))
+    scores = replace(scores, may_idle=may_idle, reserves=reserves)
+    return with_scores(rule.model, without_standstill(rule.model, scores))

@@ -11,6 +11,7 @@ from matplotlib.ticker import PercentFormatter
 from alp_gym.evaluation.comparison import Comparison, status_of
 from alp_gym.evaluation.results import Evaluation
 from alp_gym.networks.description import pools
+from alp_gym.networks.units import suited_unit
 from alp_gym.policies.base import Policy
 from alp_gym.resolve import as_network_model
 from alp_gym.support.text import shorten
@@ -34,9 +35,9 @@ def legend_label(name: str, width: int = 22) -> str:
     return " " + label(name, width)
 
 
-def new_figure(height: float = 3.0) -> tuple[Figure, Axes]:
-    """A figure of this height in inches, with one pair of axes. Pyplot does not know of it."""
-    figure = Figure(figsize=(_WIDTH, height), layout="constrained")
+def new_figure(height: float = 3.0, width: float = _WIDTH) -> tuple[Figure, Axes]:
+    """A figure of this size in inches, with one pair of axes. Pyplot does not know of it."""
+    figure = Figure(figsize=(width, height), layout="constrained")
     axes = figure.subplots()
     axes.spines[["top", "right"]].set_visible(False)
     return figure, axes
@@ -128,9 +129,10 @@ def time_in_system(results: Comparison) -> Figure:
     Args:
         results: What `alp_gym.compare` returned for a network.
     """
-    rows = {name: (one.time_in_system, one.time_half_width) for name, one in _best_first(results)}
-    unit = next((f" ({one.unit})" for one in results.values() if one.unit), "")
-    figure, _ = _bars(rows, f"mean time in system{unit}", results)
+    times = {name: (one.time_in_system, one.time_half_width) for name, one in _best_first(results)}
+    unit, factor = suited_unit((time for time, _ in times.values()), results[results.best].unit)
+    rows = {name: (factor * time, factor * error) for name, (time, error) in times.items()}
+    figure, _ = _bars(rows, "mean time in system" + f" ({unit})" * bool(unit), results)
     return figure
 
 

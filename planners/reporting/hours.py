@@ -8,19 +8,21 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from alp_gym.evaluation.comparison import percent
 from alp_gym.evaluation.horizon import Horizon
 from alp_gym.evaluation.profile import Curve, Profile, profile
+from alp_gym.models.measures import due_name
+from alp_gym.networks.clock import weekly_moment
 from alp_gym.networks.description import due_streams, streams
 from alp_gym.networks.load import offered_load
 from alp_gym.networks.model import NetworkModel
 from alp_gym.networks.schedules import Schedule, values_at
-from alp_gym.networks.units import SECONDS, time_in_words
+from alp_gym.networks.units import SECONDS, suited_unit, time_in_words
 from alp_gym.policies.outside import as_policy
 from alp_gym.resolve import as_network_model
 from alp_gym.support import checks
 from alp_gym.support.arrays import Floats, Seed
 from planners.reporting.charts import COLOURS, GREY, label, legend_label, new_figure
-from planners.reporting.waits import wait_unit
 
 _MOST_SHOWN = 6
 """Of more pools or queues, only the busiest or the longest get a figure."""
@@ -54,11 +56,48 @@ def by_hour(
     model = as_network_model(env, "a plot by the hour")
     if not isinstance(policies, Mapping) or not policies:
         raise checks.wrong("policies", policies, "a mapping from names to policies")
+    return draw(model, profiles_of(model, policies, horizon, start, seed))
+
+
+def profiles_of(
+    model: NetworkModel,
+    policies: Mapping[str, Any],
+    horizon: Any,
+    start: Any = None,
+    seed: Seed = 0,
+) -> dict[str, Profile]:
+    """The profile of each policy, on the same jobs."""
     common = int(checks.generator(seed).integers(2**63))
-    profiles = {
+    return {
         name: profile(model, as_policy(model, policy), horizon, start, common)
         for name, policy in policies.items()
     }
+
+
+def levels_table(model: NetworkModel, found: Profile) -> list[list[str]]:
+    """The service levels in each piece of time in which jobs are counted; or no rows at all."""
+    network, (means, half_widths) = model.network, found.service_levels
+    names = [*(q.name for q in network.queues), *(due_name(s.name) for s in due_streams(network))]
+    targets = model.with_waits().targets
+    assert targets is not None
+    columns = np.flatnonzero(np.isfinite(targets))[:_MOST_SHOWN].tolist()
+    titles = [
+        f"{[*names, 'end to end'][k]} within {time_in_words(targets[k], network.unit)}"
+        for k in columns
+    ]
+    rows = [
+        [
+            weekly_moment(time, network.unit, model.timeline.cycle),
+            *(percent(means[p, k], half_widths[p, k]) for k in columns),
+        ]
+        for p, time in enumerate(found.edges[:-1].tolist())
+        if np.isfinite(means[p, columns]).any()
+    ]
+    return [["from", *titles], *rows] if rows else []
+
+
+def draw(model: NetworkModel, profiles: Mapping[str, Profile]) -> list[Figure]:
+    """The figures of `by_hour`."""
     network, first = model.network, next(iter(profiles.values()))
     pools = [s for s, server in enumerate(network.servers) if server.count is not None]
     delayed = {name for server in network.servers if server.count is None for name in server.serves}
@@ -128,7 +167,7 @@ def _service(
     where = f"{'at' if 0 <= row < len(model.network.queues) else 'from'} {label(name)}"
     if target is None:
         waits = np.concatenate([one.waits.means[:, row] for one in profiles.values()])
-        unit, factor = wait_unit(waits, model.network.unit)
+        unit, factor = suited_unit(waits, model.network.unit)
         measure = f"mean wait ({unit})" if unit else "mean wait"
         return _plot(model, profiles, "waits", row, f"Wait {where}", measure, factor)[0]
     verb = "left" if row >= len(model.network.queues) else "begun"

@@ -6,13 +6,12 @@ import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
 from importlib import metadata
-from typing import NamedTuple
 
 import matplotlib
 from matplotlib.figure import Figure
 
 import alp_gym
-from alp_gym.evaluation.comparison import Comparison, footnotes, horizon_in_words, table
+from alp_gym.evaluation.comparison import Comparison, alike, footnotes, horizon_in_words, table
 from alp_gym.evaluation.horizon import Horizon
 from alp_gym.evaluation.profile import has_profile
 from alp_gym.evaluation.results import TOO_MANY_JOBS, Evaluation
@@ -25,25 +24,9 @@ from alp_gym.policies.base import Policy
 from alp_gym.support.text import render
 from planners.reporting import charts, diagram, hours, maps, summary
 from planners.reporting.behaviour import Behaviour, choices_take_no_time
+from planners.reporting.briefing import Briefing
+from planners.reporting.sections import Part, Section, rule_part
 from planners.reporting.waits import note_on_those_left, waits_table
-
-
-class Part(NamedTuple):
-    """A heading, terms with their explanations, a table, and paragraphs. Each may be missing."""
-
-    heading: str = ""
-    rows: Sequence[Sequence[str]] = ()
-    terms: Sequence[tuple[str, str]] = ()
-    notes: Sequence[str] = ()
-
-
-class Section(NamedTuple):
-    """A heading and a paragraph, which the parts and then the figures follow."""
-
-    title: str
-    note: str
-    figures: Sequence[Figure] = ()
-    parts: Sequence[Part] = ()
 
 
 def _svg(figure: Figure) -> str:
@@ -107,10 +90,6 @@ def _time_covered(result: Evaluation) -> str:
     )
 
 
-def _section_on_rule(title: str, note: str, rule: Rule) -> Section:
-    return Section(title, note, parts=[Part(terms=rule.instructions, notes=[rule.conventions])])
-
-
 def _section_on_waits(results: Mapping[str, Evaluation]) -> Section:
     covered = _time_covered(next(iter(results.values())))
     note = (
@@ -146,76 +125,67 @@ def _section_by_hour(
         "are on duty, queues build up. A wait counts at the time when it ends."
     )
     with warnings.catch_warnings(record=True, action="always") as doubts:
-        figures = hours.by_hour(model, policies, horizon=horizon)
+        profiles = hours.profiles_of(model, policies, horizon)
     warned = dict.fromkeys(
         f"Warning: {one.message}." for one in doubts if one.category is UserWarning
     )
-    return Section("By the hour", " ".join([note, *warned]), figures)
+    name, first = next(iter(profiles.items()))
+    levels = Part(f"Under {name}", hours.levels_table(model, first))
+    return Section("By the hour", " ".join([note, *warned]), hours.draw(model, profiles), [levels])
 
 
 def render_page(
     model: NetworkModel,
     results: Comparison,
-    name: str,
-    policy: Policy,
-    verdict: str,
-    bound_note: str,
+    shown: Mapping[str, Policy],
+    briefing: Briefing,
     command: str,
-    rules: Mapping[str, Policy],
     horizon: Horizon | None = None,
-    short: tuple[Rule, str] | None = None,
 ) -> str:
     """The HTML of the page about one fitted policy.
 
     Args:
         model: The network.
         results: The evaluations of the policy and of those that it was compared with.
-        name: The policy's name in `results`.
-        policy: The policy.
-        verdict: The sentence at the top of the page.
-        bound_note: What is known of the optimum, or an empty string.
+        shown: By their names in `results`, the policy and then the rules whose waits stand beside
+            it.
+        briefing: What the page opens with, and what it says of the method.
         command: The command line that repeats the comparison.
-        rules: The rules whose waits are shown beside the policy's.
         horizon: The results' horizon, if it did not begin at the network's own start.
-        short: The policy's short rule, and a sentence on how the two compare.
     """
-    network, horizon = model.network, horizon or Horizon.of(model, results[name].horizon)
-    basis = f"Averages are {_time_covered(results[name])}. " if horizon else ""
-    if network.unit:
-        basis += f"Times are in {network.unit}, and losses per {network.unit}. "
-    warning = deadlock_warning(network)
-    sections = [
-        Section(
-            "The network",
-            f"{summary.headline(network)}. {diagram.caption(network)}"
-            + (f" Warning: {warning}." if warning else ""),
-            [diagram.network(model)],
-        ),
-        Section(
-            "The comparison",
-            f"Lower is better. {basis}Intervals are 95%, from runs that no fit used. {bound_note}",
-            [charts.comparison(results)],
-            [Part(rows=table(results), notes=footnotes(results))],
-        ),
-    ]
+    (name, policy), network = next(iter(shown.items())), model.network
+    horizon, sections = horizon or Horizon.of(model, results[name].horizon), list(briefing.sections)
     if own := next(iter(network.rules), None):
         note = f"The rule {own}, which is the first of the network's own."
-        sections.append(_section_on_rule("The baseline", note, Rule(model, own)))
-    if short:
-        note = f"A rule to follow by hand, derived from {name}. {short[1]}"
-        sections.append(_section_on_rule("The short rule", note, short[0]))
-    shown = {name: policy} | dict(rules)
-    if any(result.end_to_end for result in results.values()):
-        sections.append(_section_on_waits({one: results[one] for one in shown}))
+        sections.append(Section("The baseline", note, parts=[rule_part(Rule(model, own))]))
     stable = {one: shown[one] for one in shown if results[one].stable}
     if stable and has_profile(model, horizon):
         sections.append(_section_by_hour(model, stable, horizon))
-    if policy.report and policy.report.history:
-        note = "Rounds explore, so the returned policy can beat them all."
-        sections.append(Section("The fit", note, [charts.learning_curve(policy)]))
+    if any(result.end_to_end for result in results.values()):
+        sections.append(_section_on_waits({one: results[one] for one in shown}))
+    warning = deadlock_warning(network)
+    note = (
+        f"{summary.headline(network)}. {diagram.caption(network)}"
+        + f" Warning: {warning}." * bool(warning)
+    )
+    sections.append(Section("The network", note, [diagram.network(model)]))
     if not results[name].deadlocked:  # a deadlock leaves no shares of time to show
         sections += _sections_on_behaviour(model, results[name], name, policy, horizon)
     if streams(network):
         note = "From arrival until a job leaves or is dropped, so dropping jobs shortens it."
         sections.append(Section("Time in system", note, [charts.time_in_system(results)]))
-    return page_of(network.name, verdict, sections, command)
+    if policy.report and policy.report.history:
+        note = "Rounds explore, so the returned policy can beat them all."
+        sections.append(Section("The fit", note, [charts.learning_curve(policy)]))
+    basis = f"Averages are {_time_covered(results[name])}. " if horizon else ""
+    if network.unit:
+        basis += f"Times are in {network.unit}, and losses per {network.unit}. "
+    note = (
+        f"The loss is the sum of the network's costs. Lower is better. {basis}Intervals are 95%, "
+        f"from runs that no fit used."
+    )
+    whole = Part(
+        rows=table(results), notes=[*alike(results), *footnotes(results), *briefing.method]
+    )
+    sections.append(Section("The comparison", note, [charts.comparison(results)], [whole]))
+    return page_of(network.name, briefing.decision, sections, command)

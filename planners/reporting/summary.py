@@ -19,6 +19,7 @@ from alp_gym.networks.load import Load, offered_load
 from alp_gym.networks.model import NetworkModel, network_of
 from alp_gym.networks.parts import Queue, Resource, Server, Source
 from alp_gym.networks.schedules import long_run
+from alp_gym.networks.shifts import no_roster_warning, wages_in_words
 from alp_gym.networks.units import time_in_words
 from alp_gym.support.checks import TooLargeError
 from planners.reporting import times
@@ -150,6 +151,7 @@ def facts(network: Network) -> dict[str, Any]:
         "deadlock_cycle": resource_cycle(network) or deadlock_cycle(network),
         "unit": network.unit,
         "job_cost": network.job_cost,
+        "busyness_cv": network.busyness_cv,
         "busiest_slot": _busiest_slot(network),
     }
     return {
@@ -253,7 +255,7 @@ def _with_further_keys(
     table: Table, entries: Sequence[Queue | Server | Source], unit: str | None
 ) -> list[tuple[Table, int]]:
     keys = _keys_in_use(
-        entries, apart_from={"name", "next", "dispatch", "fork", *_TIMES, *table[0]}
+        entries, apart_from={"name", "next", "dispatch", "fork", "shifts", *_TIMES, *table[0]}
     )
 
     def cell(entry: Queue | Server | Source, key: str) -> str:
@@ -346,10 +348,15 @@ def notes(network: Network) -> list[str]:
         assumption = "Throughputs and loads are the most that the network's jobs could bring."
     lines = [f"Bottleneck: {bottleneck}. {assumption}"]
     lines += _notes_on_times(network)
+    if network.busyness_cv:
+        lines.append(
+            f"Each day's demand varies about its rates, with a cv of {network.busyness_cv:g}."
+        )
     if network.job_cost:
         lines.append(f"Each job in the network costs {network.job_cost:g} in a unit of time.")
     if forks(network):
         lines.append("A queue counts each part of a job, and so does its throughput.")
+    lines += filter(None, [wages_in_words(network), no_roster_warning(network)])
     if network.resources:
         lines.append("The load of a resource leaves out the time that its holders wait.")
     if any(q.dispatch for q in network.queues) or any(s.dispatch for s in network.sources):

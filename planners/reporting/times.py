@@ -13,20 +13,10 @@ from alp_gym.networks.description import Network, schedules_of, streams
 from alp_gym.networks.distributions import Distribution
 from alp_gym.networks.load import offered_load
 from alp_gym.networks.schedules import Schedule, cut_into_slots, long_run, values_at
-from alp_gym.networks.units import SECONDS
 from alp_gym.support.arrays import Floats
 
 _MOST_ENTRIES_IN_WORDS, _MOST_ENTRIES_AS_VALUES = 6, 200
 """A longer schedule is only summed up: in a table's cell, and in JSON."""
-
-
-def readable_unit(time: float, unit: str) -> tuple[str, float]:
-    """The largest unit, up to `unit`, of which this time is at least one; and the factor to it."""
-    for shown in reversed(SECONDS):
-        factor = SECONDS[unit] / SECONDS[shown]
-        if factor >= 1 and (time * factor >= 1 - 1e-9 or not time > 0):
-            break
-    return shown, factor
 
 
 def slot_in_words(timeline: Timeline, slot: int, unit: str | None) -> str:

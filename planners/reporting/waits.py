@@ -1,13 +1,11 @@
 """The table of a policy's waits, service levels and throughputs."""
 
 import math
-from collections.abc import Iterable
 
 from alp_gym.evaluation.comparison import all_waits, marked
 from alp_gym.evaluation.results import TAIL, Evaluation, Waits, waits_name
-from alp_gym.networks.units import time_in_words
+from alp_gym.networks.units import suited_unit, time_in_words
 from alp_gym.support.text import shorten
-from planners.reporting.times import readable_unit
 
 _LEVELS, _LEVELS_WITH_TARGETS = (80, 95), (95, TAIL)
 """The percentiles that are shown. More would not fit a terminal."""
@@ -23,7 +21,7 @@ def waits_table(result: Evaluation) -> list[list[str]]:
     if result.end_to_end is None:
         return []
     rows = all_waits(result)
-    unit, factor = wait_unit((waits.mean for _, waits in rows), result.unit)
+    unit, factor = suited_unit((waits.mean for _, waits in rows), result.unit)
     has_targets = any(waits.target is not None for _, waits in rows)
     levels = _LEVELS_WITH_TARGETS if has_targets else _LEVELS
     some_left = any(waits.left for _, waits in rows)
@@ -59,13 +57,6 @@ def note_on_those_left(result: Evaluation) -> list[str]:
         "far, so the true waits are longer. For the target, it is followed beyond the horizon."
     )
     return [note] * any(waits.left for _, waits in all_waits(result))
-
-
-def wait_unit(waits: Iterable[float], unit: str | None) -> tuple[str | None, float]:
-    """A unit that suits the longest of some waits, and the factor from the network's to it."""
-    if unit is None:
-        return None, 1.0
-    return readable_unit(max(filter(math.isfinite, waits), default=0.0), unit)
 
 
 def _service_level(waits: Waits, unit: str | None) -> str:

@@ -10,6 +10,7 @@ from matplotlib.ticker import PercentFormatter
 from alp_gym.evaluation.comparison import loss_title
 from alp_gym.evaluation.results import Evaluation
 from planners.reporting import charts, page
+from planners.reporting.sections import Part, Section
 from planners.reporting.what_if import WhatIf, lowest_level, sizes
 
 Reading = Callable[[Evaluation], tuple[float, float]]
@@ -79,6 +80,6 @@ def render(study: WhatIf, command: str) -> str:
     heading = " ".join(study.answer()) or f"What if {' and '.join(study.varied)} changed?"
     rules = "the best rule, with the baseline" if network.rules else "the best standard rule"
     note = f"For each value, the best fitted policy and {rules}. Intervals are 95%."
-    table = page.Part(rows=study.table())
-    section = page.Section(network.name, " ".join([note, *study.notes()]), [draw(study)], [table])
+    table = Part(rows=study.table())
+    section = Section(network.name, " ".join([note, *study.notes()]), [draw(study)], [table])
     return page.page_of(network.name, heading, [section], command)

@@ -7,8 +7,10 @@ from alp_gym.evaluation.comparison import Comparison
 from alp_gym.heuristics.deciders import deciders_of
 from alp_gym.models.base import BaseModel
 from alp_gym.networks.model import network_of
+from alp_gym.networks.shifts import wages_in_words
 from alp_gym.policies.base import Policy
 from planners.common.constraints import UnmetBoundsError
+from planners.reporting.briefing import Briefing, briefing_of
 from planners.reporting.goals import Goals
 from planners.reporting.rules.policy import ShortRule
 from planners.reporting.rules.search import caps_of, short_rule
@@ -54,6 +56,20 @@ class Findings:
         """How the short rule fares beside the leader."""
         goals = Goals(self.plan.goals.levels, caps_of(self.policy))
         return beside_full_policy(self.results, SHORT_RULE, self.leader, goals)
+
+    def briefing(self, *on_rule: str) -> Briefing:
+        """What a report opens with. Further sentences may follow the short rule."""
+        network = network_of(self.plan.model)
+        short = (self.short_rule, [self.on_short_rule, *on_rule]) if self.short_rule else None
+        return briefing_of(
+            self.results,
+            list(self.rules),
+            self.leader,
+            self.plan.goals,
+            [self.summary, *self.notes],
+            short,
+            wages_in_words(network.network) if network else "",
+        )
 
 
 def has_short_rules(model: BaseModel) -> bool:

@@ -1,6 +1,7 @@
 """The settings that all studies share, and what they mean for one problem."""
 
 import logging
+import warnings
 from collections.abc import Collection, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import nullcontext
@@ -17,9 +18,9 @@ from alp_gym.models.base import BaseModel
 from alp_gym.models.measures import due_name
 from alp_gym.models.offers import Offer
 from alp_gym.models.protocol import count_states, typical_successors
-from alp_gym.networks.description import Network, due_streams, streams
+from alp_gym.networks.description import due_streams
 from alp_gym.networks.model import NetworkModel, network_of, require_network
-from alp_gym.networks.units import to_time
+from alp_gym.networks.shifts import no_roster_warning
 from alp_gym.policies.base import Policy
 from alp_gym.resolve import as_model
 from alp_gym.support import checks
@@ -29,6 +30,7 @@ from planners.common.refusals import left_out_if_refused
 from planners.exact.planner import ExactSolver
 from planners.reporting.goals import Goals, targets_of
 from planners.studies import entrants
+from planners.studies.levels import read_levels
 from planners.studies.states import state_of
 
 logger = logging.getLogger(__name__)
@@ -102,35 +104,21 @@ class Plan:
         else:
             require_exact(self.model)
         _ = self.goals, self.entrants
+        if (own := network_of(self.model)) and (doubt := no_roster_warning(own.network)):
+            warnings.warn(doubt, stacklevel=3)
 
     @cached_property
-    def _levels(self) -> dict[str, Sequence[Any]]:
-        """By queue or `due_name`, the share and the time, which is None for the network's own."""
-        if not isinstance(levels := self.service_level or {}, Mapping):
-            raise checks.wrong("service_level", levels, "a mapping from queues to shares")
-        network = network_of(as_model(self.env)) if levels else None
-        sources = (
-            {one.name: due_name(one.name) for one in network.network.sources} if network else {}
-        )
-        return {
-            sources.get(queue, queue): checks.several(
-                "service_level", level, 2, "values, a share and a time"
-            )
-            if isinstance(level, tuple | list)
-            else (level, None)
-            for queue, level in levels.items()
-        }
+    def _with_levels(self) -> tuple[BaseModel, dict[str, float]]:
+        if not self.service_level:
+            return as_model(self.env), {}
+        model = _require_waits(as_model(self.env), "service_level")
+        network, shares = read_levels(model.network, self.service_level)
+        return NetworkModel(network, model.actions.numbered, long_run=False), shares
 
-    @cached_property
+    @property
     def model(self) -> BaseModel:
         """The problem, in which a level's time is its queue's `target_wait` or its `due`."""
-        if not self._levels:
-            return as_model(self.env)
-        model = _require_waits(as_model(self.env), "service_level")
-        network = model.network
-        for name, (_, within) in self._levels.items():
-            network = _with_target(network, name, within)
-        return NetworkModel(network, model.actions.numbered, long_run=False)
+        return self._with_levels[0]
 
     @cached_property
     def span(self) -> Horizon | None:
@@ -150,14 +138,14 @@ class Plan:
             Constraint.on_time(dues[name], share)
             if name in dues
             else Constraint.service_level(name, share)
-            for name, (share, _) in self._levels.items()
+            for name, share in self._with_levels[1].items()
         ]
         return Constrained(max_drop=self.max_drop, max_abandon=self.max_abandon, constraints=levels)
 
     @cached_property
     def goals(self) -> Goals:
         """The same, as results are judged by them. The network's first rule is the baseline."""
-        levels: dict[Any, float] = {queue: share for queue, (share, _) in self._levels.items()}
+        levels: dict[Any, float] = self._with_levels[1]
         return Goals(levels, self.bounds.caps, next(iter(self._own_rules), None))
 
     @property
@@ -252,29 +240,6 @@ class Plan:
         return replace(
             results, results={**results, **plain}, batches={**results.batches, **apart.batches}
         )
-
-
-def _with_target(network: Network, level: str, within: Any) -> Network:
-    """The network in which a service level has this time, or with None one of its own."""
-    places: dict[str, tuple[Any, str]] = {due_name(s.name): (s, "due") for s in streams(network)}
-    places = {queue.name: (queue, "target_wait") for queue in network.queues} | places
-    part, key = places[checks.one_of("service_level", level, places)]
-    if within is None and getattr(part, key) is None:
-        kind, due = type(part).__name__.lower(), f", or write {due_name(level)!r} for its due"
-        raise ValueError(
-            f"service_level: the {kind} {part.name!r} has no {key}; give it one, or give the level "
-            f"a time, as in 80% in 20 s{due * bool(part.due)}"
-        )
-    if within is None:
-        return network
-    time = checks.number("service_level", to_time(within, network.unit, "service_level"), 0)
-    changed: dict[str, Any] = {
-        kind: [
-            replace(one, **{key: time}) if one is part else one for one in getattr(network, kind)
-        ]
-        for kind in ("queues", "sources")
-    }
-    return replace(network, **changed)
 
 
 def _require_waits(model: BaseModel, setting: str) -> NetworkModel:

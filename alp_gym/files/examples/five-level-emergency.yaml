@@ -1,4 +1,4 @@
-# An emergency department with five levels of urgency, beds, tests in parallel and a four-hour target.
+# An emergency department with five levels, beds, tests in parallel and a four-hour target.
 #
 # The figures are invented. A patient gets a bed when a doctor first sees them, and keeps it through
 # the tests and the review. Those of levels 4 and 5 are seen in a chair.
@@ -8,25 +8,21 @@ version: 1
 unit: h
 
 queues:
-  # Each level has the loss for an hour of waiting to be seen, and for an hour past the four.
-  level 1:
-    {arrival: 0.15, cost: 0, waiting_cost: 60, due: 4 h, tardiness_cost: 10, target_wait: 1 min,
-     fork: [blood, scan], next: review}
-  level 2:
-    {arrival: 1.1, cost: 0, waiting_cost: 12, due: 4 h, tardiness_cost: 10, target_wait: 10 min,
-     fork: [blood, {scan: 70%}], next: review}
-  level 3:
-    {arrival: 2.7, cost: 0, waiting_cost: 2, due: 4 h, tardiness_cost: 10, target_wait: 30 min,
-     fork: [{blood: 80%}, {scan: 40%}], next: review}
-  level 4:
-    {arrival: 2.2, cost: 0, waiting_cost: 0.5, due: 4 h, tardiness_cost: 10, target_wait: 1 h}
-  level 5:
-    {arrival: 0.8, cost: 0, due: 4 h, tardiness_cost: 10, target_wait: 2 h}
+  # Each level should be seen within its target. `late_cost` is the loss for each hour beyond that,
+  # and `tardiness_cost` for each hour in the department beyond the four.
+  level 1: {arrival: 0.15, target_wait: 1 min, late_cost: 300, due: 4 h, tardiness_cost: 10,
+            cost: 0, fork: [blood, scan], next: review}
+  level 2: {arrival: 1.1, target_wait: 10 min, late_cost: 60, due: 4 h, tardiness_cost: 10,
+            cost: 0, fork: [blood, {scan: 70%}], next: review}
+  level 3: {arrival: 2.7, target_wait: 30 min, late_cost: 8, due: 4 h, tardiness_cost: 10,
+            cost: 0, fork: [{blood: 80%}, {scan: 40%}], next: review}
+  level 4: {arrival: 2.2, target_wait: 1 h, late_cost: 2, due: 4 h, tardiness_cost: 10, cost: 0}
+  level 5: {arrival: 0.8, target_wait: 2 h, late_cost: 1, due: 4 h, tardiness_cost: 10, cost: 0}
   blood: {cost: 0}
   scan: {cost: 0}
   review: {cost: 0}
 
-job_cost: 1                # the loss for each hour that a patient is in the department
+job_cost: 0.25             # the loss for each hour that a patient is in the department
 
 servers:
   doctors:
@@ -39,4 +35,4 @@ servers:
   scanner: {serves: {scan: 20 min}, distribution: {kind: lognormal, cv: 0.5}, preemptive: false}
 
 resources:
-  beds: {count: 10, held_in: [level 1, level 2, level 3, blood, scan, review]}
+  beds: {count: 12, held_in: [level 1, level 2, level 3, blood, scan, review]}
