@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,8 @@ from scipy import sparse
 
 from alp_gym.support.arrays import Floats
 
-_GAP, _NODES = 2e-3, 100
-"""A search for whole numbers ends within this share of the least cost, or after so many nodes."""
+_MANY, _NODES = 150, 100
+"""With more whole numbers, a search takes many seconds. With fewer, it may take so many nodes."""
 
 
 class InfeasibleError(ValueError):
@@ -117,10 +118,11 @@ class Blocks:
         """Require that a matrix times each of some blocks sums to at most these limits."""
         self._rows.append((terms, limits))
 
-    def solve(self) -> tuple[list[Floats], float]:
-        """The values of each block at the least cost, to within a small gap; and that cost.
+    def solve(self, gap: float = 2e-3) -> tuple[list[Floats], float]:
+        """The values of each block at the least cost, to within this share; and that cost.
 
-        The search stops at a count of nodes and not of seconds, so that it can be repeated.
+        Many whole numbers are only rounded up or down from the solution in fractions. The search
+        stops at a count of nodes and not of seconds, so that it can be repeated.
         """
         from scipy import optimize
 
@@ -136,14 +138,18 @@ class Blocks:
             sparse.csc_matrix(sparse.bmat(blocks)),
             np.concatenate([b for _, b in self._rows]),
         )
-        for nodes in (_NODES, 1000 * _NODES):
-            result = optimize.milp(
-                costs / _unit(costs),
-                constraints=optimize.LinearConstraint(rows, ub=limits),
-                integrality=whole,
-                bounds=optimize.Bounds(low, high),
-                options={"mip_rel_gap": _GAP, "node_limit": nodes},
+        constraints = optimize.LinearConstraint(rows, ub=limits)
+        solve = partial(optimize.milp, costs / _unit(costs), constraints=constraints)
+        boxes = [(low, high, _NODES), (low, high, 1000 * _NODES)]
+        if whole.sum() > _MANY and (x := solve(bounds=optimize.Bounds(low, high)).x) is not None:
+            near = (
+                np.where(whole, np.floor(x + 1e-6), low),
+                np.where(whole, np.ceil(x - 1e-6), high),
             )
+            boxes.insert(0, (*near, 1))
+        for *box, nodes in boxes:
+            options = {"mip_rel_gap": gap, "node_limit": nodes}
+            result = solve(integrality=whole, bounds=optimize.Bounds(*box), options=options)
             if result.x is not None:
                 point = np.where(whole, result.x.round(), result.x) + 0.0
                 return np.split(point, np.cumsum(sizes)[:-1]), float(costs @ point)

@@ -129,7 +129,7 @@ class Program:
         aims: Sequence[Floats],
         reach: tuple[float, float],
         cuts: Sequence[Cut] = (),
-        whole: bool = True,
+        gap: float | None = 2e-3,
     ) -> tuple[Floats, float]:
         """The people on each tour, and their wages with the penalties.
 
@@ -137,20 +137,21 @@ class Program:
             trial, aims: The last trial, and for each target the level to aim at in each period.
             reach: How far y may fall and rise, in units of √n.
             cuts: Those of the trials that have failed.
-            whole: Without it, people may come in fractions.
+            gap: The share by which the wages may exceed the least. With None, people may come in
+                fractions.
         """
         cover, now = self._cover, trial.on_duty.ravel()
         root = np.tile(np.sqrt(np.maximum(trial.on_duty.sum(axis=0), 1)), len(self._open))
         dearest = cover.costs.max() or 1.0
         built = lp.Blocks()
-        x = built.unknowns(cover.costs + 1e-4 * dearest, whole=whole)
+        x = built.unknowns(cover.costs + 1e-4 * dearest, whole=gap is not None)
         y = built.unknowns(
             0.0 * now,
             np.maximum(now - np.ceil(reach[0] * root), 0),
             now + np.ceil(reach[1] * root),
-            whole=whole and any(pool.shrinkage for pool in cover.pools),
         )
-        built.at_most({y: sparse.eye_array(len(now)), x: -cover.works}, 0.0 * now)
+        rounded_off = cover.works @ trial.people - now  # it is taken to stay as it is
+        built.at_most({y: sparse.eye_array(len(now)), x: -cover.works}, -rounded_off * (now > 0))
         built.at_most({x: cover.limits[0]}, cover.limits[1])
 
         def at_least(terms: dict[int, Any], least: Floats, unit: Floats | float = 1.0) -> None:
@@ -178,7 +179,7 @@ class Program:
             at_least({u: _shares(levels)[counted]}, (aim - reached)[counted], unit)
         for weights, least in cuts:
             at_least({y: weights}, least, 1 / root.mean())
-        found, value = built.solve()
+        found, value = built.solve(gap or 0.0)
         return found[x], value
 
 

@@ -60,7 +60,7 @@ def wages_needed(search: Search, people: Floats, rule: Clauses, like: Clauses) -
     rule `like` are lowered for this one too."""
     trial = search.trial(people, rule)
     aims = search.aims(trial, search.ceilings(like))
-    return search.program.propose(trial, aims, (1.0, 2.0), whole=False)[1]
+    return search.program.propose(trial, aims, (1.0, 2.0), gap=None)[1]
 
 
 def best_of(search: Search, people: Floats, rules: dict[str, Clauses]) -> str:

@@ -27,14 +27,19 @@ logger = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class Stage:
     """Up to so many trials, each with this share of the last check's cycles. The program's reach
-    begins at `reach`, and shrinks as the trials go on."""
+    begins at `reach`, and shrinks as the trials go on. It is solved to within the `gap`."""
 
     trials: int
     share: float
     reach: float
+    gap: float
 
 
-ROUGH, CLOSE, FINE = Stage(8, 1 / 32, 1.0), Stage(6, 1 / 6, 0.4), Stage(3, 1, 0.2)
+ROUGH, CLOSE, FINE = (
+    Stage(7, 1 / 32, 1.0, 0.03),
+    Stage(5, 1 / 6, 0.4, 0.004),
+    Stage(3, 1, 0.2, 0.002),
+)
 _SHRINKING, _LEAST_REACH = 0.8, 0.1
 _FEWEST_CYCLES, _CHECKS = 16, 4
 _OUT_OF_REACH = 0.1
@@ -109,18 +114,17 @@ class Search:
                 "Wages of %s: %d levels short of their aim in %s cycles",
                 *(money(trial.cost), missed, f"{trial.cycles:,}"),
             )
+            if stage is FINE and trial.passes:  # it is as long as a check, and so as telling
+                missed = 0
             if missed:
                 cuts.append(self.program.cut(trial, aims))
             elif best is None or trial.cost < best.cost:
                 best = trial
             self._keep(trial, not missed)
             reach = max(stage.reach * _SHRINKING**number, _LEAST_REACH)
-            people, _ = self.program.propose(trial, aims, (reach, reach), cuts)
+            people, _ = self.program.propose(trial, aims, (reach, reach), cuts, stage.gap)
             wages = self.bench.cover.costs @ people + self.bench.cover.other_wages
-            on_duty = self.bench.cover.on_duty(people)
-            if (best and wages >= best.cost) or any(
-                (on_duty == one.on_duty).all() for one in tried
-            ):
+            if (best and wages >= best.cost) or any((people == one.people).all() for one in tried):
                 break
         return best or tried[-1]
 
@@ -144,6 +148,6 @@ class Search:
             ]
             cuts = [self.program.cut(trial, [np.maximum(aim, 1e-9) for aim in aims])]
             people = people if trial.passes else self.program.propose(trial, aims, (0, 1), cuts)[0]
-            if (self.bench.cover.on_duty(people) == trial.on_duty).all():
+            if (people == trial.people).all():
                 break
         return trial

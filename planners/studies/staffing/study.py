@@ -35,7 +35,7 @@ from planners.studies.staffing.trials import Bench, Trial, fitted_to
 
 logger = logging.getLogger(__name__)
 
-_STEPS, _CYCLES = (2**26, 2**28), 600
+_STEPS, _CYCLES = (2**25, 2**26), 600
 """By default a last check has so many cycles, as far as that takes from the one number of steps to
 the other."""
 _FEWEST_CYCLES, _MOST_CYCLES = 32, 2**15
@@ -79,8 +79,8 @@ def staff(
         service_level, max_abandon, max_drop: The targets, as in `compare`.
         per: They must be met in each period of this length, such as "1 h", and not only over the
             whole cycle. A job belongs to the period in which it comes.
-        max_steps: The steps of the last check. The search takes about ten times as many. With more,
-            a roster needs less of a margin.
+        max_steps: About how many events the last check may simulate. The search takes five to
+            fifteen times as many. With more, a roster needs less of a margin.
         seed, executor: For the simulations.
     """
     network = load_network(env) if isinstance(env, str | os.PathLike) else env
@@ -149,7 +149,8 @@ class _Study:
         needed = erlang.needs(cover, bench.targets, shown)
         usual = erlang.cheapest_cover(cover, needed)
         ample = erlang.cheapest_cover(cover, 2 * np.maximum(needed, np.roll(needed, 1, 1)) + 3)
-        fewest, most = (bench.cycles_in(self._steps or steps, usual) for steps in _STEPS)
+        events = (2 * erlang.flows(cover).sum() * cover.step) + cover.slots
+        fewest, most = ((self._steps or steps) / events for steps in _STEPS)
         cycles = int(np.clip(np.clip(_CYCLES, fewest, most), _FEWEST_CYCLES, _MOST_CYCLES))
         search = Search(bench, cycles, ample)
         standard = rules.standard_rules(

@@ -1,6 +1,5 @@
 """A roster under a rule, simulated, and judged by the targets."""
 
-import math
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
@@ -64,11 +63,6 @@ class Bench:
         cycle = self.cover.cycle, self.cover.slots
         tallies = tallies_by_period(model, policy, cycle, cycles, seed, self.executor)
         return [target.levels(tallies) for target in self.targets]
-
-    def cycles_in(self, steps: float, people: Floats) -> int:
-        """How many cycles of a roster take so many steps."""
-        network = self.cover.staffed(self.cover.on_duty(people))
-        return math.ceil(steps / NetworkModel(network, long_run=False).step_rate / self.cover.cycle)
 
 
 def fitted_to(network: Network, rule: Clauses) -> Clauses:
