@@ -23,7 +23,7 @@ LAYERS = [
     "alp_gym.models alp_gym.exact",
     "alp_gym.events",
     "alp_gym.networks",
-    "alp_gym.files alp_gym.tabular",
+    "alp_gym.files alp_gym.tabular alp_gym.logs",
     "alp_gym.problems",
     "alp_gym.resolve",
     "alp_gym.policies",

@@ -23,27 +23,13 @@ def read_text(path: Path, encoding: str | None, max_bytes: int, *, is_table: boo
         is_table: A table may be UTF-8 in spite of the `encoding`, which it can have from its
             network. It gets no warning, as digits are the same in every code page.
     """
-    import chardet
-
     with path.open("rb") as file:
         data = file.read(max_bytes + 1)
     if len(data) > max_bytes:
         raise TooLargeError(f"{path}: a file of this kind may have at most {max_bytes:,} bytes")
-    unpadded = data.rstrip(b"\x1a\0")
-    found = chardet.detect(
-        data if 0 in unpadded else unpadded,  # zeros at the end alone say nothing of the encoding
-        max_bytes=max_bytes,
-        include_encodings=[*_MARKED, "utf-8", "cp1252"],
-        no_match_encoding="cp1252",
-        compat_names=False,
-    )["encoding"]
-    if encoding and found not in _MARKED and not (is_table and found == "utf-8"):
-        found = encoding
-    found = found or "utf-8"  # with control characters
+    found = encoding_of(data, encoding, is_table)
     try:
         text = data.decode(found, "replace" if is_table and not encoding else "strict")
-    except LookupError:
-        raise wrong("encoding", encoding, "a name such as 'cp1251'") from None
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
         raise ValueError(f"{path}, line {line}: this is not {found} text; {_ADVICE}") from None
@@ -55,6 +41,31 @@ def read_text(path: Path, encoding: str | None, max_bytes: int, *, is_table: boo
         reading = f"not UTF-8, so read as Windows-1252 (as in {word[0]!r})"
         warnings.warn(f"{path}, line {line}: {reading}; if that is wrong, {_ADVICE}", stacklevel=3)
     return text
+
+
+def encoding_of(data: bytes, encoding: str | None, is_table: bool) -> str:
+    """The encoding of some bytes. The other arguments are as in `read_text`."""
+    import chardet
+
+    unpadded = data.rstrip(b"\x1a\0")
+    found = chardet.detect(
+        data if 0 in unpadded else unpadded,  # zeros at the end alone say nothing of the encoding
+        max_bytes=len(data) + 1,
+        include_encodings=[*_MARKED, "utf-8", "cp1252"],
+        no_match_encoding="cp1252",
+        compat_names=False,
+    )["encoding"]
+    if (
+        encoding
+        and found not in _MARKED
+        and not (is_table and found == "utf-8" and not data.isascii())
+    ):
+        found = encoding
+    try:
+        b"\0\0\0\0".decode(found or "utf-8", "replace")
+    except LookupError:
+        raise wrong("encoding", encoding, "a name such as 'cp1251'") from None
+    return found or "utf-8"  # with control characters
 
 
 def tidy(text: str) -> str:

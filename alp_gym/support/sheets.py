@@ -210,7 +210,7 @@ def _read_workbook(source: Source, max_rows: int) -> tuple[list[str], dict[str, 
         nonlocal seen
         if (seen := seen + len(cells) + 1) > MAX_CELLS:
             raise checks.TooLargeError(f"{path}: expected at most {MAX_CELLS:,} cells")
-        return [_cell_text(cell) for cell in cells]
+        return [cell_text(cell) for cell in cells]
 
     with (
         path.open("rb") as file,
@@ -231,7 +231,7 @@ def _read_workbook(source: Source, max_rows: int) -> tuple[list[str], dict[str, 
         return book.sheetnames, sheets
 
 
-def _cell_text(cell: Any) -> str:
+def cell_text(cell: Any) -> str:
     """A cell's value as a CSV file might have it, in a form that has only one reading."""
     value = cell.value
     if isinstance(value, datetime.datetime) and value < datetime.datetime(1900, 2, 1):

@@ -12,8 +12,9 @@ from typing import Any
 USERS_MODULE = "planners.cli.users_model"
 """The name under which the file of --model runs."""
 _SETTING = re.compile(
-    "^(caps|checkpoint|discount|horizon|max_abandon|max_drop|max_steps|per|precision|seed|service_level"
-    "|start|time_budget|top|waits)(?=:)"
+    "^(arrived|caps|checkpoint|dates|discount|hold_out|horizon|max_abandon|max_drop|max_steps"
+    "|per|period|precision|seed|service_level"
+    "|start|step|target_wait|time_budget|top|waits|zone)(?=:)"
 )
 """The library's arguments that are options too. A message begins with the one that it is about."""
 

@@ -15,6 +15,7 @@ from typer import Argument, Context, Option
 
 from planners.cli import blame
 from planners.cli.options import (
+    Columns,
     Evaluating,
     Fitting,
     Json,
@@ -208,6 +209,34 @@ def describe(problem: Problem, json: Json = False) -> None:
     from planners.cli import jobs, problems
 
     jobs.describe(problems.model_of(problem), json)
+
+
+@app.command("from-log")
+@flattened
+def from_log(
+    context: Context,
+    log: Annotated[str, Argument(metavar="LOG", help="A .csv, .csv.gz or .xlsx file.")],
+    columns: Columns,
+    running: Running,
+    period: Annotated[str, Option(metavar="TIME", help='"1 day" or "1 week".')] = "1 day",
+    step: Annotated[str | None, value("TIME", "How often demand and staff change.")] = None,
+    hold_out: Annotated[str, Option(metavar="SHARE", help="The days for the check.")] = "25%",
+    target_wait: Annotated[str | None, value("TIME", "That of every queue, such as 20 s.")] = None,
+    output: Annotated[str | None, value("FILE", "Write the network.", "--output", "-o")] = None,
+    report: Annotated[str | None, value("FILE", "Write a page with the check.")] = None,
+) -> None:
+    """Make a network from a log of calls or cases, and check it on the log's last days."""
+    from planners import studies
+    from planners.cli import outputs, settings, showing, terminal
+
+    outputs.require_ending("--output", output, (".yaml", ".yml"))
+    outputs.require_writable({"--output": output, "--report": report}, log)
+    layout = {key: given for key, given in vars(columns).items() if given is not None}
+    times = {"period": period, "step": step, "target_wait": target_wait}
+    with settings.of(running) as given, terminal.progress():
+        given |= {"hold_out": settings.number("--hold-out", hold_out), **times, **layout}
+        found = studies.from_log(log, **given)
+    showing.show_checked_model(found, output, report, shlex.join(["alp-gym", *context.obj]))
 
 
 @app.command()

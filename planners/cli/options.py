@@ -157,6 +157,33 @@ class Running:
     seed: Seed = "0"
 
 
+@dataclass(frozen=True, kw_only=True)
+class Columns:
+    """Which columns of a log hold what, and how to read them."""
+
+    began: Annotated[str, value("COLUMN", "When service began. Empty if the job abandoned.")]
+    ended: Annotated[str, value("COLUMN", "When it ended, or when the job abandoned.")]
+    arrived: Annotated[str | None, value("COLUMN", "When the job came. A case needs none.")] = None
+    queue: Annotated[str | None, value("COLUMN", "Its skill or activity.")] = None
+    server: Annotated[str | None, value("COLUMN", "Who served it.")] = None
+    case: Annotated[str | None, value("COLUMN", "The case of which the row is a step.")] = None
+    gave_up: Annotated[str | None, value("COLUMN", "When it abandoned, if not under --ended.")] = (
+        None
+    )
+    date: Annotated[str | None, value("COLUMN", "Its day, if the others have only times.")] = None
+    missing: Annotated[
+        list[str] | None, value("TEXT", "Stands for an empty cell, as 0:00:00 may.")
+    ] = None
+    dates: Annotated[str | None, value("ORDER", '"day first", "month first" or "year first".')] = (
+        None
+    )
+    zone: Annotated[str | None, value("ZONE", "The place's time zone, such as Europe/Paris.")] = (
+        None
+    )
+    sheet: Annotated[str | None, value("NAME", "A workbook's sheet.")] = None
+    encoding: Annotated[str | None, value("NAME", "The file's code page, such as cp1251.")] = None
+
+
 def flattened(command: Callable[..., None]) -> Callable[..., None]:
     """The command as typer needs it, with a parameter for each option of each of its groups."""
     groups: dict[str, Any] = {}

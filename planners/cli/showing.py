@@ -19,6 +19,7 @@ from alp_gym.networks.rules import STANDARD
 from alp_gym.support import formats, storage, text
 from planners.cli import outputs, terminal
 from planners.reporting import summary
+from planners.reporting.log_check import CheckedModel
 from planners.reporting.rules.policy import ShortRule
 from planners.reporting.sections import Section, rule_part
 from planners.reporting.waits import note_on_those_left, waits_table
@@ -107,6 +108,23 @@ def show_what_if(
             _save_figure(what_if_page.draw(study), plot)
         if page:
             storage.write_text(page, what_if_page.render(study, command))
+
+
+def show_checked_model(
+    found: CheckedModel, output: str | None, page: str | None, command: str
+) -> None:
+    """Save a network from a log, and show its check."""
+    if output:
+        found.save(output)
+    if page:
+        from planners.reporting.page import page_of
+
+        storage.write_text(
+            page, page_of(found.network.name, found.summary, found.sections(), command)
+        )
+    terminal.print_lines(found.summary)
+    terminal.print_sections(found.sections())
+    terminal.print_lines(*(f"Saved {path}." for path in (output, page) if path))
 
 
 def show_frontier(found: Frontier, as_json: bool, plot: str) -> None:

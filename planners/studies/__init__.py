@@ -5,8 +5,9 @@ frozen value. A new one makes its plans, and builds on `comparing.carry_out` and
 """
 
 from planners.studies.comparing import compare
+from planners.studies.logs import from_log
 from planners.studies.staffing.study import staff
 from planners.studies.tracing import frontier
 from planners.studies.variants import what_if
 
-__all__ = ["compare", "frontier", "staff", "what_if"]
+__all__ = ["compare", "from_log", "frontier", "staff", "what_if"]

@@ -28,7 +28,7 @@ def read_dates(
     rows = {when.date: row for row, when in reversed(moments) if when.date}
     texts = list(reversed(rows))
     daily = frame.divides(DAY) and any(when.time for _, when in moments)
-    readings = {name: {text: _date(text, name) for text in texts} for name in ORDERS}
+    readings = {name: {text: date_in(text, name) for text in texts} for name in ORDERS}
     if order:
         readings = {order: readings[order]}
     best = max(readings.values(), key=lambda dates: sum(map(bool, dates.values())))
@@ -43,7 +43,7 @@ def read_dates(
     for name, dates in readings.items():
         if all(dates.values()) and dates not in sound.values():
             sound[name] = {text: date for text, date in dates.items() if date}
-    sound = _likely(_with_right_weekdays(table, moments, sound), texts)
+    sound = likely_readings(_with_right_weekdays(table, moments, sound), texts)
     name, *others = sorted(sound, key=lambda name: _stride(sound[name]))
     if others and not daily:
         text = next(text for text in texts if sound[name][text] != sound[others[0]][text])
@@ -61,7 +61,7 @@ def _has_year(text: str) -> bool:
     return len(re.findall(r"\d+|[a-z]{3,}", text)) > 2 or text.isdecimal()
 
 
-def _date(text: str, order: str) -> datetime.date | None:
+def date_in(text: str, order: str) -> datetime.date | None:
     """A date in this order, if it is one. One that shows its own order is read in that."""
     with suppress(ValueError, OverflowError):
         if re.search("[a-z]", text) or text.isdecimal():
@@ -94,7 +94,7 @@ def _with_right_weekdays(
     return readings
 
 
-def _likely(readings: dict[str, Dates], texts: list[str]) -> dict[str, Dates]:
+def likely_readings(readings: dict[str, Dates], texts: list[str]) -> dict[str, Dates]:
     """The readings but for those that nobody means.
 
     With points the day comes first, unless another order brings the days closer. A year of two
@@ -128,7 +128,7 @@ def check_zones(table: Table, zones: Sequence[tuple[int, str, Row]]) -> None:
             other = f"that of the time before it is {before.upper() or 'not given'}"
             raise table.fault(row, f"{cause}, and {other}; give all the times in local time")
         changed = day
-    if all(_offset(zone) == 0 for _, zone, _ in zones):
+    if all(zone_offset(zone) == 0 for _, zone, _ in zones):
         table.warn(
             zones[0][2],
             "the times are in UTC, and are read by that clock. If the network's other times are "
@@ -136,7 +136,7 @@ def check_zones(table: Table, zones: Sequence[tuple[int, str, Row]]) -> None:
         )
 
 
-def _offset(zone: str) -> int | None:
+def zone_offset(zone: str) -> int | None:
     """The seconds by which a zone is ahead of UTC, if it shows them."""
     if found := re.match(r"(?:utc|gmt)? ?([+-])(\d\d?):?(\d\d)?", zone):
         return int(f"{found[1]}1") * (HOUR * int(found[2]) + 60 * int(found[3] or 0))
@@ -145,5 +145,5 @@ def _offset(zone: str) -> int | None:
 
 def _shift(zone: str, other: str) -> int | None:
     """The seconds between two zones, if both show their offsets."""
-    first, second = _offset(zone), _offset(other)
+    first, second = zone_offset(zone), zone_offset(other)
     return None if first is None or second is None else abs(first - second)
