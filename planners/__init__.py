@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from planners.paper.subgradient import SubgradientALP
     from planners.primal import PrimalALP
     from planners.reporting.handover import export_decisions
+    from planners.reporting.portable import export_policy
     from planners.reporting.rules.search import short_rule
     from planners.sb3.planner import SB3Baseline
 
@@ -32,6 +33,7 @@ __all__ = [
     "SampledALP",
     "SubgradientALP",
     "export_decisions",
+    "export_policy",
     "load_policy",
     "short_rule",
     "sweep",
@@ -48,6 +50,7 @@ _MODULES = {
     "SampledALP": "paper.sampled",
     "SubgradientALP": "paper.subgradient",
     "export_decisions": "reporting.handover",
+    "export_policy": "reporting.portable",
     "load_policy": "loading",
     "short_rule": "reporting.rules.search",
     "sweep": "common.fitting",

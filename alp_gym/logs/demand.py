@@ -12,7 +12,7 @@ from alp_gym.logs.records import Visits
 from alp_gym.logs.stamps import DAY
 from alp_gym.support.arrays import Floats, Ints
 
-HOUR = 3600
+HOUR, _FEW_JOBS = 3600, 8
 _CHANCE, _LEAST_CV = 0.01, 0.02
 """The days vary if Poisson's law gives their spread less than this chance, and its cv is no
 less."""
@@ -68,7 +68,7 @@ class Calendar:
 def whole_days(visits: Visits) -> tuple[Ints, list[str]]:
     """The days on which jobs came, without a first or a last one that the log cuts short; and a
     sentence on each of those."""
-    local = visits.local[visits.is_first]
+    local = np.sort(visits.local)
     days, firsts, counts = np.unique((local // DAY).astype(np.int64), True, return_counts=True)
     clock, notes, kept = local % DAY, [], np.ones(len(days), bool)
     for place, word in ((0, "begins"), (-1, "ends")) if len(days) > 2 else ():
@@ -78,6 +78,9 @@ def whole_days(visits: Visits) -> tuple[Ints, list[str]]:
         if beyond.mean() > max(0.05, 10 / counts[place]):
             kept[place] = False
             notes.append(f"The log {word} within a day, so that day is not used.")
+    if np.median(counts) < _FEW_JOBS:  # a day may then be empty by chance
+        every = np.arange(days[0], days[-1] + 1)
+        return every[np.isin(every % 7, days % 7)], []
     return days[kept], notes
 
 
@@ -98,7 +101,7 @@ def busyness_cv(visits: Visits, calendar: Calendar) -> float:
     totals, means = counts.sum(axis=1), calendar.means(counts)[calendar.places].sum(axis=1)
     if (freedom := len(totals) - len(np.unique(calendar.places[:, 0]))) < 1:
         return 0.0
-    dispersion = ((totals - means) ** 2 / means).sum()
+    dispersion = ((totals - means) ** 2 / np.maximum(means, 1e-9)).sum()
     cv = math.sqrt(max(dispersion / freedom - 1, 0) / means.mean())
     return (
         min(round(cv, 3), 3.0)

@@ -1,7 +1,7 @@
 """The network that some visits suggest, in hours."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from alp_gym.networks.distributions import EXPONENTIAL
 from alp_gym.networks.keys import BY_QUEUE
 from alp_gym.networks.parts import Queue, Server
 from alp_gym.networks.units import time_in_words
+from alp_gym.support.arrays import Floats
 
 RULE_NAME = "as in the log"
 
@@ -64,7 +65,7 @@ def _queue(visits: Visits, k: int, arrival: Any, target: float | None) -> Queue:
     )
 
 
-def _server(visits: Visits, calendar: Calendar, pool: staff.Pool, name: str) -> Server:
+def _server(visits: Visits, pool: staff.Pool, name: str) -> Server:
     lengths, serves, shapes = visits.ended - visits.began, {}, {}
     for k in pool.queues:
         own = lengths[pool.visits & (visits.queue == k)]
@@ -76,23 +77,38 @@ def _server(visits: Visits, calendar: Calendar, pool: staff.Pool, name: str) -> 
         if len(serves) > 1 and shapes
         else next(iter(shapes.values()), EXPONENTIAL)
     )
-    counts = staff.on_duty(visits, calendar, pool).tolist()
-    count = calendar.schedule(counts, calendar.step // staff.PIECES) or 1
     rates: Any = serves
-    return Server(name, rates, count, preemptive=False, distribution=distribution)
+    return Server(name, rates, preemptive=False, distribution=distribution)
 
 
-def network_from(
-    visits: Visits, calendar: Calendar, name: str, target: float | None
-) -> tuple[Network, list[str]]:
-    """The network, and sentences on what was assumed. `target` is every queue's `target_wait`."""
+class Draft(NamedTuple):
+    """A network that lacks its counts, each pool's mean servers in each slot, and the
+    assumptions."""
+
+    network: Network
+    calendar: Calendar
+    on_duty: list[Floats]
+    notes: list[str]
+
+    def staffed(self, factor: float = 1.0) -> Network:
+        """The network with so many times those servers."""
+        step = self.calendar.step // staff.PIECES
+        counts = (
+            self.calendar.schedule(staff.in_pieces(factor * own), step) for own in self.on_duty
+        )
+        pairs = zip(self.network.servers, counts, strict=True)
+        return replace(self.network, servers=[replace(one, count=n or 1) for one, n in pairs])
+
+
+def draft_of(visits: Visits, calendar: Calendar, name: str, target: float | None) -> Draft:
+    """What some visits suggest. `target` is every queue's `target_wait`."""
     rates = [
         [float(f"{rate:.4g}") for rate in own] for own in demand.arrival_rates(visits, calendar)
     ]
     queues = [_queue(visits, k, calendar.schedule(own), target) for k, own in enumerate(rates)]
     pools = staff.pools_of(visits, calendar)
     names = ["servers"] if len(pools) == 1 else [f"pool {k + 1}" for k in range(len(pools))]
-    servers = [_server(visits, calendar, pool, one) for pool, one in zip(pools, names, strict=True)]
+    servers = [_server(visits, pool, one) for pool, one in zip(pools, names, strict=True)]
     rule, on_rule = order.suggested(visits, pools)
     cv = demand.busyness_cv(visits, calendar) * any(isinstance(q.arrival, dict) for q in queues)
     notes = [
@@ -122,6 +138,7 @@ def network_from(
         on_rule,
         "Each job costs 1 in an hour. The log shows no costs, wages or shifts; add your own.",
     ]
-    return Network(
-        queues, servers, name=name, unit="h", rules={RULE_NAME: rule}, busyness_cv=cv
-    ), notes
+    network = Network(queues, servers, name=name, unit="h", rules={RULE_NAME: rule}, busyness_cv=cv)
+    return Draft(
+        network, calendar, [staff.on_duty(visits, calendar, pool) for pool in pools], notes
+    )

@@ -15,7 +15,7 @@ import numpy as np
 from alp_gym.logs.demand import Calendar
 from alp_gym.logs.records import Visits
 from alp_gym.logs.stamps import DAY
-from alp_gym.support.arrays import Bools, Floats, Ints
+from alp_gym.support.arrays import Bools, Floats
 
 _SKILL = 0.02
 """A server has the skill of a queue that makes this share of its jobs."""
@@ -111,8 +111,8 @@ def _present(visits: Visits, calendar: Calendar, own: Bools) -> Floats:
     return np.asarray(come.cumsum(axis=1) - go.cumsum(axis=1) + go)
 
 
-def on_duty(visits: Visits, calendar: Calendar, pool: Pool) -> Ints:
-    """The pool's servers in each of `PIECES` pieces of each slot."""
+def on_duty(visits: Visits, calendar: Calendar, pool: Pool) -> Floats:
+    """The pool's mean servers in each slot."""
     waits = np.isin(visits.queue, pool.queues) & (
         visits.waited_until - visits.arrived > 2 * visits.tick
     )
@@ -153,7 +153,10 @@ def on_duty(visits: Visits, calendar: Calendar, pool: Pool) -> Ints:
     )
     means = np.where(seen, work / np.maximum(time, 1e-9), np.ceil(calendar.means(usual) - _WHOLE))
     means = np.where(abs(means - means.round()) <= _WHOLE, means.round(), means)
-    counts = (
-        np.diff(np.round(means[:, None] * np.arange(PIECES + 1)), axis=1).astype(np.int64).ravel()
-    )
-    return counts if counts.any() else np.repeat(1 * (calendar.means(usual) > 0), PIECES)
+    return np.where(calendar.means(usual) > 0, np.maximum(means, 1 / PIECES), means)
+
+
+def in_pieces(means: Floats) -> list[int]:
+    """Whole numbers with these means, `PIECES` for each."""
+    totals = np.round(means[:, None] * np.arange(PIECES + 1))
+    return [*map(int, np.diff(totals, axis=1).ravel())]

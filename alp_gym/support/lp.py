@@ -1,8 +1,10 @@
 """Linear and integer programs through HiGHS, and those with a ball or squares through Clarabel."""
 
 import math
+import os
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -102,6 +104,19 @@ def minimise(
     return Optimum(result.x, float(result.fun) * unit, prices)
 
 
+@contextmanager
+def _silence() -> Iterator[None]:
+    """Some releases of HiGHS print traces to the process's output, where they would spoil JSON."""
+    kept = os.dup(1)
+    with open(os.devnull, "w") as nowhere:
+        os.dup2(nowhere.fileno(), 1)
+    try:
+        yield
+    finally:
+        os.dup2(kept, 1)
+        os.close(kept)
+
+
 class Blocks:
     """An integer program that is put together from blocks of unknowns."""
 
@@ -149,7 +164,8 @@ class Blocks:
             boxes.insert(0, (*near, 1))
         for *box, nodes in boxes:
             options = {"mip_rel_gap": gap, "node_limit": nodes}
-            result = solve(integrality=whole, bounds=optimize.Bounds(*box), options=options)
+            with _silence():
+                result = solve(integrality=whole, bounds=optimize.Bounds(*box), options=options)
             if result.x is not None:
                 point = np.where(whole, result.x.round(), result.x) + 0.0
                 return np.split(point, np.cumsum(sizes)[:-1]), float(costs @ point)

@@ -337,6 +337,19 @@ def decisions(
     terminal.print_lines(f"Saved {output}.")
 
 
+@app.command("export-policy")
+@flattened
+def export_policy(policy: PolicyName, problem: Problem, output: Output = "policy.json") -> None:
+    """Write a policy as JSON, for a program in any language to follow."""
+    import planners
+    from planners.cli import outputs, problems, terminal
+
+    outputs.require_writable({"--output": output}, *problem.inputs, policy)
+    found, model = problems.policy_and_model(policy, problem)
+    planners.export_policy(model, found, output)
+    terminal.print_lines(f"Saved {output}.")
+
+
 @app.command()
 @flattened
 def export(

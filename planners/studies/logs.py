@@ -2,14 +2,17 @@
 
 import logging
 import math
+from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from alp_gym.evaluation.periods import tallies_by_period
+from alp_gym.evaluation.waits import ratio
 from alp_gym.events import tokens as tk
 from alp_gym.heuristics import Rule
 from alp_gym.networks.description import Network
@@ -29,6 +32,7 @@ logger = logging.getLogger(__name__)
 _DAY, _HOUR = int(SECONDS["day"]), int(SECONDS["h"])
 _VISITS, _CYCLES = 2**21, (16, 1024)
 """The check simulates about so many visits, in at least and at most so many cycles."""
+_CLOSE_ENOUGH, _MOST_FACTOR, _HALVINGS = 0.1, 2.0, 7
 _JOBS_IN_A_SLOT = 25
 """By default, slots are halved from an hour while an open one has so many jobs, in all its days."""
 
@@ -95,27 +99,66 @@ def from_log(
     jobs = calendar.folded(calendar.by_day(learned.local[learned.is_first]))
     usual = _HOUR // 2 if np.median(jobs[jobs > 0]) >= 2 * _JOBS_IN_A_SLOT else _HOUR
     calendar = replace(calendar, step=int(_seconds("step", step)) if step else usual)
-    found, assumed = network.network_from(
-        learned, calendar, Path(path).name.partition(".")[0], target
-    )
+    draft = network.draft_of(learned, calendar, Path(path).name.partition(".")[0], target)
     if target is None:
         waits = (learned.began - learned.arrived)[learned.served]
         target = max(float(f"{np.quantile(waits, 0.8):.1g}"), learned.tick) / _HOUR
 
     logger.info("Simulating it beside the log")
-    hours = demand.Calendar(held_days, int(repeats), _HOUR)
     visits_in_cycle = len(learned.queue) / first_held * repeats / _DAY
     cycles = int(np.clip(_VISITS / visits_in_cycle, *_CYCLES))
+    simulate = partial(_simulated, target=target, cycles=cycles, executor=executor)
+    first, last = (demand.Calendar(own, int(repeats), _HOUR) for own in (calendar.days, held_days))
+    factor = _calibration(
+        _observed(learned, first, target),
+        lambda factor: simulate(draft.staffed(factor), first, cycles=cycles // 4, seed=seed + 1),
+    )
+    on_factor = (
+        f"The counts of servers were multiplied by {factor:.3g}, to match the first days' waits."
+    )
     return CheckedModel(
-        network=found,
+        network=draft.staffed(factor),
         rows=rows,
         left_out=dict(left_out),
-        assumptions=[*notes, *assumed],
+        assumptions=[*notes, *draft.notes, *[on_factor] * (factor != 1)],
         days=(first_held, len(days) - first_held),
         target=target,
-        observed=_observed(held, hours, target),
-        simulated=_simulated(found, hours, target, cycles, seed, executor),
+        observed=_observed(held, last, target),
+        simulated=simulate(draft.staffed(factor), last, seed=seed),
     )
+
+
+def _calibration(observed: Floats, simulate: Callable[[float], Floats | None]) -> float:
+    """The factor on the servers under which the model's congestion is that of the log. It is 1
+    unless the two differ by a tenth, and by the log's standard error.
+
+    Real staff follow the day's demand, and the moments at which jobs wait are also those at which
+    few are at hand. Both make the measured counts too low.
+    """
+
+    def congestion(tallies: Floats) -> Floats:
+        """The geometric mean of the mean wait and the share that abandons, with its relative
+        error."""
+        sums = tallies.sum(axis=(1, 2)).T
+        figures = [ratio(sums[tk.WAIT], sums[tk.BEGUN])]
+        figures += [ratio(sums[tk.ABANDONED], sums[tk.CAME])] * bool(
+            observed[..., tk.ABANDONED].any()
+        )
+        means, errors = np.maximum(np.nan_to_num(figures), 1e-300).T
+        return np.array([np.log(means).mean(), (errors / means).mean()])
+
+    def excess(factor: float) -> float:
+        tallies = simulate(factor)
+        return math.inf if tallies is None else float(congestion(tallies)[0] - aim)
+
+    aim, noise = congestion(observed)
+    if not observed[..., tk.WAIT].any() or abs(gap := excess(1.0)) <= max(_CLOSE_ENOUGH, noise / 2):
+        return 1.0
+    low, high = (1.0, _MOST_FACTOR) if gap > 0 else (1 / _MOST_FACTOR, 1.0)
+    for _ in range(_HALVINGS):
+        middle = math.sqrt(low * high)
+        low, high = (middle, high) if excess(middle) > 0 else (low, middle)
+    return round(high, 3)
 
 
 def _seconds(name: str, time: Any) -> float:

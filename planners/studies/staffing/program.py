@@ -13,7 +13,8 @@ where W averages over the slots that bear on a job of slot t, and one *slope* c_
 target is measured by simulation. A period of one slot needs z_t + v_t above its aim. A longer one
 needs the mean of its levels above it, each under a concave line that follows the logistic curve.
 Rosters that have failed leave *cuts*, as in Atlason, Epelman and Henderson (2004), and y stays near
-y⁰. What no roster can reach costs a penalty, so that the program always has a solution.
+y⁰. Late in a search the program is *cautious*, and gives up a server less readily than it adds one.
+What no roster can reach costs a penalty, so that the program always has a solution.
 """
 
 import math
@@ -130,6 +131,7 @@ class Program:
         reach: tuple[float, float],
         cuts: Sequence[Cut] = (),
         gap: float | None = 2e-3,
+        caution: float = 1.0,
     ) -> tuple[Floats, float]:
         """The people on each tour, and their wages with the penalties.
 
@@ -139,19 +141,22 @@ class Program:
             cuts: Those of the trials that have failed.
             gap: The share by which the wages may exceed the least. With None, people may come in
                 fractions.
+            caution: A server fewer is taken to do so many times the harm that one more does good.
         """
         cover, now = self._cover, trial.on_duty.ravel()
         root = np.tile(np.sqrt(np.maximum(trial.on_duty.sum(axis=0), 1)), len(self._open))
         dearest = cover.costs.max() or 1.0
         built = lp.Blocks()
         x = built.unknowns(cover.costs + 1e-4 * dearest, whole=gap is not None)
-        y = built.unknowns(
-            0.0 * now,
-            np.maximum(now - np.ceil(reach[0] * root), 0),
-            now + np.ceil(reach[1] * root),
-        )
-        rounded_off = cover.works @ trial.people - now  # it is taken to stay as it is
-        built.at_most({y: sparse.eye_array(len(now)), x: -cover.works}, -rounded_off * (now > 0))
+        rise = built.unknowns(0.0 * now, 0, np.ceil(reach[1] * root))
+        fall = built.unknowns(0.0 * now, 0, np.minimum(np.ceil(reach[0] * root), now))
+        # What shrinkage rounds off is taken to stay as it is.
+        there, same = np.where(now > 0, cover.works @ trial.people, 0), sparse.eye_array(len(now))
+        built.at_most({rise: same, fall: -same, x: -cover.works}, -there)
+
+        def changed(rows: Any) -> dict[int, Any]:
+            return {rise: rows / math.sqrt(caution), fall: -rows * math.sqrt(caution)}
+
         built.at_most({x: cover.limits[0]}, cover.limits[1])
 
         def at_least(terms: dict[int, Any], least: Floats, unit: Floats | float = 1.0) -> None:
@@ -164,13 +169,12 @@ class Program:
             reached, logits = levels.judged[0], _logits(levels)
             counted = np.flatnonzero(np.isfinite(reached) & (aim > 0))
             if levels.target.slots == 1:
-                least = gradient[counted] @ now + logit(aim[counted]) - logits[counted]
-                at_least({y: gradient[counted]}, least)
+                at_least(changed(gradient[counted]), logit(aim[counted]) - logits[counted])
                 continue
             rises = _concave(logits + _KNOTS[:, None]) - _concave(logits)
             v = built.unknowns(np.zeros(cover.slots), -np.inf)
             u = built.unknowns(np.zeros(cover.slots), -np.inf, rises[-1])
-            built.at_most({v: each, y: -gradient}, -(gradient @ now))
+            built.at_most({v: each, **changed(-gradient)}, np.zeros(cover.slots))
             for j, slopes in enumerate(np.diff(rises, axis=0) / np.diff(_KNOTS)[:, None]):
                 built.at_most(
                     {u: each, v: sparse.diags_array(-slopes)}, rises[j] - slopes * _KNOTS[j]
@@ -178,7 +182,7 @@ class Program:
             unit = levels.target.slots / (aim * (1 - aim))[counted]
             at_least({u: _shares(levels)[counted]}, (aim - reached)[counted], unit)
         for weights, least in cuts:
-            at_least({y: weights}, least, 1 / root.mean())
+            at_least({rise: weights, fall: -weights}, least - weights @ now, 1 / root.mean())
         found, value = built.solve(gap or 0.0)
         return found[x], value
 

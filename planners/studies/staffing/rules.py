@@ -69,7 +69,9 @@ def best_of(search: Search, people: Floats, rules: dict[str, Clauses]) -> str:
     if len(rules) == 1:
         return next(iter(rules))
     logger.info("Trying %d rules", len(rules))
-    return min(rules, key=lambda name: wages_needed(search, people, rules[name], first))
+    wages = {name: wages_needed(search, people, rule, first) for name, rule in rules.items()}
+    logger.debug("Their wages: %s", wages)
+    return min(wages, key=wages.__getitem__)
 
 
 def first_guess(network: Network) -> Clauses:
@@ -136,6 +138,7 @@ def fitted(search: Search, people: Floats, rule: Clauses) -> Clauses:
         for move in list(_moves(rule)):
             while len(known) < _TRIALS and (other := _moved(rule, move)) and other not in known:
                 known[other] = wages_needed(search, people, other, start)
+                logger.debug("%s: %.0f, from %.0f", move, known[other], known[rule])
                 if known[other] > (1 - _LEAST_GAIN) * known[rule]:
                     break
                 rule = other

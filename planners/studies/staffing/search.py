@@ -27,20 +27,22 @@ logger = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class Stage:
     """Up to so many trials, each with this share of the last check's cycles. The program's reach
-    begins at `reach`, and shrinks as the trials go on. It is solved to within the `gap`."""
+    begins at `reach`, and shrinks as the trials go on, while its `caution` grows. It is solved to
+    within the `gap`."""
 
     trials: int
     share: float
     reach: float
     gap: float
+    caution: float
 
 
-ROUGH, CLOSE, FINE = (
-    Stage(7, 1 / 32, 1.0, 0.03),
-    Stage(5, 1 / 6, 0.4, 0.004),
-    Stage(3, 1, 0.2, 0.002),
-)
-_SHRINKING, _LEAST_REACH = 0.8, 0.1
+ROUGH = Stage(5, 1 / 32, 1.0, 0.03, 1.0)
+CLOSE = Stage(5, 1 / 6, 0.4, 0.004, 1.2)
+FINE = Stage(3, 1, 0.2, 0.002, 2.0)
+_SHRINKING, _LEAST_REACH, _MORE_CAUTION = 0.8, 0.1, 1.25
+_SETTLED = 0.01
+"""The rough stage ends when the wages move by less than this share."""
 _FEWEST_CYCLES, _CHECKS = 16, 4
 _OUT_OF_REACH = 0.1
 """Where even ample staff miss an aim, it becomes their level, less this share of what they miss."""
@@ -122,9 +124,12 @@ class Search:
                 best = trial
             self._keep(trial, not missed)
             reach = max(stage.reach * _SHRINKING**number, _LEAST_REACH)
-            people, _ = self.program.propose(trial, aims, (reach, reach), cuts, stage.gap)
+            caution = stage.caution * _MORE_CAUTION**number if missed else 1.0
+            people, _ = self.program.propose(trial, aims, (reach, reach), cuts, stage.gap, caution)
             wages = self.bench.cover.costs @ people + self.bench.cover.other_wages
             if (best and wages >= best.cost) or any((people == one.people).all() for one in tried):
+                break
+            if stage is ROUGH and number and abs(wages - trial.cost) < _SETTLED * wages:
                 break
         return best or tried[-1]
 
@@ -147,7 +152,11 @@ class Search:
                 aim * one.short(surely=True) for aim, one in zip(aims, trial.levels, strict=True)
             ]
             cuts = [self.program.cut(trial, [np.maximum(aim, 1e-9) for aim in aims])]
-            people = people if trial.passes else self.program.propose(trial, aims, (0, 1), cuts)[0]
+            people = (
+                people
+                if trial.passes
+                else self.program.propose(trial, aims, (0, 1), cuts, caution=2.0)[0]
+            )
             if (people == trial.people).all():
                 break
         return trial

@@ -174,15 +174,14 @@ class _Study:
         search.program.measure_slopes(search.trial(usual, standard["FCFS"]))
         name = rules.best_of(search, usual, standard)
         trial = search.improve(usual, standard[name], ROUGH)
-        if (better := rules.best_of(search, trial.people, standard)) != name:
-            name, trial = better, search.improve(trial.people, standard[better], ROUGH)
+        name = rules.best_of(search, trial.people, standard)
         for stage in (CLOSE, FINE):
             trial = search.improve(trial.people, standard[name], stage)
         trial = self._done[name] = search.confirm(trial)
         if not rules.has_choices(self._network):
             return
         rule = rules.first_guess(self._network)
-        for stage in (ROUGH, ROUGH, CLOSE):
+        for stage in (ROUGH, CLOSE):
             rule = rules.fitted(search, trial.people, rule)
             trial = search.improve(trial.people, rule, stage)
         self._done[_FITTED] = search.confirm(search.improve(trial.people, rule, FINE))
