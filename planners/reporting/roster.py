@@ -16,6 +16,8 @@ from alp_gym.support.arrays import Bools, Floats, Ints
 
 RULE_NAME = "roster's rule"
 """Its name under the staffed network's `rules`."""
+STANDARD, FITTED, USUAL, TODAY = "best standard rule", "fitted rule", "usual practice", "today"
+"""The names of the rosters beside it."""
 
 
 class Target(NamedTuple):
@@ -92,7 +94,7 @@ class Findings:
         cover, people: The tours, and the people on each.
         work: For each slot, the servers that the arriving work would keep busy.
         chosen, others: How it fares, and how these do where they apply: the cheapest roster under
-            the best standard rule, the usual practice, and today's `count`.
+            the other of the best standard rule and the fitted one, the usual practice, and today's `count`.
         cycles: The number of cycles behind its levels.
         shown_slots: The slots of a period in a table.
         is_checked: Whether its levels are from fresh runs. After Ctrl-C they may not be.

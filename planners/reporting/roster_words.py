@@ -13,7 +13,7 @@ from alp_gym.networks.description import day_of
 from alp_gym.networks.shifts import Tour, each, money
 from alp_gym.networks.units import time_in_words
 from alp_gym.support import formats, text
-from planners.reporting.roster import RULE_NAME, Findings, Levels, Outcome, Target
+from planners.reporting.roster import FITTED, RULE_NAME, STANDARD, TODAY, USUAL, Findings, Levels, Outcome, Target
 from planners.reporting.sections import Part, Section, rule_part
 
 _MOST_NAMED = 6
@@ -86,13 +86,10 @@ def decision(found: Findings) -> str:
             f"short on {short}."
         )
     sentence = f"Work {roster}, to meet every target"
-    if rival := next(
-        (one for one in reversed(found.others) if one.name != "best standard rule"), None
-    ):
-        saving, whose = (
-            rival.cost - found.cost,
-            "today's roster" if rival.name == "today" else "the usual practice",
-        )
+    if rivals := [one for one in found.others if one.name in (USUAL, TODAY)]:
+        rival = rivals[-1]
+        saving = rival.cost - found.cost
+        whose = "today's roster" if rival.name == TODAY else "the usual practice"
         gap = (
             f"{money(abs(saving))} {'less' if saving > 0 else 'more'} than"
             if abs(saving) > 1e-9 * found.cost
@@ -144,10 +141,12 @@ def _costs_table(found: Findings) -> list[list[str]]:
 def _notes_on_costs(found: Findings) -> list[str]:
     notes = []
     for one in found.others:
-        if one.name == "best standard rule":
+        if one.name == STANDARD:
             saving = money(one.cost - found.cost)
             notes.append(f"The fitted rule saves {saving} over the best standard one, {one.rule}.")
-        elif one.name == "usual practice":
+        elif one.name == FITTED:
+            notes.append("A rule that was fitted to the roster saved nothing over this one.")
+        elif one.name == USUAL:
             notes.append(
                 "The usual practice is Erlang C for each period, and then the cheapest cover."
             )
@@ -217,11 +216,9 @@ def sections(found: Findings) -> list[Section]:
     method = (
         f"An integer program proposed each roster, and simulation judged it. The levels are from "
         f"{found.cycles:,} {runs}. ± is the half-width of a 95% interval, and a target is met if "
-        f"the "
-        "whole interval is on its right side. A job belongs to the period in which it comes, and "
-        "one "
-        "that is lost misses its target. The roster is the cheapest that was found, and is not "
-        "proved to be the cheapest there is."
+        "the whole interval is on its right side. A job belongs to the period in which it comes, "
+        "and one that is lost misses its target. The roster is the cheapest that was found, and is "
+        "not proved to be the cheapest there is."
     )
     lost = [
         f"{p.shrinkage:.0%} of the time of {p.name} is lost."

@@ -185,7 +185,7 @@ def test_gzip_a_date_column_zones_and_a_workbook(tmp_path):
     assert_as_simulated(read(tmp_path, gzip.compress(CLEAN.encode()), "log.csv.gz"))
     assert_as_simulated(read(tmp_path, with_date_column(), date="day", dates="year first"))
     assert_as_simulated(read(tmp_path, in_form("%Y-%m-%dT%H:%M:%S+01:00")))
-    utc = as_csv(ROWS, lambda t: stamp(t and t - 3600, "%Y-%m-%dT%H:%M:%SZ"))
+    utc = as_csv(ROWS, lambda t: stamp(t and int(t) - 3600, "%Y-%m-%dT%H:%M:%SZ"))
     assert_as_simulated(read(tmp_path, utc, zone="Europe/Paris"))
     assert "in UTC" in read(tmp_path, utc).notes[0]
     book = openpyxl.Workbook()

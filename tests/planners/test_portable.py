@@ -70,8 +70,8 @@ def test_reserves_tables_and_a_table_over_a_rule_decide_alike(tmp_path):
 def test_a_neural_policy_decides_alike(tmp_path):
     policy = load_policy(DATA / "policy-v1-perceptron.npz")
     model = policy.domain.model
-    states = np.random.default_rng(0).integers(3, size=(40, len(model.bounds)))
-    states = states[model.action_masks(states).all(axis=1)]
+    states = np.random.default_rng(0).integers(np.add(model.bounds, 1), size=(4000, len(model.bounds)))
+    states = states[model.action_masks(states).all(axis=1)][:100]
     theirs = exported(model, policy, tmp_path)
     decided = [outside_reader.decide(theirs, state)[0] for state in states.tolist()]
     assert len(set(decided)) > 1 and decided == policy.act(states, None).tolist()
@@ -97,11 +97,13 @@ def test_the_commands_write_a_policy_and_a_short_rule_that_others_can_follow(run
     whole, model = json.loads(Path("whole.json").read_text()), NetworkModel(DESK)
     assert whole["decisions"][0] == {"name": "both", "units": 2, "options": ["a", "b"]}
     clauses = json.loads(Path("short.json").read_text())["short"]
-    assert any("exceptions" in clause for clause in clauses)
+    first, skip = {"first": "b", "when": "b", "at_least": 5}, {"skip": "a", "when": "a", "below": 2}
+    by_hand = [{"at": "both", "order": ["a", "b"], "exceptions": [first, skip]}, {"at": "one"}]
     states, servers = states_at(model, np.arange(64)), {"both": (2, "ab"), "one": (1, "a")}
-    for state, efforts in zip(states, Rule(model, clauses).efforts(states), strict=True):
-        taken = outside_reader.by_short_rule(clauses, dict(zip("ab", state, strict=True)), servers)
-        assert [*taken["both"].values(), *taken["one"].values()] == efforts.tolist()
+    for rule in (clauses, by_hand):
+        for state, efforts in zip(states, Rule(model, rule).efforts(states), strict=True):
+            taken = outside_reader.by_short_rule(rule, dict(zip("ab", state, strict=True)), servers)
+            assert [*taken["both"].values(), *taken["one"].values()] == efforts.tolist()
 
 
 def test_the_stored_sample_is_still_followed():

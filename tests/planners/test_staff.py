@@ -87,17 +87,16 @@ def test_it_finds_the_cheapest_roster_and_beats_the_usual_practice(centre):
 
 
 def test_a_job_counts_in_the_period_in_which_it_comes():
-    """Jobs come at 0.5 and 1.5, and nobody serves until 2. One waits 1.5, and the other finds no
-    room."""
+    """Jobs come at 0.25 and 1.25, and nobody serves until 2. The second finds no room."""
     arrival = {"period": 4, "from": {0.25: 4, 0.5: 0, 1.25: 4, 1.5: 0}}
-    queue = Queue("a", arrival, 1, target_wait=1.6, distribution="fixed")
+    queue = Queue("a", arrival, 1, target_wait=1.8, distribution="fixed")
     network = Network(
         [queue], [Server("s", {"a": 2}, {"period": 4, "from": {0: 0, 2: 1}}, distribution="fixed")]
     )
     model = NetworkModel(network).with_waits()
     tallies = tallies_by_period(model, FCFS(model), (4, 4), 16, 0).mean(axis=0)[:, 0]
     assert tallies[:, [tk.CAME, tk.ON_TIME, tk.WAIT, tk.DROPPED]] == pytest.approx(
-        np.array([[1, 1, 1.5, 0], [1, 0, 0, 1], [0] * 4, [0] * 4])
+        np.array([[1, 1, 1.75, 0], [1, 0, 0, 1], [0] * 4, [0] * 4])
     )
 
 
@@ -183,7 +182,7 @@ def test_the_fitted_rule_saves_wages_over_the_best_standard_one(tmp_path):
     found = studies.staff(blend(), service_level={"calls": 0.85}, **SHORT)
     standard = found.others[0]
     assert found.passes and standard.name == "best standard rule" and found.cost < standard.cost
-    assert found.rule.clauses[0].keep_free["mail"] >= 1
+    assert found.rule.clauses[-1].keep_free["mail"] >= 1
     assert {tour.pool for tour, _ in found.roster} == {"both"}
     found.save(tmp_path / "staffed.yaml")
     staffed = load_network(tmp_path / "staffed.yaml")

@@ -70,7 +70,6 @@ def best_of(search: Search, people: Floats, rules: dict[str, Clauses]) -> str:
         return next(iter(rules))
     logger.info("Trying %d rules", len(rules))
     wages = {name: wages_needed(search, people, rule, first) for name, rule in rules.items()}
-    logger.debug("Their wages: %s", wages)
     return min(wages, key=wages.__getitem__)
 
 
@@ -138,7 +137,6 @@ def fitted(search: Search, people: Floats, rule: Clauses) -> Clauses:
         for move in list(_moves(rule)):
             while len(known) < _TRIALS and (other := _moved(rule, move)) and other not in known:
                 known[other] = wages_needed(search, people, other, start)
-                logger.debug("%s: %.0f, from %.0f", move, known[other], known[rule])
                 if known[other] > (1 - _LEAST_GAIN) * known[rule]:
                     break
                 rule = other

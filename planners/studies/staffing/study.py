@@ -27,7 +27,7 @@ from alp_gym.support.arrays import Floats
 from planners.common.constraints import Constrained
 from planners.common.fitting import Streams
 from planners.reporting import roster_words
-from planners.reporting.roster import RULE_NAME, Findings, Outcome, Target
+from planners.reporting.roster import FITTED, RULE_NAME, STANDARD, TODAY, USUAL, Findings, Outcome, Target
 from planners.studies.levels import read_levels
 from planners.studies.staffing import erlang, rules
 from planners.studies.staffing.search import CLOSE, FINE, ROUGH, Search
@@ -181,9 +181,9 @@ class _Study:
         if not rules.has_choices(self._network):
             return
         rule = rules.first_guess(self._network)
-        for stage in (ROUGH, CLOSE):
+        for _ in range(2):
             rule = rules.fitted(search, trial.people, rule)
-            trial = search.improve(trial.people, rule, stage)
+            trial = search.improve(trial.people, rule, CLOSE)
         self._done[_FITTED] = search.confirm(search.improve(trial.people, rule, FINE))
 
     def _others(self, search: Search, usual: Floats, standard: dict[str, Clauses]) -> list[Outcome]:
@@ -191,10 +191,10 @@ class _Study:
         logger.info("Simulating the usual practice")
         (name, rule), cycles = next(iter(standard.items())), max(search.cycles // 4, _FEWEST_CYCLES)
         trial = self._bench.roster(usual, rule, cycles, jobs=-1)
-        found = [Outcome("usual practice", name, trial.cost, trial.levels)]
+        found = [Outcome(USUAL, name, trial.cost, trial.levels)]
         if not lacks_count(self._network):
             levels = self._bench.levels(self._bench.cover.network, rule, cycles, jobs=-1)
-            found.append(Outcome("today", name, self._bench.cover.cost_of_count(), levels))
+            found.append(Outcome(TODAY, name, self._bench.cover.cost_of_count(), levels))
         return found
 
     def _result(
@@ -211,9 +211,11 @@ class _Study:
         names = {clauses: name for name, clauses in reversed(standard.items())}
         trial = min(self._done.values(), key=rank, default=search.best)
         assert trial is not None
-        if len(self._done) > 1 and trial is self._done[_FITTED]:
-            name, plain = next(iter(self._done.items()))
-            others = [Outcome("best standard rule", name, plain.cost, plain.levels), *others]
+        rivals = [
+            Outcome(FITTED if name == _FITTED else STANDARD, name, one.cost, one.levels)
+            for name, one in self._done.items()
+            if one is not trial
+        ]
         cover = self._bench.cover
         servers = cover.staffed(trial.on_duty).servers
         network = replace(self._network, servers=servers, rules={})
@@ -227,7 +229,7 @@ class _Study:
             people=trial.people.astype(np.int64),
             work=erlang.work(cover),
             chosen=Outcome("this roster", names.get(trial.rule, _FITTED), trial.cost, trial.levels),
-            others=others,
+            others=[*rivals, *others],
             cycles=trial.cycles,
             shown_slots=shown,
             is_checked=bool(self._done),
