@@ -3,10 +3,11 @@
 import logging
 import math
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -38,6 +39,10 @@ from alp_gym.support import checks
 from alp_gym.support.arrays import Seed
 
 logger = logging.getLogger(__name__)
+
+Result = TypeVar("Result")
+Done = dict[tuple[int, object], tuple[Policy, Any]]
+"""The policies that have been evaluated, each with its exact result or its runs."""
 
 
 def evaluate(
@@ -85,7 +90,7 @@ def evaluate(
             By default it is done where jobs must be followed anyway, or a `target_wait` is set.
     """
     options = seed, method, precision, max_steps, executor, deterministic, horizon, start, waits
-    return _compare(env, {"the policy": policy}, *options)["the policy"]
+    return compare_further({}, env, {"the policy": policy}, *options)["the policy"]
 
 
 def compare(
@@ -106,22 +111,25 @@ def compare(
     if not isinstance(policies, Mapping) or not policies:
         raise checks.wrong("policies", policies, "a mapping from names to policies")
     options = seed, method, precision, max_steps, executor, deterministic, horizon, start, waits
-    return _compare(env, policies, *options)
+    return compare_further({}, env, policies, *options)
 
 
-def _compare(
+def compare_further(
+    done: Done,
     env: Any,
     policies: Mapping[str, Any],
-    seed: Seed,
-    method: str,
-    precision: float,
-    max_steps: int | None,
-    executor: Executor | None,
-    deterministic: bool | None,
-    horizon: Any,
-    start: Any,
-    waits: bool | None,
+    seed: Seed = 0,
+    method: str = "simulation",
+    precision: float = 0.01,
+    max_steps: int | None = None,
+    executor: Executor | None = None,
+    deterministic: bool | None = None,
+    horizon: Any = None,
+    start: Any = None,
+    waits: bool | None = None,
 ) -> Comparison:
+    """`compare`, which goes on from what earlier calls with the same settings have left in
+    `done`."""
     checks.one_of("method", method, ("simulation", "exact"))
     checks.number("precision", precision, 0, 1)
     budget = None if max_steps is None else checks.whole("max_steps", max_steps, MIN_STEPS)
@@ -149,25 +157,26 @@ def _compare(
     if method == "exact":
         if waits:
             raise ValueError("waits: they are found by simulation, and method is 'exact'")
+        solve = partial(exact_over_horizon, horizon=span) if span else exact_evaluation
         results = {
-            name: exact_over_horizon(model, policy, span)
-            if span
-            else exact_evaluation(model, policy)
+            name: _kept(done, policy, method, partial(solve, model))
             for name, policy in policies.items()
         }
         batches: dict[str, tuple[float, ...]] = {
             name: (result.average_loss,) for name, result in results.items()
         }
     else:
-        if waits or (waits is None and _wants_waits(model, policies.values())):
-            model = model.with_waits()
+        waits = waits or (waits is None and _wants_waits(model, policies.values()))
+        model = model.with_waits() if waits else model
         model = for_horizon(model) if span else model
         require_steps(model, span, budget)
-        estimates: dict[str, AnyEstimate] = {}
-        for name, policy in policies.items():
+
+        def begin(policy: Policy) -> AnyEstimate:
             simulator = _simulator(model, policy, span)
-            estimates[name] = begin_estimate(model, simulator, common, budget, executor, span)
-        _extend_together(list(estimates.values()), precision)
+            return begin_estimate(model, simulator, common, budget, executor, span)
+
+        estimates = {name: _kept(done, one, waits, begin) for name, one in policies.items()}
+        _extend_together(list(dict.fromkeys(estimates.values())), precision)
         batches = {name: tuple(one.losses.tolist()) for name, one in estimates.items()}
         results = {name: estimate.result(precision) for name, estimate in estimates.items()}
         for name, estimate in estimates.items():
@@ -188,6 +197,13 @@ def _compare(
     )
 
 
+def _kept(done: Done, policy: Policy, way: object, work: Callable[[Policy], Result]) -> Result:
+    """The result of the work for a policy, which is done once for each way of evaluating it."""
+    if (key := (id(policy), way)) not in done:
+        done[key] = policy, work(policy)  # as long as the policy is held, no other gets its id
+    return cast(Result, done[key][1])
+
+
 def _simulator(model: BaseModel, policy: Policy, horizon: Horizon | None = None) -> Simulator:
     steps = horizon.steps if horizon else None
     return simulator_for(model, policy, cache=not policy.wraps_code, horizon=steps)
@@ -206,8 +222,10 @@ def _extend_together(estimates: list[AnyEstimate], precision: float) -> None:
     """Keep the runs equally long, as far as budgets allow, so that their noise is shared."""
     while True:
         live = [estimate for estimate in estimates if estimate.can_extend]
-        if all(estimate.meets(precision) for estimate in live):
+        most = max(estimate.doublings for estimate in estimates)
+        behind = [estimate for estimate in live if estimate.doublings < most]
+        if not behind and all(estimate.meets(precision) for estimate in live):
             return
-        for estimate in live:
+        for estimate in behind or live:
             estimate.extend()
-        logger.debug("doubled the runs of %d policies", len(live))
+        logger.debug("doubled the runs of %d policies", len(behind or live))

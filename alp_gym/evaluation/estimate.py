@@ -115,6 +115,11 @@ class Estimate:
         self._run(sum(self._lengths))
 
     @property
+    def doublings(self) -> int:
+        """How often that has been done."""
+        return len(self._lengths) - 1
+
+    @property
     def can_extend(self) -> bool:
         """Whether another doubling is within the budget and could change the verdict."""
         hopeless = self.deadlocked or self.flooded or self._runs_away(4, 10_000)

@@ -126,7 +126,7 @@ def exact_evaluation(model: BaseModel, policy: Policy) -> Evaluation:
         "the chain mixes too slowly for exact values, and is too large for a direct method; the "
         f"half-widths are bounds, and the average loss is {result.average_loss:.6g} ± "
         f"{result.half_width:.3g}",
-        stacklevel=4,
+        stacklevel=5,
     )
     return result
 

@@ -159,6 +159,7 @@ class HorizonEstimate:
     """One policy's replications, and what they show so far. It is used as an `Estimate` is."""
 
     drifting: Sequence[str] = ()
+    doublings = 0
 
     def __init__(
         self,
@@ -195,6 +196,7 @@ class HorizonEstimate:
     def extend(self) -> None:
         """Double the number of replications."""
         self._replicate(self._runs)
+        self.doublings += 1
 
     @property
     def can_extend(self) -> bool:

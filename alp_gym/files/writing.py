@@ -58,26 +58,31 @@ def _keys_in_use(part: Any, unit: str | None, apart_from: Any = ()) -> dict[str,
     return {name: _as_written(declared[name].kind, getattr(part, name), unit) for name in names}
 
 
-def _as_written(kind: Kind, value: Any, unit: str | None) -> Any:
-    """The value as people would write it, with its unit where that changes no digit."""
+def _as_written(kind: Kind, value: Any, unit: str | None, period: float = 0.0) -> Any:
+    """The value as people would write it, with its unit where that changes no digit. A time of day
+    within a `period` of a week has its weekday."""
     if value is None:
         return "inf"
     if kind.record is not None:
         declared = keys.keys_of(kind.record)
         return [
-            {k: _as_written(declared[k].kind, v, unit) for k, v in one.items()} for one in value
+            {
+                k: _as_written(declared[k].kind, v, unit, one.get("period", 0.0))
+                for k, v in one.items()
+            }
+            for one in value
         ]
     if isinstance(value, tuple):
-        return [_as_written(kind, one, unit) for one in value]
+        return [_as_written(kind, one, unit, period) for one in value]
     if isinstance(value, Mapping) and kind.may_be_scheduled:
-        steps = {exact_moment(time, unit): _plain(level) for time, level in value["from"].items()}
-        period = {"period": _time(value["period"], unit)} if "period" in value else {}
-        return period | {"from": steps}
+        period = value.get("period", 0.0)
+        steps = {exact_moment(t, unit, period): _plain(level) for t, level in value["from"].items()}
+        return ({"period": _time(period, unit)} if period else {}) | {"from": steps}
     if isinstance(value, Mapping):
         return {key: _as_written(kind, entry, unit) for key, entry in value.items()}
-    if kind.dimension == "time of day":
-        return exact_moment(value, unit)
-    if kind.dimension == "time" and value:
+    if kind.dimension == "time of day" and not (period and value == period):
+        return exact_moment(value, unit, period)
+    if kind.dimension in ("time", "time of day") and value:
         return _time(value, unit)
     if kind.form == "by queue" and kind.is_rate and value and unit:
         mean = time_in_words(1 / value, unit)

@@ -25,9 +25,9 @@ def moment(time: float, unit: str | None) -> str:
     return f"{days} day{'s' * (days > 1)} {clock}" if days else clock
 
 
-def exact_moment(time: float, unit: str | None) -> str:
-    """A `moment` that reads back as the very same number."""
-    text = moment(time, unit)
+def exact_moment(time: float, unit: str | None, cycle: float = 0.0) -> str:
+    """A `weekly_moment` that reads back as the very same number."""
+    text = weekly_moment(time, unit, cycle)
     return text if read_moment(text, unit, "") == time else repr(time)
 
 

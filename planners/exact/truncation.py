@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from alp_gym.evaluation.exact import exact_occupancy
 from alp_gym.events.model import EventModel
 from alp_gym.models.base import BaseModel
 from alp_gym.models.protocol import (
@@ -47,7 +48,8 @@ _MOST_STATES, _MOST_STATES_WITHOUT_STENCIL = 5_000_000, 500_000
 _SELDOM = 1e-4
 """The share of the time for which a buffer may be full. A queue's buffer grows if the queue is in
 its last third for a tenth of that."""
-_STEPS = 2**24
+_EXACT_STATES, _STEPS = 50_000, 2**24
+"""Up to so many states, those shares are found exactly, and otherwise by so many steps."""
 
 Solved = tuple[TablePolicy, int, dict[str, Any]]
 """The optimal policy, the iterations, and the fields of the report."""
@@ -163,11 +165,19 @@ class GrowingBuffers:
         if np.ndim(loss):
             loss = loss[numbers_of(model, np.atleast_2d(start_of(model)))[0]]
         logger.info("With buffers of %s, the optimum is %.6g", buffers.tolist(), loss)
+        states, shares = self._occupancy(model, policy)
+        lengths = states[:, self._queues]
+        full, crowded = (shares @ (lengths >= top) for top in (buffers, buffers / _GROWTH))
+        return _Solution(buffers, policy, float(loss), found["converged"], full, crowded)
+
+    def _occupancy(self, model: EventModel, policy: TablePolicy) -> tuple[Ints, Floats]:
+        """The states that occur under the policy, and their shares of the time."""
+        if count_states(model) <= _EXACT_STATES:
+            states, _, shares = exact_occupancy(model, policy, self._discount)
+            return states, shares
         rng, steps = np.random.default_rng(0), (_STEPS, _STEPS // 256)
         visits = visits_of(model, policy, self._discount, rng, steps, stride=8)
-        lengths = visits.states[:, self._queues]
-        full, crowded = (visits.shares @ (lengths >= top) for top in (buffers, buffers / _GROWTH))
-        return _Solution(buffers, policy, float(loss), found["converged"], full, crowded)
+        return visits.states, visits.shares
 
     def _extended(self, last: _Solution) -> TablePolicy:
         """The table where no queue is near its buffer, and elsewhere the best standard rule.

@@ -94,7 +94,8 @@ class Findings:
         cover, people: The tours, and the people on each.
         work: For each slot, the servers that the arriving work would keep busy.
         chosen, others: How it fares, and how these do where they apply: the cheapest roster under
-            the other of the best standard rule and the fitted one, the usual practice, and today's `count`.
+            the other of the best standard rule and the fitted one, the usual practice, and today's
+            `count`.
         cycles: The number of cycles behind its levels.
         shown_slots: The slots of a period in a table.
         is_checked: Whether its levels are from fresh runs. After Ctrl-C they may not be.

@@ -13,7 +13,17 @@ from alp_gym.networks.description import day_of
 from alp_gym.networks.shifts import Tour, each, money
 from alp_gym.networks.units import time_in_words
 from alp_gym.support import formats, text
-from planners.reporting.roster import FITTED, RULE_NAME, STANDARD, TODAY, USUAL, Findings, Levels, Outcome, Target
+from planners.reporting.roster import (
+    FITTED,
+    RULE_NAME,
+    STANDARD,
+    TODAY,
+    USUAL,
+    Findings,
+    Levels,
+    Outcome,
+    Target,
+)
 from planners.reporting.sections import Part, Section, rule_part
 
 _MOST_NAMED = 6

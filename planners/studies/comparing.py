@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from contextlib import nullcontext
 from typing import Any
 
-from alp_gym.evaluation.comparison import Comparison
+from alp_gym.evaluation.api import Done
 from alp_gym.policies.base import Policy
 from alp_gym.policies.outside import rules_in_code
 from alp_gym.support import checks
@@ -12,7 +12,6 @@ from planners.common.constraints import UnmetBoundsError
 from planners.common.fitting import Clock
 from planners.common.refusals import left_out_if_refused
 from planners.common.starts import rules_for
-from planners.reporting.rules.policy import ShortRule
 from planners.reporting.verdict import verdict
 from planners.studies import baselines, fairness
 from planners.studies.findings import Findings, shortened
@@ -58,13 +57,8 @@ def carry_out(plan: Plan, *, optimum: bool = False, short_rule: bool = False) ->
         unmet = next(iter(failures.values()))
         return Findings(plan, results, closest, rules, name, summary, tuple(notes), unmet=unmet)
 
-    def evaluate_with_rule_of(name: str) -> tuple[Comparison, ShortRule | None]:
-        short = shortened(plan, fitted[name]) if short_rule else {}
-        return plan.evaluate({**fitted, **closest, **short, **rules}), short.get(SHORT_RULE)
-
-    # All rows must come from one evaluation to share their noise, so the leader is first guessed.
-    guess = next(iter(fitted))
-    results, short = evaluate_with_rule_of(guess)
+    done: Done = {}
+    results = plan.evaluate({**fitted, **closest, **rules}, done)
     best, fair = plan.goals.best(results, fitted), None
     reference = plan.goals.reference(results, rules)
     caps = fairness.caps_for(plan, results[best], results[reference])
@@ -76,15 +70,18 @@ def carry_out(plan: Plan, *, optimum: bool = False, short_rule: bool = False) ->
         else:
             notes.insert(0, "That gain is not like for like: no fit lost as few jobs as the rule.")
     leader = fair or best
-    if fair or (short and leader != guess):
-        results, short = evaluate_with_rule_of(leader)
+    short = shortened(plan, fitted[leader]) if short_rule else {}
+    if fair or short:
+        results = plan.evaluate({**fitted, **closest, **short, **rules}, done)
     summary = verdict(results, rules, best, plan.goals, fair)
 
     solved = any(policy.report.details.get("exact_time") for policy in fitted.values())
     if optimum and not (solved or interrupted(fitted)):
         results, note = add_optimum_or_bound(plan.model, results, best, plan.goals)
         notes.append(note)
-    return Findings(plan, results, fitted, rules, leader, summary, tuple(notes), short)
+    return Findings(
+        plan, results, fitted, rules, leader, summary, tuple(notes), short.get(SHORT_RULE)
+    )
 
 
 def interrupted(fitted: Mapping[str, Policy]) -> bool:

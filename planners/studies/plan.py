@@ -6,10 +6,10 @@ from collections.abc import Collection, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import nullcontext
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
-import alp_gym
+from alp_gym.evaluation.api import Done, compare_further
 from alp_gym.evaluation.comparison import Comparison
 from alp_gym.evaluation.estimate import MIN_STEPS
 from alp_gym.evaluation.exact import require_exact
@@ -206,8 +206,11 @@ class Plan:
             return self.method == "exact"
         return self.max_steps is None and not self.follows_jobs and _cheap_to_solve(self.model)
 
-    def evaluate(self, policies: Mapping[str, Policy], **changes: Any) -> Comparison:
-        """`alp_gym.compare` with the plan's settings, and these changes to them.
+    def evaluate(
+        self, policies: Mapping[str, Policy], done: Done | None = None, **changes: Any
+    ) -> Comparison:
+        """`alp_gym.compare` with the plan's settings, and these changes to them. Calls that share
+        `done` evaluate no policy twice.
 
         A rule that reads the jobs' ages needs the simulator that follows each job. If the others do
         not, it is simulated apart.
@@ -225,14 +228,15 @@ class Plan:
             "executor": self.executor,
             **changes,
         }
+        compare = partial(compare_further, {} if done is None else done, self.model)
         by_age = {name: policy for name, policy in policies.items() if policy.reads_ages}
         others = {name: policy for name, policy in policies.items() if name not in by_age}
         if not (by_age and others) or (self.follows_jobs and not self.solves):
-            return alp_gym.compare(self.model, policies, **settings)
-        results = alp_gym.compare(self.model, others, **settings)
+            return compare(policies, **settings)
+        results = compare(others, **settings)
         steps = settings["max_steps"] or (None if settings["horizon"] else _STEPS_APART)
         settings |= {"method": "simulation", "max_steps": steps}
-        apart = alp_gym.compare(self.model, by_age, **settings)
+        apart = compare(by_age, **settings)
         # Waits in these rows alone could be compared with nothing.
         plain = {
             name: replace(one, waits={}, due={}, end_to_end=None) for name, one in apart.items()

@@ -70,7 +70,9 @@ def test_reserves_tables_and_a_table_over_a_rule_decide_alike(tmp_path):
 def test_a_neural_policy_decides_alike(tmp_path):
     policy = load_policy(DATA / "policy-v1-perceptron.npz")
     model = policy.domain.model
-    states = np.random.default_rng(0).integers(np.add(model.bounds, 1), size=(4000, len(model.bounds)))
+    states = np.random.default_rng(0).integers(
+        np.add(model.bounds, 1), size=(4000, len(model.bounds))
+    )
     states = states[model.action_masks(states).all(axis=1)][:100]
     theirs = exported(model, policy, tmp_path)
     decided = [outside_reader.decide(theirs, state)[0] for state in states.tolist()]

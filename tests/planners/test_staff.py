@@ -129,7 +129,7 @@ def test_breaks_shrinkage_a_most_and_a_week():
         and (cover.limits[0] @ people).max() == 6
         and set(cover.limits[1]) == {9}
     )
-    assert "period: 1 week" in network_text(network, [])
+    assert "starts: ['Sun 23:00']\n      period: 1 week" in network_text(network, [])
 
 
 def test_what_no_roster_can_meet_is_named_and_the_closest_returned(centre):

@@ -27,7 +27,16 @@ from alp_gym.support.arrays import Floats
 from planners.common.constraints import Constrained
 from planners.common.fitting import Streams
 from planners.reporting import roster_words
-from planners.reporting.roster import FITTED, RULE_NAME, STANDARD, TODAY, USUAL, Findings, Outcome, Target
+from planners.reporting.roster import (
+    FITTED,
+    RULE_NAME,
+    STANDARD,
+    TODAY,
+    USUAL,
+    Findings,
+    Outcome,
+    Target,
+)
 from planners.studies.levels import read_levels
 from planners.studies.staffing import erlang, rules
 from planners.studies.staffing.search import CLOSE, FINE, ROUGH, Search
