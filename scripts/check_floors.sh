@@ -21,6 +21,8 @@ export NUMBA_CACHE_DIR="$PWD/$folder/numba-cache" OPENBLAS_NUM_THREADS=1
   tests/alp_gym/test_{files,lp,models,time_stamps}.py \
   tests/alp_gym/test_envs.py::test_one_vector_copy_equals_the_scalar_environment \
   tests/test_launcher.py \
+  tests/planners/test_from_log.py::test_{a_log_as_people_save_it,gzip_a_date_column_zones_and_a_workbook} \
+  tests/planners/test_staff.py::test_steady_demand_gets_the_servers_of_erlangs_formula \
   tests/test_stored.py::test_files_that_cannot_be_read_say_why \
   tests/planners/test_bound.py::test_the_cuts_beat_the_quadratic_bound \
   tests/planners/test_cluster.py::test_the_command_line_on_a_cluster \

@@ -8,7 +8,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from alp_gym import Comparison, Network, Queue, Server, TabularModel, evaluate, export_model
+from alp_gym import (
+    Comparison,
+    Network,
+    Queue,
+    Server,
+    TabularModel,
+    evaluate,
+    export_model,
+    load_network,
+)
 from alp_gym.heuristics import LBFS, CMu
 from alp_gym.networks.description import to_record
 from alp_gym.support import formats, storage
@@ -201,6 +210,21 @@ def test_a_rule_for_a_network_with_forks_and_keys_by_queue_opens_whole():
     assert network.servers[0].batch == {"by_queue": {"a": 2}}
     assert network.servers[0].distribution == {"by_queue": {"b": "deterministic"}}
     assert rule.rule.by_due.tolist() == [2, 2]
+
+
+def test_a_policy_for_a_network_with_a_resource_acts_as_it_did():
+    policy = load_policy(DATA / "policy-v1-resources.npz")
+    result = evaluate(policy.domain.model, policy, method="exact")
+    assert policy.domain.network.network.resources[0].held_in == ("assess", "tests", "review")
+    assert result.average_loss == pytest.approx(4.0409, abs=1e-4)
+
+
+def test_a_staffed_network_keeps_its_shifts_its_roster_and_its_rule():
+    network = load_network(DATA / "network-v1-staffed.yaml")
+    (agents,) = network.servers
+    assert agents.count["from"] == {0: 0, 8: 6, 10: 10, 12: 6, 14: 0} and agents.wage == 20
+    assert dict(agents.shifts[1]) == {"length": 2, "starts": (8, 10, 12), "wage": 26}
+    assert network.rules["roster's rule"][0].by == "wait"
 
 
 @pytest.mark.parametrize(("kind", "loss"), [("tilted", 5.3195299), ("menu", 6.674529)])

@@ -84,7 +84,7 @@ class Tuning:
     divergence: float = 1e6
     depth: int = 6
     policy_sweeps: int = 8
-    corrected_states: int = 100_000
+    corrected_states: int = 20_000
     blocks: int = 1200
     block_states: int = 128
     grading: float = 1.7
