@@ -17,6 +17,7 @@ from alp_gym.heuristics.rule import to_scores
 from alp_gym.heuristics.standard import CMu
 from alp_gym.models.base import BaseModel
 from alp_gym.networks import status
+from alp_gym.networks.description import forks
 from alp_gym.networks.model import NetworkModel, network_of, require_network
 from alp_gym.networks.parts import Queue, Source, branch_shares, largest_batch, routes
 from alp_gym.networks.rules import Clause
@@ -127,6 +128,12 @@ def first_queues(model: BaseModel) -> list[str]:
     pooled = {name for server in network.servers if server.count for name in server.serves}
     first = pooled - {*onward, *split}
     return [q.name for q in network.queues if q.name in first and (q.fork or q.next or q.dispatch)]
+
+
+def takes_a_cap(model: BaseModel) -> bool:
+    """Whether it is a process, whose jobs split or hold resources, and can be held back."""
+    own = network_of(model)
+    return bool(own and (forks(own.network) or own.network.resources) and first_queues(own))
 
 
 def capped(model: BaseModel, jobs: int, rule: ScorePolicy) -> ScorePolicy:

@@ -317,7 +317,7 @@ def _source_causes(source: Source, queues: set[str]) -> _Causes:
 
 def _resource_causes(resource: Resource, network: _Described, holding: Holding) -> _Causes:
     if not resource.held_in:
-        yield "held_in", "expected the queues at which a job holds it, such as [a, b]"
+        yield "held_in", "it needs the queues at which a job holds it, such as [a, b]"
     if any(server.name == resource.name for server in network.servers):
         yield "name", "a server has this name too"
     for queue in resource.held_in:

@@ -3,11 +3,14 @@
 A *station* is a decision of servers: a pool, or one member of it that has a state of its own.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
+from alp_gym.events.stocks import holder_weights
 from alp_gym.events.table import NONE
+from alp_gym.networks.description import forks
 from alp_gym.networks.layout import Block
 from alp_gym.networks.model import NetworkModel
 from alp_gym.support.arrays import Ints
@@ -97,3 +100,18 @@ def waiting_jobs(model: NetworkModel, states: Ints) -> Ints:
         if row < waiting.shape[1] and variable not in model.layout.gates.values():
             waiting[:, row] -= states[:, variable]
     return waiting
+
+
+def add_resources(model: NetworkModel, values: list[int], given: Mapping[int, int]) -> None:
+    """Fill in the values on resources that are not given. A job that waits where one is taken has
+    then not taken it yet."""
+    waiting, instants = waiting_jobs(model, np.array([values]))[0], model.table.instants
+    for queue, gate in model.layout.gates.items():
+        values[gate] = given.get(gate, max(waiting[model.names.index(queue)], 0))
+    for stock, weights in zip(
+        model.layout.stocks.values(), holder_weights(instants) if instants else (), strict=True
+    ):
+        held = weights @ values  # parts share one, so with forks they may outnumber what there is
+        values[stock] = given.get(
+            stock, min(held, model.bounds[stock]) if forks(model.network) else held
+        )

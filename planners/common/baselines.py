@@ -13,11 +13,9 @@ from functools import cache, partial
 from typing import NamedTuple
 
 from alp_gym.heuristics import MinimumBatch, Threshold, standard_rules
-from alp_gym.heuristics.thresholds import admission_points, batch_sizes, capped, first_queues
+from alp_gym.heuristics.thresholds import admission_points, batch_sizes, capped, takes_a_cap
 from alp_gym.models.base import BaseModel
 from alp_gym.models.measures import STATE
-from alp_gym.networks.description import forks
-from alp_gym.networks.model import network_of
 from alp_gym.policies.score import ScorePolicy
 from planners.common.compass import compass_search
 from planners.common.constraints import Limits
@@ -99,8 +97,7 @@ def tuned_cap(
     model: BaseModel, validator: Validator, limits: Limits, clock: Clock
 ) -> dict[str, Tuned]:
     """The "work cap", for a process whose jobs split or hold resources."""
-    own = network_of(model)
-    if own is None or not (forks(own.network) or own.network.resources) or not first_queues(own):
+    if not takes_a_cap(model):
         return {}
     logger.info("Tuning the cap on the work in progress")
     family = _Family(

@@ -10,15 +10,14 @@ from typing import Any, cast
 
 import numpy as np
 
-from alp_gym.events.model import EventModel, events_of
-from alp_gym.events.table import NONE
+from alp_gym.events.model import events_of
 from alp_gym.models.base import BaseModel
 from alp_gym.models.protocol import count_states, states_at
 from alp_gym.networks.model import network_of
 from alp_gym.policies.base import Policy
 from alp_gym.policies.outside import as_policy
 from alp_gym.policies.perceptron import PerceptronPolicy
-from alp_gym.policies.score import Scores
+from alp_gym.policies.plain_scores import plain_scores
 from alp_gym.policies.table import table_of
 from alp_gym.resolve import as_model
 from alp_gym.support import checks, formats, storage
@@ -66,7 +65,7 @@ def export_policy(env: Any, policy: Any, path: storage.PathLike, *, seed: Seed =
 def _form(model: BaseModel, policy: Policy, rng: np.random.Generator) -> dict[str, Any]:
     rule, table = rule_of(policy), table_of(policy)
     if rule and not len(rule.rule.tilts):
-        return _scores(rule.model, Scores.of(rule), rule.rule.assigns)
+        return plain_scores(rule)
     if getattr(policy, "kind", None) == PerceptronPolicy.kind:
         neural = cast(PerceptronPolicy, policy).network
         layers = [{"weights": layer[:-1], "biases": layer[-1]} for layer in neural.layers]
@@ -103,37 +102,3 @@ def _table(model: BaseModel, policy: Policy, states: Ints, otherwise: Any) -> di
     if own := events_of(policy.domain.network or model):
         actions = own.actions.allocate(own.actions.to_choices(actions, len(states)))
     return {"form": "table", "states": states, "actions": actions, "otherwise": otherwise}
-
-
-def _scores(model: EventModel, scores: Scores, assigns: bool) -> dict[str, Any]:
-    """Each *supply* is a row of `find_free`: the variables, and then the decisions."""
-    (n, table), actions = (len(model.bounds), model.table), model.actions
-    instants = table.instants
-    supplies: list[dict[str, Any]] = [{"variable": k, "sign": 1, "constant": 0} for k in range(n)]
-    supplies += [{"variable": 0, "sign": 0, "constant": units} for units in actions.units]
-    stocks = instants.stocks.tolist() if instants else []
-    for k in stocks:
-        supplies[k] |= {"sign": -1, "constant": model.bounds[k]}
-    for row, supply in enumerate(supplies):
-        ties = instants.ties[instants.ties["row"] == row].tolist() if instants else []
-        supply["less"] = [[k, int(min(most, model.bounds[k]))] for k, _, most, _ in ties]
-    options = []
-    for a, (k, d) in enumerate(table.options.tolist()):
-        option = {"base": scores.base[a], "slopes": scores.slopes[a], "units": n + d}
-        option["levels"] = scores.by_level[..., a]
-        if k != NONE:
-            option |= {"jobs": k, "takes": actions.takes[a]}
-        elif (fills := actions.fills[a]) != NONE:
-            option["room"] = [fills, model.bounds[fills]]
-        if instants and k != NONE and (gate := instants.gates[k])["line"] != NONE:
-            option["gate"] = [
-                gate["line"],
-                *(v for s, v in enumerate(stocks) if gate["lacks"] >> s & 1),
-            ]
-        if len(scores.reserves) and (kept := scores.reserves[a])["units"]:
-            rows = list(range(n + kept["first"], n + kept["last"]))
-            option["reserve"] = {"units": kept["units"], "of": rows, "unless_above": kept["floor"]}
-        turns = bool(instants and instants.effects["setting"][a] != NONE)
-        plain = k != NONE and actions.takes[a] == 1 and not turns and "gate" not in option
-        options.append(option | {"assigned": bool(assigns and plain and not table.simple)})
-    return {"form": "scores", "may_idle": scores.may_idle, "supplies": supplies, "options": options}

@@ -6,13 +6,9 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
-import numpy as np
-
-from alp_gym.events.stocks import holder_weights
 from alp_gym.models.base import BaseModel
 from alp_gym.models.protocol import UNBOUNDED, check_states
 from alp_gym.networks import status
-from alp_gym.networks.description import forks
 from alp_gym.networks.model import NetworkModel
 from alp_gym.networks.units import has_unit
 from alp_gym.policies.domain import Domain
@@ -52,25 +48,11 @@ def state_of(text: str, model: BaseModel) -> tuple[Ints, bool, str | None]:
         if station.setting is not None and station.setting not in given:
             held = [hold.queue for hold in station.holds if hold.queue and values[hold.variable]]
             values[station.setting] = control.queues.index(held[0]) if held else 0
-    _add_resources(network, values, given)
+    status.add_resources(network, values, given)
     state = check_states([values], model.bounds, "STATE")
     network.require_state(state, "STATE")
     further = range(len(network.network.queues), len(values))
     return state, any(k not in given for k in further), clock
-
-
-def _add_resources(model: NetworkModel, values: list[int], given: Mapping[int, int]) -> None:
-    """Unless it is given, a job that waits where resources are taken has not taken them yet."""
-    waiting, instants = status.waiting_jobs(model, np.array([values]))[0], model.table.instants
-    for queue, gate in model.layout.gates.items():
-        values[gate] = given.get(gate, max(waiting[model.names.index(queue)], 0))
-    for stock, weights in zip(
-        model.layout.stocks.values(), holder_weights(instants) if instants else (), strict=True
-    ):
-        held = weights @ values  # parts share one, so with forks they may outnumber what there is
-        values[stock] = given.get(
-            stock, min(held, model.bounds[stock]) if forks(model.network) else held
-        )
 
 
 def _numbers(text: str, length: int) -> list[Any]:

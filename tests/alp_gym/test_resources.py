@@ -283,7 +283,7 @@ def test_a_file_its_description_and_its_count(tmp_path):
     ("make", "message"),
     [
         (lambda: beds(0), "resource 'beds', count: expected"),
-        (lambda: beds(held_in=[]), "held_in: expected the queues"),
+        (lambda: beds(held_in=[]), "held_in: it needs the queues"),
         (lambda: beds(held_in="assess"), "held_in: expected a list"),
         (lambda: beds(name="lab"), "name: a server has this name too"),
         (lambda: replace(beds(), time="discrete"), "resources: needs continuous time"),

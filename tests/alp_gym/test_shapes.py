@@ -103,7 +103,7 @@ def test_native_files(folder, place, value):
     if single and key not in ("queues", "servers", "serves"):
         return
     if not SCHEMA.is_valid(document):
-        parts = ("queues", "servers", "sources", "rules")
+        parts = ("queues", "servers", "sources", "resources", "rules")
         assert_refused(folder, document, key[:-1] if key in parts else key)
 
 

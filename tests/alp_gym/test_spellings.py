@@ -21,6 +21,7 @@ NETWORK = {
     "queues": [{"name": "q", "arrival": 1, "buffer": 50, "patience": 2}, {"name": "r"}],
     "servers": [{"name": "s", "serves": {"q": 5, "r": 5}}],
     "sources": [{"name": "door", "arrival": 1, "next": {"q": 1}}],
+    "resources": [{"name": "bed", "held_in": ["r"]}],
 }
 VALUES = [
     *(None, True, -1, 0, 0.5, 2, 2.5, 1e16, "", "soon", "2", "-2", "1/2", "50%", "0,5", "2 kg"),
@@ -41,9 +42,11 @@ ONLY_IN_FILES = (None, "", "none", ["fixed"])
 """A file's ways to leave a key out, and shapes for which Python has None and a plain word."""
 BETWEEN_VALUES = (
     "needs|cannot go with|no queue|not set|no server serves|never leave|probabilities sum|"
-    "must be true|does not serve|expected numbers by the new|every value of the schedule"
+    "must be true|does not serve|expected numbers by the new|every value of the schedule|"
+    "shrinkage: expected a number in"
 )
-"""The faults that depend on several values, of which a schema knows nothing."""
+"""The faults that depend on several values, or on the range of a number that is written as text, of
+which a schema knows nothing."""
 KEYS = [
     (part, name)
     for part, kind in {None: Network, **PARTS}.items()

@@ -3,6 +3,7 @@ import pickle
 import warnings
 from dataclasses import replace
 from operator import add
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ from alp_gym.heuristics import FCFS, LBFS
 from alp_gym.support.cluster import in_pairs
 from planners import DualALP, ExactSolver, SampledALP, sweep
 from tests.obvious import machine, same_policy
+from tests.planners.test_staff import CENTRE
 
 
 @pytest.fixture(scope="module")
@@ -58,6 +60,13 @@ def test_a_client_serves_as_an_executor(client, small):
 def test_the_command_line_on_a_cluster(client, run):
     command = "evaluate LBFS reentrant-2 --max-steps 4e6 --json"
     assert run(f"{command} --scheduler {client.scheduler.address}")[:2] == run(command)[:2]
+
+
+def test_a_roster_on_a_cluster_is_the_local_one(client, run):
+    Path("centre.yaml").write_text(CENTRE)
+    command = "staff centre.yaml --service-level calls=80% --max-steps 2e5 --json"
+    there = run(f"{command} --scheduler {client.scheduler.address}")
+    assert there[:2] == run(command)[:2] and '"passes": true' in there[1]
 
 
 @pytest.mark.parametrize("planner", ["exact", pytest.param("dual", marks=pytest.mark.long)])

@@ -19,6 +19,7 @@ from alp_gym.networks.load import offered_load
 from alp_gym.networks.model import NetworkModel
 from planners import ExactSolver, export_decisions, plots
 from planners.reporting import handover, summary
+from planners.reporting.briefing import Briefing
 from planners.reporting.page import render_page
 from tests.mixed import erratic_policy, small_models
 
@@ -243,7 +244,7 @@ def test_a_deadlock_is_not_shown_as_shares_of_time(tmp_path):
     model = NetworkModel(CYCLE)
     policy = CMu(model)
     results = compare(model, {"rule": policy}, method="exact")
-    page = render_page(model, results, "rule", policy, "", "", "", {})
+    page = render_page(model, results, {"rule": policy}, Briefing("", [], []), "")
     assert "can deadlock by blocking" in page
     assert "rule (deadlocks)" in page
     assert "Utilisation" not in page

@@ -9,8 +9,9 @@ from pathlib import Path
 import pytest
 
 from alp_gym import Comparison, Network, Queue, Server, compare
+from alp_gym.evaluation.api import compare_further
 from alp_gym.evaluation.comparison import table
-from alp_gym.heuristics import LBFS, Longer
+from alp_gym.heuristics import LBFS, CMu, Longer
 from alp_gym.networks.model import NetworkModel
 from planners.reporting.verdict import verdict
 
@@ -35,8 +36,18 @@ def test_a_gain_from_lost_jobs_is_shown_after_the_like_for_like_one(run):
     gains = [f"{1 - one.average_loss / rule.average_loss:.1%} below" for one in (fair, free)]
     (summary,) = [line for line in out.splitlines() if line.startswith("Like for like")]
     assert summary.index(gains[0]) < summary.index(gains[1])
-    assert "LBFS = LONGER = c-mu = MaxWeight = MaxPressure" in out
+    assert "does here: LBFS, LONGER, c-mu, MaxWeight, MaxPressure." in out
     assert rule.method == "exact"
+
+
+def test_a_comparison_that_goes_on_simulates_only_what_is_new(small, monkeypatch):
+    first, second, done = {"LBFS": LBFS(small)}, {"c-mu": CMu(small)}, {}
+    settings = {"precision": 0.002, "max_steps": 2**24}
+    earlier = compare_further(done, small, first, **settings)
+    monkeypatch.setattr(first["LBFS"], "compiled_form", None)  # it cannot be begun again
+    later = compare_further(done, small, first | second, **settings)
+    whole = compare(small, {"LBFS": LBFS(small)} | second, **settings)
+    assert later.batches == whole.batches and earlier["LBFS"].steps > 2**21
 
 
 def test_like_for_like_caps_abandonment_too(run):

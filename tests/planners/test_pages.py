@@ -29,7 +29,7 @@ def page_full_of(text):
 def test_text_stays_text_in_every_place_of_a_page(text):
     tags, texts = parsed(page_full_of(text))
     assert tags == parsed(page_full_of("plain"))[0]
-    assert texts.count(printable(text)) == 13
+    assert texts.count(printable(text)) == 14
 
 
 def test_importing_the_package_does_not_load_jinja():

@@ -58,7 +58,7 @@ def test_the_page_in_a_browser(page):
         tab.on("pageerror", messages.append)
         tab.goto(page.as_uri())
         assert (requests, messages, tab.title()) == ([page.as_uri()], [], ODD["name"])
-        assert "best standard rule" in tab.inner_text("h1")
+        assert tab.inner_text("h1").startswith("Use the rule LBFS")
         assert tab.inner_text("dt") == "@home"
         assert all(name in tab.inner_text("dd") for name in NAMES)
         assert set(NAMES) <= {text.strip() for text in tab.locator("svg text").all_text_contents()}

@@ -23,6 +23,7 @@ from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
 from planners import PrimalALP, SB3Baseline, plots
 from planners.reporting import summary, times
+from planners.reporting.briefing import Briefing
 from planners.reporting.handover import explain
 from planners.reporting.page import render_page
 from planners.reporting.waits import waits_table
@@ -188,13 +189,17 @@ def test_the_profile_of_a_flat_schedule_has_the_waits_of_a_single_server():
 def test_the_page_shows_waits_and_hours_for_the_policy_and_the_best_rule():
     model, policy = NetworkModel(WARD), CMu(WARD)
     results = compare(model, {"own": policy, "FCFS": FCFS(WARD)}, horizon="12 h", max_steps=2**17)
-    page = render_page(model, results, "own", policy, "", "", "", {"FCFS": FCFS(WARD)})
+    page = render_page(
+        model, results, {"own": policy, "FCFS": FCFS(WARD)}, Briefing("", [], []), ""
+    )
     shown = "<h3>FCFS</h3>", "horizon of 12 h", "Service level at triage", "Wait at treat"
     assert all(words in page for words in (*shown, "staff on duty", "% in 10 min"))
 
     stuck = deadlock(model.measures, method="simulation", horizon=12.0, unit="h")
     results = replace(results, results={**results, "own": stuck})
-    page = render_page(model, results, "own", policy, "", "", "", {"FCFS": FCFS(WARD)})
+    page = render_page(
+        model, results, {"own": policy, "FCFS": FCFS(WARD)}, Briefing("", [], []), ""
+    )
     assert all(words in page for words in (*shown, "deadlocks, so there are no waits"))
 
 

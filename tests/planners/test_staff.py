@@ -186,8 +186,9 @@ def test_the_fitted_rule_saves_wages_over_the_best_standard_one(tmp_path):
     assert {tour.pool for tour, _ in found.roster} == {"both"}
     found.save(tmp_path / "staffed.yaml")
     staffed = load_network(tmp_path / "staffed.yaml")
-    result = evaluate(staffed, Rule(staffed, "roster's rule"), max_steps=2**23)
-    assert staffed == found.network and result.stable and result.waits["calls"].service_level > 0.85
+    result = evaluate(staffed, Rule(staffed, "roster's rule"), max_steps=2**24)
+    assert staffed == replace(found.network, name="staffed")
+    assert result.stable and result.waits["calls"].service_level > 0.85
 
 
 def test_an_executor_changes_nothing_and_ctrl_c_keeps_the_best(centre, monkeypatch):

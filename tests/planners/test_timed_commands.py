@@ -116,7 +116,7 @@ def test_a_horizon_reaches_the_fit_and_the_results(run, monkeypatch):
 def test_waits_are_measured_on_request(run):
     assert "wait" not in run("evaluate c-mu calls.yaml --max-steps 100000")[1]
     out = run("evaluate c-mu calls.yaml --max-steps 100000 --waits")[1]
-    assert "mean wait (min)" in out and "end to end" in out
+    assert "mean wait (s)" in out and "end to end" in out
 
 
 def test_waits_survive_json_even_where_no_job_was_counted(run):

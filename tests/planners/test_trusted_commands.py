@@ -160,7 +160,8 @@ def test_and_the_comparison_shows_it_with_the_rules(run):
     assert status == 2 and "cannot meet max_drop = 0.01" in err
     assert "dual ALP (closest)" in out and "LONGER" in out and "cannot meet" in out
     assert {"dual ALP (closest)", "c-mu"} <= set(Comparison.load("r.json"))
-    assert "<h1>The dual ALP fit cannot meet" in Path("page.html").read_text(encoding="utf-8")
+    page = Path("page.html").read_text(encoding="utf-8")
+    assert "<h1>No policy was found that meets" in page and "The dual ALP fit cannot meet" in page
 
 
 def test_too_many_jobs_are_not_called_unstable(run):

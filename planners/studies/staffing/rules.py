@@ -14,7 +14,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from alp_gym.heuristics import Rule
 from alp_gym.networks.description import Network
 from alp_gym.networks.model import NetworkModel
 from alp_gym.networks.rules import STANDARD, Clause, Clauses
@@ -46,7 +45,7 @@ def standard_rules(network: Network) -> dict[str, Clauses]:
     if not (has_choices(network) or dispatches):
         return found
     rules = rules_for(NetworkModel(network, long_run=False))
-    found |= {name: rule.clauses for name, rule in rules.items() if isinstance(rule, Rule)}
+    found |= {name: own for name, rule in rules.items() if (own := getattr(rule, "clauses", ()))}
     if all(queue.target_wait for queue in network.queues):
         found |= {
             name: (STANDARD[name],) for name in ("earliest deadline", "accumulating priority")
