@@ -46,12 +46,12 @@ class WaitTally(NamedTuple):
         return WaitTally(*sums, tk.widest(self.extremes, other.extremes))
 
 
-def ratio(top: Floats, bottom: Floats) -> tuple[float, float]:
+def ratio(top: Floats, bottom: Floats, skewed: bool = True) -> tuple[float, float]:
     """The ratio of the batches' sums and its half-width; not a number if nothing was counted."""
     if not bottom.any():
         return math.nan, math.nan
     value = top.sum() / bottom.sum()
-    return float(value), half_width(top - value * bottom, skewed=True) / float(bottom.mean())
+    return float(value), half_width(top - value * bottom, skewed=skewed) / float(bottom.mean())
 
 
 def _percentile(bins: Floats, extremes: Floats, level: float) -> tuple[float, float]:

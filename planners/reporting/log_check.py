@@ -94,7 +94,8 @@ class CheckedModel:
                 (_ABANDON, sums[tk.ABANDONED], came),
                 (_LATE, came - sums[tk.ON_TIME], came),
             ):
-                found.setdefault(name, []).extend(ratio(top, bottom))
+                # A few days say too little of their skewness, and allowing for it would hide all.
+                found.setdefault(name, []).extend(ratio(top, bottom, skewed=False))
         trifles = {_JOBS: 1.0, _WAIT: self.target / 20, _ABANDON: 0.003, _LATE: 0.01}
         return {name: Pair._make([*values, trifles[name]]) for name, values in found.items()}
 

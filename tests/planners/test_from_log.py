@@ -62,6 +62,7 @@ def test_it_recovers_a_centre_and_trusts_it(tmp_path):
     assert network.rules["as in the log"][0].order == ("help", "sales") and not network.busyness_cv
     abandons = found.figures()["share that abandons"]
     assert abandons.model == pytest.approx(abandons.log, rel=0.1) and abandons.log > 0.05
+    assert found.figures()["jobs a day"].log_half_width < 3 * (1220 / 15) ** 0.5  # Poisson's law
     assert found.trusted and found.days == (45, 15) and "agrees" in found.summary
     found.save(tmp_path / "calls.yaml")
     assert load_network(tmp_path / "calls.yaml") == network
