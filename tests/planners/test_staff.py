@@ -17,9 +17,10 @@ from alp_gym.events import tokens as tk
 from alp_gym.files.writing import network_text
 from alp_gym.heuristics import FCFS, Rule
 from alp_gym.networks.model import NetworkModel
+from alp_gym.networks.rules import Clause
 from alp_gym.networks.shifts import Cover, wages_in_words
 from planners import studies
-from planners.studies.staffing import erlang, search
+from planners.studies.staffing import erlang, rules, search
 
 SHORT = {"max_steps": 2**21}
 CENTRE = """
@@ -189,6 +190,16 @@ def test_the_fitted_rule_saves_wages_over_the_best_standard_one(tmp_path):
     result = evaluate(staffed, Rule(staffed, "roster's rule"), max_steps=2**24)
     assert staffed == replace(found.network, name="staffed")
     assert result.stable and result.waits["calls"].service_level > 0.85
+
+
+def test_a_fitted_rule_begins_as_the_best_fixed_priority_with_specialists_first():
+    network = blend()
+    fixed = rules.first_guess(network, (Clause(order=["calls", "mail"]),))
+    assert [(one.at, one.order) for one in fixed] == [
+        ("dear", ("mail",)),
+        ("both", ("calls", "mail")),
+    ]
+    assert rules.first_guess(network, (Clause(by="wait"),))[1].weights == {"calls": 360, "mail": 1}
 
 
 def test_an_executor_changes_nothing_and_ctrl_c_keeps_the_best(centre, monkeypatch):

@@ -1,10 +1,10 @@
 """The rule for a roster: the best standard one, and one that is fitted to need the least wages.
 
 A rule is judged by the wages of the roster that it would need, as the program without whole numbers
-estimates them from one trial. The fitted rule is an accumulating priority (Stanford, Taylor and
-Ziedins 2014): each pool weighs the waits of its queues, and may keep its last free servers from
-some of them. A compass search moves those weights and reserves, and the order in which pools
-choose.
+estimates them from one trial. The fitted rule is a fixed priority, or an accumulating one
+(Stanford, Taylor and Ziedins 2014) in which each pool weighs the waits of its queues. A pool may
+keep its last free servers from some queues. A compass search moves those weights and reserves, and
+the order in which pools choose.
 """
 
 import itertools
@@ -72,12 +72,16 @@ def best_of(search: Search, people: Floats, rules: dict[str, Clauses]) -> str:
     return min(wages, key=wages.__getitem__)
 
 
-def first_guess(network: Network) -> Clauses:
-    """Waits count as shares of their targets, and the pools with the fewest skills choose first."""
+def first_guess(network: Network, standard: Clauses) -> Clauses:
+    """The pools with the fewest skills choose first. If the best standard rule is a fixed priority,
+    each keeps to that, and otherwise waits count as shares of their targets."""
+    pools = sorted((s for s in network.servers if s.count), key=lambda pool: len(pool.serves))
+    if len(standard) == 1 and not standard[0].by and len(standard[0].order) == len(network.queues):
+        order = standard[0].order
+        return tuple(Clause(s.name, order=[q for q in order if q in s.serves]) for s in pools)
     targets = {queue.name: queue.target_wait for queue in network.queues if queue.target_wait}
     longest = max(targets.values(), default=1.0)
     weights = {q.name: longest / targets.get(q.name, _FACTOR * longest) for q in network.queues}
-    pools = sorted((s for s in network.servers if s.count), key=lambda pool: len(pool.serves))
     return tuple(
         _tidied(Clause(pool.name, by="wait", weights={name: weights[name] for name in pool.serves}))
         for pool in pools
@@ -86,7 +90,7 @@ def first_guess(network: Network) -> Clauses:
 
 def _tidied(clause: Clause) -> Clause:
     """The same clause, whose least weight is 1, with two digits in each and no reserve of 0."""
-    least = min(clause.weights.values())
+    least = min(clause.weights.values(), default=1.0)
     weights = {queue: float(f"{weight / least:.2g}") for queue, weight in clause.weights.items()}
     return replace(
         clause, weights=weights, keep_free={q: n for q, n in clause.keep_free.items() if n}
@@ -105,7 +109,7 @@ def _moved(rule: Clauses, move: tuple[str, int, str, int]) -> Clauses | None:
     if what == "place":
         clauses[place - 1], clauses[place] = clause, rule[place - 1]
     elif what == "weight":
-        weights = {**clause.weights, queue: clause.weights[queue] * _FACTOR**step}
+        weights = {q: w * _FACTOR ** (step * (q == queue)) for q, w in clause.weights.items()}
         clauses[place] = _tidied(replace(clause, weights=weights))
     elif 0 <= (level := _RESERVES.index(clause.keep_free.get(queue, 0)) + step) < len(_RESERVES):
         clauses[place] = _tidied(
@@ -119,7 +123,9 @@ def _moves(rule: Clauses) -> Iterator[tuple[str, int, str, int]]:
     options = [
         (place, queue)
         for place, clause in enumerate(rule)
-        for queue in sorted(clause.weights, key=clause.weights.__getitem__)[:-1]
+        for queue in (clause.order[::-1] or sorted(clause.weights, key=clause.weights.__getitem__))[
+            :-1
+        ]
     ]
     for what, step, (place, queue) in itertools.product(("reserve", "weight"), (1, -1), options):
         yield what, place, queue, step

@@ -189,7 +189,7 @@ class _Study:
         trial = self._done[name] = search.confirm(trial)
         if not rules.has_choices(self._network):
             return
-        rule = rules.first_guess(self._network)
+        rule = rules.first_guess(self._network, standard[name])
         for _ in range(2):
             rule = rules.fitted(search, trial.people, rule)
             trial = search.improve(trial.people, rule, CLOSE)
