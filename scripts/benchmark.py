@@ -107,13 +107,6 @@ def races(buffers: tuple[int, ...]) -> dict[str, tuple[list[Side], float | None]
         "largest": (exact(PAPER, None, "grid", "storm"), 2e-3),
         "discounted": (exact(buffers, 0.99, "matrix", "mdpsolver", "quantecon"), 2e-3),
         "perishable": ([Side(n, getattr(solvers, n), (4, 2), (2, 2)) for n in stock], 2e-3),
-        "sweep": (
-            [
-                Side(n, solvers.sweep, (PAPER, n == "copy"), (TINY, n == "copy"))
-                for n in ("sweep", "copy")
-            ],
-            None,
-        ),
         "events": (
             [
                 Side("ours", sim.priority, (2e7,), (1e5,), 1),
@@ -158,13 +151,6 @@ def races(buffers: tuple[int, ...]) -> dict[str, tuple[list[Side], float | None]
             ],
             0.3,
         ),
-        "subgradient": (
-            [
-                Side(f"buffers × {n}", fits.descent, ([n * b for b in PAPER], 200), (TINY, 1))
-                for n in (1, 10)
-            ],
-            None,
-        ),
         "round": (
             [
                 Side(f"buffers × {n}", fits.rounds, ([n * b for b in PAPER], 8), (TINY, 1))
@@ -172,7 +158,6 @@ def races(buffers: tuple[int, ...]) -> dict[str, tuple[list[Side], float | None]
             ],
             None,
         ),
-        "simulation-cores": (both(sim.slots, (PAPER, 2**28, False), (TINY, 2**16, False)), 0),
         "fitting-cores": (both(fits.fit, (PAPER, None), (TINY, 1)), 0),
         "line-cores": (both(fits.fit, ("reentrant-2", 20), ("reentrant-2", 3)), 0),
     }
@@ -207,7 +192,7 @@ def main() -> None:
         for job in (
             start_up,
             released.one_percent,
-            released.long_line,
+            released.commands,
             fits.ppo,
             fits.twice,
             fits.tenfold,

@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from keeping import FRESH_SEED, Record, figures, kept, kept_fit, markdown, read
+from keeping import FRESH_SEED, Record, figures, kept, kept_fit, markdown, read, write_data
 from random_networks import as_file, keys_in, load_of, random_network
 from rivals import all_rules, contenders
 
@@ -159,23 +159,17 @@ def summary_row(name: str, gaps: list[Gap]) -> list[object]:
     return [name, len(gaps), *(f"{level:z.2%}" for level in levels), int((shares <= 0.01).sum())]
 
 
-def tables(known: dict[int, Record], ours: dict[int, Record]) -> str:
-    """A row for each network, and the summary."""
+def tables(known: dict[int, Record], ours: dict[int, Record], data: Path) -> str:
+    """The summary. The file of `data` gets a row for each network."""
     header = ["seed", "queues", "states", "joint actions", "keys", "load", "optimum", "solver (s)"]
-    header += ["best rule", "its gap", "`DualALP`'s gap", "method", "rounds", "fit (s)"]
+    header += ["best rule", "best rule's gap", "`DualALP`'s gap", "method", "rounds", "fit (s)"]
     rows = [_row(seed, one, ours.get(seed)) for seed, one in known.items()]
     gaps = {
         "`DualALP`": [gap(one["result"], known[seed]) for seed, one in ours.items()],
         "best rule": [gap(one["rules"][one["best_rule"]], one) for one in known.values()],
     }
-    summary = markdown(
-        SUMMARY,
-        [summary_row(name, found) for name, found in gaps.items() if found],
-    )
-    note = (
-        "Drop shares are in brackets. A gap with a 95% interval is simulated; the rest are exact."
-    )
-    return "\n".join([markdown(header, rows), summary, note])
+    write_data(data, header, rows)
+    return markdown(SUMMARY, [summary_row(name, found) for name, found in gaps.items() if found])
 
 
 def seed_range(text: str) -> range:
@@ -203,7 +197,7 @@ def main() -> None:
             kept(fits / f"{seed}.json", partial(dual_alp, network, fits / str(seed)))
     known = {seed: one for seed in seeds if (one := read(folder / f"{seed}.json"))}
     ours = {seed: one for seed in known if (one := read(fits / f"{seed}.json"))}
-    print(tables(known, ours))
+    print(tables(known, ours, arguments.output / "random-networks.csv"))
     done = ours if ours or not arguments.only else known
     if missing := [str(seed) for seed in seeds if seed not in done]:
         print(f"Not yet done: {', '.join(missing)}.")

@@ -3,8 +3,11 @@
 Several processes may share a folder. Each passes over the work that another has in hand.
 """
 
+import csv
 import fcntl
+import io
 import json
+import re
 import sys
 import tempfile
 import time
@@ -136,3 +139,29 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     """A table, with a blank line after it."""
     lines = ["| " + " | ".join(map(str, row)) + " |" for row in [header, *rows]]
     return "\n".join([lines[0], "|---" * len(header) + "|", *lines[1:], ""])
+
+
+def write_data(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """A long table as CSV, which `plot_results.py` draws. The half-width of a figure, and a drop
+    share or a name in brackets after it, get columns of their own."""
+    records: list[dict[str, str]] = []
+    for row in rows:
+        records.append(record := {})
+        for title, cell in zip(header, row, strict=True):
+            title, text = (str(one).replace("`", "").replace("−", "-") for one in (title, cell))
+            figure, half_width, note = re.fullmatch(
+                r"(.*?)(?: ± (\S+))?(?: \((.*)\))?", text
+            ).groups()
+            record[title] = figure + "%" * (half_width or "").endswith("%")
+            further = {
+                "half-width": half_width,
+                "drop share" if "%" in (note or "") else "which": note,
+            }
+            record |= {f"{title}: {name}": value for name, value in further.items() if value}
+    text = io.StringIO()
+    writer = csv.DictWriter(
+        text, dict.fromkeys(k for one in records for k in one), lineterminator="\n"
+    )
+    writer.writeheader()
+    writer.writerows(records)
+    write_text(path, text.getvalue())

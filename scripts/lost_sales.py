@@ -16,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 from benchmarks import apart
-from keeping import FRESH_SEED, Record, figures, kept, kept_fit, loss_in_words, markdown
+from keeping import FRESH_SEED, Record, figures, kept, kept_fit, loss_in_words, markdown, write_data
 
 import alp_gym
 from alp_gym.problems import LostSales
@@ -110,7 +110,7 @@ def long(folder: Path) -> None:
         "fit",
         "memory",
     )
-    print(markdown(header, rows))
+    write_data(folder / "lost-sales.csv", header, rows)
     mean = with_error(np.mean(gaps), math.hypot(*widths) / len(gaps))
     print(f"In percent, the mean gap of {len(gaps)} is {mean}, and the largest {max(gaps):+.2f}.\n")
 

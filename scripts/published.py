@@ -30,6 +30,7 @@ from keeping import (
     loss_in_words,
     markdown,
     read,
+    write_data,
 )
 
 import alp_gym
@@ -152,8 +153,8 @@ def criss_cross_table(results: dict[str, Record]) -> str:
     return markdown(header, rows)
 
 
-def line_table(results: dict[str, Record]) -> str:
-    """DualALP under both protocols, its gains over the published cells, and their means."""
+def line_table(results: dict[str, Record], data: Path) -> str:
+    """The mean gains over the published cells. The file of `data` gets a row for each line."""
     protocols = {"long_run": "In the long run", "from_empty": "From empty"}
 
     def gain(name: str, protocol: str) -> tuple[float, float]:
@@ -176,9 +177,10 @@ def line_table(results: dict[str, Record]) -> str:
         "long run",
         "gain",
         "from empty",
-        "gain",
+        "gain from empty",
     )
-    lines = [markdown(header, rows)]
+    write_data(data, header, rows)
+    lines = []
     for protocol, words in protocols.items():
         gains = [gain(name, protocol) for name in results]
         # The cells share their seed, so their errors may add, and the mean of them covers that.
@@ -234,7 +236,8 @@ def main() -> None:
         work = {paths[name]: partial(measure, name, planner) for name in names}
         keep_all(work, arguments.scheduler)
     done = {name: result for name, path in paths.items() if (result := read(path))}
-    for group, table in ((CRISS_CROSS, criss_cross_table), (LINES, line_table)):
+    of_lines = partial(line_table, data=folder / "re-entrant-lines.csv")
+    for group, table in ((CRISS_CROSS, criss_cross_table), (LINES, of_lines)):
         if results := {name: one for name, one in done.items() if name in group}:
             print(table(results))
     if missing := [name for name in names if name not in done]:

@@ -13,7 +13,7 @@ from functools import partial
 from pathlib import Path
 
 from gaps import SUMMARY, Gap, gap, seed_range, summary_row
-from keeping import FRESH_SEED, Record, figures, kept, kept_fit, markdown, read
+from keeping import FRESH_SEED, Record, figures, kept, kept_fit, markdown, read, write_data
 from random_networks import keys_in
 from random_schedules import scheduled_network
 
@@ -54,8 +54,8 @@ def _start(one: Record) -> Gap:
     return gap(one["fit"]["starts"][one["fit"]["start"]] | {"stable": True}, one)
 
 
-def tables(done: dict[int, Record]) -> str:
-    """A row for each network, and the summary."""
+def tables(done: dict[int, Record], data: Path) -> str:
+    """The summary. The file of `data` gets a row for each network."""
     header = ["seed", "queues", "keys", "horizon", "optimum", "best rule's gap", "`DualALP`'s gap"]
     header += ["simulated", "drop share", "method", "fit (s)"]
     rows = [
@@ -76,8 +76,8 @@ def tables(done: dict[int, Record]) -> str:
         "`ExactSolver`'s own policy": [Gap(_share(one, "exact"), 0.0) for one in done.values()],
         "best rule": [*map(_start, done.values())],
     }
-    summary = markdown(SUMMARY, [summary_row(*entry) for entry in gaps.items()])
-    return "\n".join([markdown(header, rows), summary])
+    write_data(data, header, rows)
+    return markdown(SUMMARY, [summary_row(*entry) for entry in gaps.items()])
 
 
 def main() -> None:
@@ -93,7 +93,7 @@ def main() -> None:
     for seed, path in paths.items():
         kept(path, partial(measure, seed, folder))
     if done := {seed: one for seed, path in paths.items() if (one := read(path))}:
-        print(tables(done))
+        print(tables(done, arguments.output / "random-schedules.csv"))
     if missing := [str(seed) for seed in paths if seed not in done]:
         print(f"Not yet done: {', '.join(missing)}.")
 

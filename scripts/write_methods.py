@@ -9,7 +9,7 @@ from pathlib import Path
 
 from planners.dual.methods import METHODS
 
-PAGE = Path(__file__).parents[1] / "docs/planners.md"
+PAGE = Path(__file__).parents[1] / "docs/reference/planners.md"
 BEGIN = "<!-- scripts/write_methods.py writes this table. -->\n"
 END = "<!-- The written table ends here. -->\n"
 

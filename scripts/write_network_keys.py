@@ -28,7 +28,7 @@ from alp_gym.networks.units import SPELLINGS, WEEKDAYS
 
 ROOT = Path(__file__).parents[1]
 SCHEMA = ROOT / "alp_gym/files/network.schema.json"
-PAGE = ROOT / "docs/network-files.md"
+PAGE = ROOT / "docs/reference/keys.md"
 BEGIN = "<!-- scripts/write_network_keys.py writes the tables from here on. -->\n"
 END = "<!-- The written tables end here. -->\n"
 
@@ -287,11 +287,12 @@ def shown_default(name: str, key: Key) -> str:
 
 def page_text() -> str:
     """The docs' page, with fresh tables between its two marks."""
-    lines = []
+    lines = ["", "A key with † needs continuous time."]
     for cls, title in {Network: "the network", **PARTS}.items():
-        lines += ["", f"### Keys of {title}", "", "| key | default | meaning |", "|---|---|---|"]
+        lines += ["", f"## Keys of {title}", "", "| key | default | meaning |", "|---|---|---|"]
         for name, key in keys_in_file(cls).items():
-            lines.append(f"| `{name}` | {shown_default(name, key)} | {key.help} |")
+            mark = "†" * key.needs_continuous_time
+            lines.append(f"| `{name}`{mark} | {shown_default(name, key)} | {key.meaning} |")
     before, rest = PAGE.read_text(encoding="utf-8").split(BEGIN)
     _, after = rest.split(END)
     return before + BEGIN + "\n".join(lines) + "\n\n" + END + after

@@ -87,4 +87,17 @@ def test_a_scheduled_gap_is_measured_and_shown(script, tmp_path):
     one = gaps.measure(9, tmp_path)
     assert one["losses"]["dual"] == pytest.approx(one["optimum"]["average_loss"], rel=0.005)
     share = one["losses"]["dual"] / one["optimum"]["average_loss"] - 1
-    assert f"| `DualALP` | 1 | {share:z.2%} |" in gaps.tables({9: one})
+    assert f"| `DualALP` | 1 | {share:z.2%} |" in gaps.tables({9: one}, tmp_path / "a.csv")
+    assert f",{share:z.2%}," in (tmp_path / "a.csv").read_text()
+
+
+def test_a_table_of_data_has_a_figure_in_each_cell_and_the_plots_read_it(script, tmp_path):
+    rows = [["`a`", "1.5 ± 0.2% (3.0%)"], ["b", "−2 (LBFS)"]]
+    script("keeping").write_data(tmp_path / "a.csv", ["name", "gap"], rows)
+    assert (tmp_path / "a.csv").read_text().splitlines() == [
+        "name,gap,gap: half-width,gap: drop share,gap: which",
+        "a,1.5%,0.2%,3.0%,",
+        "b,-2,,,LBFS",
+    ]
+    plots = script("plot_results")
+    assert plots.column("lost-sales", "gap").max() == 0.15 and len(plots.lines().axes) == 1

@@ -1,4 +1,4 @@
-"""The scripts behind docs/paper.md, on small networks."""
+"""The scripts behind docs/results/paper.md, on small networks."""
 
 import importlib
 import json

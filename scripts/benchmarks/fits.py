@@ -11,7 +11,6 @@ import alp_gym
 import planners
 from alp_gym.heuristics import LBFS, CMu, Longer
 from benchmarks import PAPER, TINY, Buffers, Timed, apart, network, peak_megabytes
-from planners import features
 
 BUDGETS = 2, 5, 15, 60
 
@@ -20,17 +19,6 @@ def fit(problem: Buffers | str, rounds: int | None) -> Timed:
     """A `DualALP` fit. The answer is its own estimate of its loss."""
     env = problem if isinstance(problem, str) else network(problem)
     return lambda: (planners.DualALP(rounds=rounds).fit(env).report.average_loss, 1)
-
-
-def descent(buffers: Buffers, steps: int) -> Timed:
-    """Subgradient steps on the paper's flat features, with every sampled row used once."""
-    env = network(buffers)
-    flat = features.bands(env, [(low, low + 4) for low in range(1, 50, 5)])
-    flat += features.boxes(env, [(0, 10), (11, 20), (21, 25)])
-    planner = planners.SubgradientALP.paper(
-        features=flat, steps=steps, sampling="features", reuse=1
-    )
-    return lambda: (planner.fit(env).report.seconds, steps)
 
 
 def rounds(buffers: Buffers, count: int) -> Timed:

@@ -124,21 +124,3 @@ def mdpax(lifetime: int, lead_time: int) -> Timed:
     )
     solver = RelativeValueIteration(problem, epsilon=TOLERANCE, verbose=0)
     return lambda: (-float(solver.solve().info.gain), 1)
-
-
-def sweep(buffers: Buffers, copy: bool) -> Timed:
-    """Bellman sweeps, or copies of one value for each state."""
-    from planners.exact.grid import GridOperator
-
-    operator = GridOperator(network(buffers).unwrapped.model, 1.0)
-    values = np.random.default_rng(0).random(np.prod(np.add(buffers, 1)))
-    source = values if copy else operator.lift(values)
-    target, step = source.copy(), (lambda a, b: np.copyto(b, a)) if copy else operator.sweep
-
-    def repeat() -> tuple[float, float]:
-        for _ in range(200):
-            step(source, target)
-            step(target, source)
-        return 0, 400
-
-    return repeat

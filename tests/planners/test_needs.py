@@ -87,7 +87,7 @@ MODELS = {
 
 def manual():
     """The table's cells, by model and by method."""
-    text = (Path(__file__).parents[2] / "docs/planners.md").read_text(encoding="utf-8")
+    text = (Path(__file__).parents[2] / "docs/reference/planners.md").read_text(encoding="utf-8")
     section = text.partition("## Which planner takes which model")[2].partition("\n## ")[0]
     head, *rows = (line.split(" | ") for line in re.findall(r"^\| (.*) \|$", section, re.MULTILINE))
     return {name: dict(zip(head[1:], cells, strict=True)) for name, *cells in rows}
