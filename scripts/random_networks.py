@@ -22,7 +22,7 @@ from scipy import optimize
 
 from alp_gym import Network, Server
 from alp_gym.models.protocol import count_states
-from alp_gym.networks import parts
+from alp_gym.networks import derived
 from alp_gym.networks.deadlock import deadlock_cycle
 from alp_gym.networks.description import is_closed
 from alp_gym.networks.load import offered_load
@@ -84,7 +84,7 @@ def _loaded(network: Network, load: float, rng: np.random.Generator) -> Network:
     if is_closed(network):
         network = paced(1.0, delay=1e3)  # the servers alone then limit the flow
     else:
-        total = sum(map(parts.job_rate, [*network.queues, *network.sources]))
+        total = sum(map(derived.job_rate, [*network.queues, *network.sources]))
         slowed = {
             kind: [replace(one, arrival=rounded(one.arrival / total)) for one in ones]
             for kind, ones in (("queues", network.queues), ("sources", network.sources))

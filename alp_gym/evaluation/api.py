@@ -42,7 +42,8 @@ logger = logging.getLogger(__name__)
 
 Result = TypeVar("Result")
 Done = dict[tuple[int, object], tuple[Policy, Any]]
-"""The policies that have been evaluated, each with its exact result or its runs."""
+"""The policies that have been evaluated, each with its exact result, its runs, or a warning on
+it."""
 
 
 def evaluate(
@@ -180,11 +181,13 @@ def compare_further(
         batches = {name: tuple(one.losses.tolist()) for name, one in estimates.items()}
         results = {name: estimate.result(precision) for name, estimate in estimates.items()}
         for name, estimate in estimates.items():
+            message = None
             if results[name].stable and (drifting := estimate.drifting):
                 message = f"under {name}, still drifting: {listed(drifting)}; raise max_steps"
-                warnings.warn(message, stacklevel=3)
-            if estimate.flooded:
+            elif estimate.flooded:
                 message = f"under {name} a run held {TOO_MANY_JOBS}, so its averages are not known"
+            if message and (key := (id(policies[name]), message)) not in done:
+                done[key] = policies[name], None
                 warnings.warn(message, stacklevel=3)
     network = network_of(model)
     if network and network.network.unit:

@@ -24,7 +24,7 @@ from alp_gym.evaluation.waits import ratio
 from alp_gym.events import tokens as tk
 from alp_gym.models.measures import STATE
 from alp_gym.models.offers import Offer
-from alp_gym.networks import parts
+from alp_gym.networks import derived
 from alp_gym.networks.description import pools
 from alp_gym.networks.model import NetworkModel
 from alp_gym.networks.units import SECONDS
@@ -214,7 +214,9 @@ def _follow(
         tallies[piece] += (runs.jobs.waits - before).reshape(-1, *tallies.shape[1:]).sum(axis=0)
 
     time = np.array(steps * cycles * len(runs) / batches)
-    staff = [parts.on_duty(server) or parts.pool_size(server) for server in pools(model.network)]
+    staff = [
+        derived.on_duty(server) or derived.pool_size(server) for server in pools(model.network)
+    ]
     return Profile(
         edges,
         busy=_curve(model.measures.pick("utilisation", sums) * staff, time),

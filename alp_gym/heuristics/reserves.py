@@ -6,8 +6,8 @@ import numpy as np
 
 from alp_gym.heuristics.rule import Rule
 from alp_gym.models.base import BaseModel
+from alp_gym.networks.derived import finishes_jobs, pool_size
 from alp_gym.networks.model import network_of
-from alp_gym.networks.parts import finishes_jobs, pool_size
 
 _MOST_CUTS = 3
 """Servers are kept free for at most so many of the most urgent queues."""

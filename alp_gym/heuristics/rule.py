@@ -17,7 +17,7 @@ from alp_gym.events.tallies import BY_ARRIVAL, BY_DUE_DATE
 from alp_gym.heuristics import scores as formulas
 from alp_gym.heuristics import words
 from alp_gym.heuristics.deciders import Decider, condition_of, deciders_of
-from alp_gym.networks import parts, status
+from alp_gym.networks import derived, status
 from alp_gym.networks.model import NetworkModel
 from alp_gym.networks.rule_faults import read_rule
 from alp_gym.networks.rules import (
@@ -243,7 +243,7 @@ class _Scores:
     def _admit_below(self, clause: Clause, decider: Decider) -> None:
         """The score of a rejection grows with the jobs, and passes all others at the threshold."""
         stream: Any = decider.control.part
-        counted = [*map(self._model.names.index, clause.counting or parts.entries(stream))]
+        counted = [*map(self._model.names.index, clause.counting or derived.entries(stream))]
         step = 4 * TIER  # half of it outweighs any score of the options that admit
         self._scores.base[decider.rejection] = step * (0.5 - (clause.admit_below or 0))
         self._scores.slopes[decider.rejection] = 0.0
@@ -252,7 +252,7 @@ class _Scores:
     def _wait_for_batch(self, least: int, pool: Decider) -> None:
         """A queue scores by its waiting jobs, and above 0 once they are enough or fill a batch."""
         server: Any = pool.control.part
-        batches = [parts.batch_at(server, queue) for queue in pool.queues]
+        batches = [derived.batch_at(server, queue) for queue in pool.queues]
         states = np.eye(len(self._model.bounds), dtype=np.int64)
         waiting = status.waiting_jobs(self._model, states).T
         self._scores.base[pool.options] = 0.5 - np.minimum(least, batches)

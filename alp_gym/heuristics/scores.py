@@ -38,10 +38,11 @@ from scipy.sparse import csgraph
 from alp_gym.events.matrices import claims, option_effects
 from alp_gym.events.scoring import TIER
 from alp_gym.events.table import NONE
+from alp_gym.networks.derived import batch_at, pool_size
 from alp_gym.networks.description import due_jobs_at, routing_matrix
 from alp_gym.networks.load import availability, offered_load
 from alp_gym.networks.model import NetworkModel
-from alp_gym.networks.parts import ROUNDING, batch_at, pool_size
+from alp_gym.networks.parts import ROUNDING
 from alp_gym.policies.score import Scores
 from alp_gym.support.arrays import Floats
 

@@ -11,9 +11,9 @@ import numpy as np
 from alp_gym.events.matrices import claims, option_effects
 from alp_gym.heuristics import scores
 from alp_gym.heuristics.rule import Rule
+from alp_gym.networks.derived import has_setups
 from alp_gym.networks.description import routing_matrix
 from alp_gym.networks.model import network_of
-from alp_gym.networks.parts import has_setups
 from alp_gym.networks.rules import BY_WAITS, STANDARD, Clause
 from alp_gym.policies.domain import Domain
 from alp_gym.policies.score import ScorePolicy

@@ -17,9 +17,10 @@ from alp_gym.heuristics.rule import to_scores
 from alp_gym.heuristics.standard import CMu
 from alp_gym.models.base import BaseModel
 from alp_gym.networks import status
+from alp_gym.networks.derived import branch_shares, largest_batch, routes
 from alp_gym.networks.description import forks
 from alp_gym.networks.model import NetworkModel, network_of, require_network
-from alp_gym.networks.parts import Queue, Source, branch_shares, largest_batch, routes
+from alp_gym.networks.parts import Queue, Source
 from alp_gym.networks.rules import Clause
 from alp_gym.policies.domain import Domain
 from alp_gym.policies.score import ScorePolicy, Scores

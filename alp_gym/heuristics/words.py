@@ -8,8 +8,9 @@ from alp_gym.events.timing import AGES_PER_ALLOWANCE
 from alp_gym.heuristics.deciders import Decider, deciders_of, hours_of
 from alp_gym.networks import status
 from alp_gym.networks.clock import span_in_words
+from alp_gym.networks.derived import finishes_jobs, largest_batch
 from alp_gym.networks.model import NetworkModel
-from alp_gym.networks.parts import Server, Source, finishes_jobs, largest_batch
+from alp_gym.networks.parts import Server, Source
 from alp_gym.networks.rules import BY_DUE, BY_WAITS, STANDARD, Clause, Override
 from alp_gym.networks.units import time_in_words
 

@@ -37,7 +37,7 @@ from alp_gym.events.quantities import Event, Guard, Move, Quantity, Turn, room, 
 from alp_gym.events.table import NONE
 from alp_gym.events.timing import Busyness, TermTiming
 from alp_gym.models.protocol import UNBOUNDED
-from alp_gym.networks import parts
+from alp_gym.networks import derived
 from alp_gym.networks.description import (
     Network,
     day_of,
@@ -96,12 +96,12 @@ class _Compiler:
         self.layout = Layout()
         self._network = network
         self._queues = {queue.name: queue for queue in network.queues}
-        self._blocked_routes = parts.blocked_routes(network.queues)
+        self._blocked_routes = derived.blocked_routes(network.queues)
         self._waiting = {name for s in network.servers if s.count for name in s.serves}
         self._holding = Holding(network)
         self._longest = longest_queues(network)
-        inflow = sum(map(parts.job_rate, streams(network)))
-        inflow = inflow or sum(peak(s.arrival) * parts.mean_group(s) for s in streams(network))
+        inflow = sum(map(derived.job_rate, streams(network)))
+        inflow = inflow or sum(peak(s.arrival) * derived.mean_group(s) for s in streams(network))
         self.layout.inflow = inflow
         self._per_arrival = 1 / inflow if inflow else 0.0  # turns a rate into a share of the jobs
 
@@ -138,7 +138,7 @@ class _Compiler:
         table, lengths, groups = self.table, {}, closed_groups(self._network)
         splits = bool(forks(self._network))
         population = {q.name: sum(one.start for one in group) for group in groups for q in group}
-        counts = {one.name: parts.pool_size(one) for one in self._network.resources}
+        counts = {one.name: derived.pool_size(one) for one in self._network.resources}
         for queue in self._network.queues:
             held = (
                 () if splits else self._holding.needed[queue.name] - self._holding.lacks(queue.name)
@@ -165,7 +165,7 @@ class _Compiler:
             days = self.table.timeline.edges[:-1] / day_of(network)
             begins = np.isclose(days, days.round(), rtol=0, atol=1e-9)
             self.table.busyness = Busyness(max(network.busyness_cv, 1e-6) ** -2, begins)
-        rates = (values_at(s.arrival, times) * parts.mean_group(s) for s in streams(network))
+        rates = (values_at(s.arrival, times) * derived.mean_group(s) for s in streams(network))
         self.layout.arrivals = sum(rates, 0 * times)
         return times
 
@@ -183,8 +183,8 @@ class _Compiler:
         self.table.add_to_measure("utilisation", next(iter(self._lengths.values())), 0, server.name)
         if server.count is None:
             return
-        names, size = [server.name], parts.pool_size(server)
-        if size > 1 and parts.individual_keys(server, self._blocked_routes):
+        names, size = [server.name], derived.pool_size(server)
+        if size > 1 and derived.individual_keys(server, self._blocked_routes):
             names, size = [f"{server.name} {member + 1}" for member in range(size)], 1
         for member, name in enumerate(names):
             efforts = self.table.add_decision(size, [self._lengths[q] for q in server.serves])
@@ -198,11 +198,11 @@ class _Compiler:
             yield _Station(name, server, size, by_queue)
 
     def _add_resource(self, resource: Resource) -> Quantity:
-        table, most = self.table, parts.pool_size(resource)
+        table, most = self.table, derived.pool_size(resource)
         queues = [self._lengths[name] for name in resource.held_in]
         in_use = table.add_stock(f"{resource.name}: in use", most, queues)
         table.add_to_measure(
-            "utilisation", in_use, 1 / (parts.on_duty(resource) or most), resource.name
+            "utilisation", in_use, 1 / (derived.on_duty(resource) or most), resource.name
         )
         if isinstance(resource.count, Mapping):
             closed = most - values_at(resource.count, self._times)
@@ -262,13 +262,13 @@ class _Compiler:
         """The routes of `next` or `dispatch`."""
         if options := self._choices.get(("dispatch", part.name)):
             return [_Route(target, 1.0, (option,)) for target, option in options.items()]
-        return [_Route(target, p, ()) for target, p in parts.routes(part).items()]
+        return [_Route(target, p, ()) for target, p in derived.routes(part).items()]
 
     def _add_fork(self, part: Queue | Source) -> int:
         def entering(to: str | None, p: float, chosen: Sequence[Quantity] = ()) -> Event:
             return Event({}, p, chosen=chosen, moves=[Move(None, self._lengths[to])] if to else [])
 
-        branches = [[*itertools.starmap(entering, parts.with_exit(b).items())] for b in part.fork]
+        branches = [[*itertools.starmap(entering, derived.with_exit(b).items())] for b in part.fork]
         join = [entering(*route[:3]) for route in self._onward(part)]
         common = [self._stocks[name] for name in self._holding.common[part.name]]
         return self.table.add_fork(branches, join, common)
@@ -285,7 +285,7 @@ class _Compiler:
         table.add_to_measure("drop_share", dropped_again, -self._per_arrival)
         if any(queue.patience is not None for queue in queues):
             table.add_to_measure("abandon_share", abandoned_again, -self._per_arrival)
-        of_parts = parts.queues_of_parts(queues, forks(self._network))
+        of_parts = derived.queues_of_parts(queues, forks(self._network))
         for queue in (queue for queue in queues if queue.name in self._waiting & of_parts):
             name, length = f"{queue.name}: siblings done", self._lengths[queue.name]
             self.layout.awaited[table.add_awaited(name, length).number] = queue
@@ -303,7 +303,7 @@ class _Compiler:
         if isinstance(stream, Source):
             routes, turned_away = self._routes(stream), table.add_counter(lost=True)
             self._count_as_dropped(turned_away, stream)
-        for (size, chance), route in itertools.product(parts.group_sizes(stream).items(), routes):
+        for (size, chance), route in itertools.product(derived.group_sizes(stream).items(), routes):
             probability = chance * route.probability
             if route.fork != NONE:
                 splits = Event({}, probability, chosen=route.chosen, fork=route.fork)
@@ -353,7 +353,7 @@ class _Compiler:
                 jobs = table.add_variable(label, table.bound(length), measured=False)
                 block = Block(jobs.number, name, target, station)
             else:
-                most = station.size * parts.batch_at(station.server, name)
+                most = station.size * derived.batch_at(station.server, name)
                 jobs = table.add_variable(label, most, measured=False)
                 table.tie(jobs, station.efforts[name], most=station.size)
                 block = Block(jobs.number, name, target, station.server)
@@ -367,20 +367,20 @@ class _Compiler:
         table, server = self.table, station.server
         working, share = (
             self._add_failures(station),
-            1 / (parts.on_duty(server) or parts.pool_size(server)),
+            1 / (derived.on_duty(server) or derived.pool_size(server)),
         )
-        timings = parts.service_shapes(server, _timed)
+        timings = derived.service_shapes(server, _timed)
         self._add_setups(station, working)
         for name, effort in station.efforts.items():
             queue, rate, timing = self._queues[name], server.serves[name], timings[name]
-            if not parts.finishes_jobs(server):
+            if not derived.finishes_jobs(server):
                 blocked = self._add_blocking(name, station)
                 events = self._completions(queue, blocked)
                 clock = table.add_clock(events) if blocked else self._shared[name]
                 table.add_rate(clock, rate, effort, timing=timing)
                 table.add_to_measure("utilisation", effort, share, server.name)
                 continue
-            batch = parts.batch_at(server, name)
+            batch = derived.batch_at(server, name)
             most = station.size * batch
             held = table.add_variable(f"{station.name}: serving {name}", most, measured=False)
             table.hold(effort, held, batch)
@@ -414,18 +414,18 @@ class _Compiler:
 
     def _add_setups(self, station: _Station, working: Guard | None) -> None:
         table, server, efforts = self.table, station.server, list(station.efforts.values())
-        if not parts.has_setups(server):
+        if not derived.has_setups(server):
             return
         setting = table.add_variable(
             f"{station.name}: set up for", len(efforts) - 1, measured=False
         )
         names = list(server.serves)
         # Turns that cost the same share a counter, and those that take as long share a variable.
-        costs = [[parts.of_turn(server.switch_cost, old, new) for old in names] for new in names]
+        costs = [[derived.of_turn(server.switch_cost, old, new) for old in names] for new in names]
         switches = {cost: table.add_counter() for cost in sorted(set().union(*costs))}
         for cost, counter in switches.items():
             table.add_cost(counter, cost)
-        times, pauses = sorted(parts.turn_values(server.setup_time)), {}
+        times, pauses = sorted(derived.turn_values(server.setup_time)), {}
         for number, time in enumerate(times, 1):
             label = f"{station.name}: setting up" + f" {number}" * (len(times) > 1)
             pause = pauses[time] = table.add_variable(label, 1, measured=False)
@@ -434,7 +434,7 @@ class _Compiler:
             table.add_rate(clock, 1 / time, pause, guard=working, timing=timing)
         for position, (new, effort) in enumerate(station.efforts.items()):
             counters = [switches[cost] for cost in costs[position]]
-            waits = [pauses.get(parts.of_turn(server.setup_time, old, new)) for old in names]
+            waits = [pauses.get(derived.of_turn(server.setup_time, old, new)) for old in names]
             table.add_turn(effort, Turn(setting, position, counters, waits))
 
     def _add_deadline(self, queue: Queue, target: float) -> None:
@@ -457,7 +457,7 @@ class _Compiler:
                 self.layout.urgencies[urgency.number] = self._queues[name], span
 
     def _add_delay(self, server: Server) -> None:
-        timings = parts.service_shapes(server, _timed)
+        timings = derived.service_shapes(server, _timed)
         for name, rate in server.serves.items():
             events = self._completions(self._queues[name], self._add_blocking(name, server))
             in_service = unclaimed(self._lengths[name])
@@ -484,7 +484,7 @@ class _Compiler:
             if queue.patience is None or not lines:
                 continue
             ways = []
-            for target, probability in parts.with_exit(queue.abandon_to).items():
+            for target, probability in derived.with_exit(queue.abandon_to).items():
                 gone = table.add_counter()
                 ways.append((self._lengths.get(target or ""), probability, gone))
                 table.add_cost(gone, queue.abandonment_cost)

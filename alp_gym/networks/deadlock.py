@@ -10,10 +10,10 @@ are full, and strikes out those that fail it.
 import numpy as np
 from scipy.sparse import csgraph
 
+from alp_gym.networks.derived import batch_at, blocked_routes, largest_batch, pool_size
 from alp_gym.networks.description import Network
 from alp_gym.networks.holding import Holding
 from alp_gym.networks.layout import Layout
-from alp_gym.networks.parts import batch_at, blocked_routes, largest_batch, pool_size
 from alp_gym.support.arrays import Bools, Ints
 
 

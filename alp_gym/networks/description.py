@@ -9,18 +9,10 @@ from typing import Any
 import numpy as np
 
 from alp_gym.networks import keys
+from alp_gym.networks.derived import branch_shares, entries, reached, routes
 from alp_gym.networks.faults import find_faults
 from alp_gym.networks.keys import Kind, declared, key
-from alp_gym.networks.parts import (
-    Queue,
-    Resource,
-    Server,
-    Source,
-    branch_shares,
-    entries,
-    reached,
-    routes,
-)
+from alp_gym.networks.parts import Queue, Resource, Server, Source
 from alp_gym.networks.rule_faults import read_rules
 from alp_gym.networks.rules import written
 from alp_gym.networks.schedules import Schedule, long_run

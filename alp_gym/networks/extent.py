@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from alp_gym.models.protocol import UNBOUNDED
-from alp_gym.networks import parts
+from alp_gym.networks import derived, parts
 from alp_gym.networks.description import Network, is_closed, routing_matrix, streams
 from alp_gym.networks.holding import Holding
 from alp_gym.networks.parts import Queue
@@ -24,13 +24,13 @@ def closed_groups(network: Network) -> list[list[Queue]]:
 def _shares(part: Queue | parts.Source) -> dict[str | None, float]:
     """The largest share of its jobs that a part can send to each queue."""
     shares: dict[str | None, float] = dict.fromkeys(part.dispatch, 1.0) or dict(part.next.items())
-    for name, share in parts.branch_shares(part).items():
+    for name, share in derived.branch_shares(part).items():
         shares[name] = shares.get(name, 0.0) + share
     return shares
 
 
 def _peak_rate(stream: Queue | parts.Source) -> float:
-    return float(peak(stream.arrival) * parts.mean_group(stream))
+    return float(peak(stream.arrival) * derived.mean_group(stream))
 
 
 def longest_queues(network: Network) -> dict[str, int]:
@@ -54,17 +54,17 @@ def longest_queues(network: Network) -> dict[str, int]:
             inflow[str(name)] += share * _peak_rate(source)
     in_service = dict.fromkeys(stay, 0)
     for server, name in ((s, name) for s in network.servers for name in stay):
-        jobs = parts.pool_size(server) * parts.largest_batch(server)
+        jobs = derived.pool_size(server) * derived.largest_batch(server)
         inflow[name] += jobs * max(r * shares[k].get(name, 0.0) for k, r in server.serves.items())
         in_service[name] += jobs * (name in server.serves)
     holding, patience = Holding(network), {q.name: q.patience or 0.0 for q in network.queues}
     for name in filter(holding.lacks, delays):  # a delay that jobs wait for may fill all at once
-        most = min(parts.pool_size(one) for one in network.resources if name in one.held_in)
+        most = min(derived.pool_size(one) for one in network.resources if name in one.held_in)
         inflow[name], stay[name] = inflow[name] + most * delays[name], stay[name] + patience[name]
     _add_flow_passed_on(network, inflow, delays, shares)
 
-    sizes = [size for stream in streams(network) for size in parts.group_sizes(stream)]
-    group = max([*sizes, *map(parts.largest_batch, network.servers)])
+    sizes = [size for stream in streams(network) for size in derived.group_sizes(stream)]
+    group = max([*sizes, *map(derived.largest_batch, network.servers)])
     longest = {}
     for queue in network.queues:
         if queue.name in stay:
@@ -86,7 +86,7 @@ def _add_flow_passed_on(
     for queue in network.queues:
         if queue.name in delays or not queue.abandon_to or queue.patience is None:
             continue
-        ways = parts.with_exit(queue.abandon_to)
+        ways = derived.with_exit(queue.abandon_to)
         if None in ways or queue.buffer is None:
             rates[queue.name], onward[queue.name] = (
                 1 / queue.patience,

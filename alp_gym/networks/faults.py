@@ -9,15 +9,7 @@ from typing import Any, Protocol
 from alp_gym.events.stocks import MAX_STOCKS
 from alp_gym.models.measures import due_name
 from alp_gym.networks import keys
-from alp_gym.networks.holding import Holding
-from alp_gym.networks.keys import Faults
-from alp_gym.networks.parts import (
-    ROUNDING,
-    TIME_OF,
-    Queue,
-    Resource,
-    Server,
-    Source,
+from alp_gym.networks.derived import (
     blocked_routes,
     branch_shares,
     entries,
@@ -30,6 +22,9 @@ from alp_gym.networks.parts import (
     routes,
     turn_values,
 )
+from alp_gym.networks.holding import Holding
+from alp_gym.networks.keys import Faults
+from alp_gym.networks.parts import ROUNDING, TIME_OF, Queue, Resource, Server, Source
 from alp_gym.networks.schedules import peak
 from alp_gym.support import checks
 

@@ -4,7 +4,8 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
-from alp_gym.networks.parts import Queue, Resource, Source, reached, routes, with_exit
+from alp_gym.networks.derived import reached, routes, with_exit
+from alp_gym.networks.parts import Queue, Resource, Source
 
 Names = frozenset[str]
 """Those of some resources."""

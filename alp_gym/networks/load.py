@@ -21,7 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from alp_gym.networks import parts
+from alp_gym.networks import derived
 from alp_gym.networks.description import Network, forks, is_closed, pools, routing_matrix, streams
 from alp_gym.networks.extent import closed_groups
 from alp_gym.networks.holding import Holding
@@ -75,9 +75,9 @@ def availability(server: Server) -> float:
 
 def _activities(network: Network, staff: Sequence[float] | Floats | None = None) -> _Activities:
     number = {queue.name: k for k, queue in enumerate(network.queues)}
-    staff = list(map(parts.on_duty, network.servers)) if staff is None else staff
+    staff = list(map(derived.on_duty, network.servers)) if staff is None else staff
     rows = [
-        (number[name], s, rate * staff[s] * parts.batch_at(server, name) * availability(server))
+        (number[name], s, rate * staff[s] * derived.batch_at(server, name) * availability(server))
         for s, server in enumerate(network.servers)
         for name, rate in server.serves.items()
     ]
@@ -101,7 +101,7 @@ def _flows(network: Network, rates: Mapping[str, float], passes: Bools, admits: 
     dispatchers = [part for part in candidates if part.dispatch]
     keeping = {queue.name for queue, keeps in zip(network.queues, passes, strict=True) if keeps}
     goes_on = {  # a job that may lose a part need not
-        part.name: parts.queues_of_parts(network.queues, [part]) <= keeping
+        part.name: derived.queues_of_parts(network.queues, [part]) <= keeping
         for part in forks(network)
     }
     random = np.array([goes_on.get(q.name, True) and not q.dispatch for q in network.queues])
@@ -113,10 +113,10 @@ def _flows(network: Network, rates: Mapping[str, float], passes: Bools, admits: 
     for stream in streams(network):
         if isinstance(stream, Source) and stream.fork:
             joined = stream.next.items() if goes_on[stream.name] else ()
-            for name, share in (*parts.entries(stream).items(), *joined):
+            for name, share in (*derived.entries(stream).items(), *joined):
                 given[number[name]] += rates[stream.name] * share * passes[number[name]]
         elif isinstance(stream, Queue) or not stream.dispatch:
-            for name, share in parts.entries(stream).items():
+            for name, share in derived.entries(stream).items():
                 given[number[name]] += rates[stream.name] * share * admits[number[name]]
     for row, part in enumerate(dispatchers, n):
         if isinstance(part, Queue):
@@ -153,7 +153,7 @@ def _holding_work(network: Network) -> Iterator[list[float]]:
     services = [(name, rate) for server in network.servers for name, rate in server.serves.items()]
     for resource in network.resources:
         own = {name for name in resource.held_in if resource.name not in shared[name]}
-        count = parts.on_duty(resource) or parts.pool_size(resource)
+        count = derived.on_duty(resource) or derived.pool_size(resource)
         yield [(1 / rate + away[k]) / count if k in own and rate else 0.0 for k, rate in services]
 
 
@@ -245,9 +245,9 @@ def offered_load(
             on duty, in place of their long-run means. A stream that is not named has none.
     """
     rates = {
-        s.name: parts.job_rate(s)
+        s.name: derived.job_rate(s)
         if arrivals is None
-        else arrivals.get(s.name, 0.0) * parts.mean_group(s)
+        else arrivals.get(s.name, 0.0) * derived.mean_group(s)
         for s in streams(network)
     }
     everywhere = np.ones(len(network.queues), bool)
@@ -272,7 +272,7 @@ def instability(network: Network) -> str:
         return ""
     passes = unbounded | (patient & [queue.when_full == "block" for queue in network.queues])
     admits = unbounded & [not queue.may_reject for queue in network.queues]
-    rates = {s.name: parts.job_rate(s) * (not s.may_reject) for s in streams(network)}
+    rates = {s.name: derived.job_rate(s) * (not s.may_reject) for s in streams(network)}
     loads = _solve(network, _flows(network, rates, passes, admits), _activities(network)).pools
     if loads.max() < 1 - 1e-9:
         return ""

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 from scipy.sparse import csgraph
 
-from alp_gym.networks import parts
+from alp_gym.networks import derived
 from alp_gym.networks.description import Network, routing_matrix, streams
 from alp_gym.networks.distributions import EXPONENTIAL
 from alp_gym.networks.load import Load, availability
@@ -31,8 +31,10 @@ def mean_stays(network: Network, load: Load) -> Floats:
         for (name, rate), flow in zip(server.serves.items(), flows, strict=False):
             queue, service = network.queues[number[name]], 1 / rate if rate else 0.0
             ahead = min(busy / (1 - busy), math.inf if queue.buffer is None else queue.buffer)
-            wait = min(service * ahead / max(parts.on_duty(server), 1), queue.patience or math.inf)
-            setup = max(parts.turn_values(server.setup_time), default=0.0)
+            wait = min(
+                service * ahead / max(derived.on_duty(server), 1), queue.patience or math.inf
+            )
+            setup = max(derived.turn_values(server.setup_time), default=0.0)
             jobs[number[name]] += flow * (service + setup + wait)
     return np.asarray(jobs / np.where(load.throughput > 0, load.throughput, 1.0))
 
@@ -48,7 +50,7 @@ def memories(network: Network, load: Load) -> Floats:
         if availability(server) < 1 - _NEGLIGIBLE
     ]
     slow += [
-        (parts.entries(stream), 1 / long_run(stream.arrival))
+        (derived.entries(stream), 1 / long_run(stream.arrival))
         for stream in streams(network)
         if stream.distribution != EXPONENTIAL and long_run(stream.arrival)
     ]

@@ -18,6 +18,7 @@ from alp_gym.models.offers import Offer
 from alp_gym.models.protocol import UNBOUNDED
 from alp_gym.networks.compiler import compile_network
 from alp_gym.networks.deadlock import deadlock_warning, deadlocked
+from alp_gym.networks.derived import batch_at, job_rate, on_duty, pool_size, service_shapes
 from alp_gym.networks.description import (
     Network,
     due_streams,
@@ -30,7 +31,6 @@ from alp_gym.networks.description import (
 from alp_gym.networks.load import Load, instability, offered_load
 from alp_gym.networks.memory import HIGHEST_LOAD, mean_stays, memories
 from alp_gym.networks.obstacles import obstacle
-from alp_gym.networks.parts import batch_at, job_rate, on_duty, pool_size, service_shapes
 from alp_gym.networks.schedules import values_at
 from alp_gym.networks.unforked import without_forks
 from alp_gym.networks.units import to_time

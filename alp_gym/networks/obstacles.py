@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 
 from alp_gym.models.offers import Offer
-from alp_gym.networks import parts
+from alp_gym.networks import derived
 from alp_gym.networks.description import Network, is_closed
 
 
@@ -36,14 +36,14 @@ def _keys(network: Network, need: Offer) -> Iterator[tuple[str, object]]:
         if need is Offer.CONTROLLED_RATES:
             yield f"{place}, count", server.count is None
         if need is Offer.SINGLE_UNITS and server.count is not None:
-            yield f"{place}, count", parts.pool_size(server) > 1
+            yield f"{place}, count", derived.pool_size(server) > 1
             yield f"{place}, serves", served & set(server.serves)
             served |= set(server.serves)
 
 
 def _instants(network: Network) -> Iterator[tuple[str, object]]:
     """The same for the keys that make something happen in no time."""
-    blocking = {name for names in parts.blocked_routes(network.queues).values() for name in names}
+    blocking = {name for names in derived.blocked_routes(network.queues).values() for name in names}
     for source in network.sources:
         yield f"source {source.name!r}, dispatch", source.dispatch
         yield f"source {source.name!r}, may_reject", source.may_reject
@@ -56,9 +56,9 @@ def _instants(network: Network) -> Iterator[tuple[str, object]]:
     only_delays = all(server.count is None for server in network.servers)  # an empty choice is left
     for server in network.servers:
         place = f"server {server.name!r}"
-        yield f"{place}, setup_time", parts.has_setups(server) and server.setup_time
-        yield f"{place}, switch_cost", parts.has_setups(server)
+        yield f"{place}, setup_time", derived.has_setups(server) and server.setup_time
+        yield f"{place}, switch_cost", derived.has_setups(server)
         yield f"{place}, time_to_failure", server.time_to_failure
-        yield f"{place}, batch", parts.largest_batch(server) > 1
-        yield f"{place}, preemptive", parts.finishes_jobs(server)
+        yield f"{place}, batch", derived.largest_batch(server) > 1
+        yield f"{place}, preemptive", derived.finishes_jobs(server)
         yield f"{place}, count", isinstance(server.count, Mapping) or only_delays

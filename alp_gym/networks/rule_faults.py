@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 from alp_gym.networks import keys
 from alp_gym.networks.clock import read_moment
+from alp_gym.networks.derived import has_setups, largest_batch
 from alp_gym.networks.keys import Place
-from alp_gym.networks.parts import Server, Source, has_setups, largest_batch
+from alp_gym.networks.parts import Server, Source
 from alp_gym.networks.rules import (
     BY_DUE,
     BY_TARGETS,

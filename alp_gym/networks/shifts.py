@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from alp_gym.networks import parts
+from alp_gym.networks import derived
 from alp_gym.networks.description import Network, day_of, schedules_of
 from alp_gym.networks.parts import Server
 from alp_gym.networks.schedules import cut_into_slots, values_at
@@ -156,7 +156,7 @@ def hourly_wages(server: Server) -> float:
     """The long-run wages of a pool's `count` in a unit of time. Without a `wage` of its own, it
     pays the least of its shifts'."""
     wage = server.wage or min((shift.get("wage", 0.0) for shift in server.shifts), default=0.0)
-    return wage * parts.on_duty(server) / (1 - server.shrinkage)
+    return wage * derived.on_duty(server) / (1 - server.shrinkage)
 
 
 def wages_in_words(network: Network) -> str:

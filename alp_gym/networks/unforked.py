@@ -12,10 +12,11 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from alp_gym.networks.derived import branch_shares, queues_of_parts
 from alp_gym.networks.description import Network, forks
 from alp_gym.networks.holding import Holding
 from alp_gym.networks.load import offered_load
-from alp_gym.networks.parts import Source, branch_shares, queues_of_parts
+from alp_gym.networks.parts import Source
 
 
 def without_forks(network: Network) -> Network:

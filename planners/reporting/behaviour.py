@@ -10,8 +10,8 @@ import numpy as np
 from alp_gym.evaluation.estimate import warm_up_steps
 from alp_gym.evaluation.horizon import Horizon, require_averages
 from alp_gym.models.offers import Offer
+from alp_gym.networks.derived import finishes_jobs, has_setups
 from alp_gym.networks.model import NetworkModel
-from alp_gym.networks.parts import finishes_jobs, has_setups
 from alp_gym.policies.base import Policy
 from alp_gym.policies.outside import as_policy
 from alp_gym.resolve import as_network_model

@@ -11,18 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch, FancyBboxPatch, Rectangle
 
+from alp_gym.networks.derived import batch_at, finishes_jobs, has_setups, routes, service_shapes
 from alp_gym.networks.description import Network, is_closed
-from alp_gym.networks.parts import (
-    Queue,
-    Resource,
-    Server,
-    Source,
-    batch_at,
-    finishes_jobs,
-    has_setups,
-    routes,
-    service_shapes,
-)
+from alp_gym.networks.parts import Queue, Resource, Server, Source
 from alp_gym.networks.schedules import Schedule
 from alp_gym.resolve import as_network_model
 from planners.reporting.charts import BLUE, GREEN, GREY, RED, label, new_figure

@@ -195,8 +195,7 @@ class CheckedModel:
         ]
         note = (
             f"A job is late if it waits for over {time_in_words(self.target, 'h')}, or abandons. "
-            f"The "
-            "mean wait is of the jobs that are served. ± is the half-width of a 95% interval."
+            "The mean wait is of the jobs that are served. ± is the half-width of a 95% interval."
         )
         tables = [self._table("from", self._by_hour), self._table("queue", self._by_queue)]
         return [

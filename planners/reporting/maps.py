@@ -13,10 +13,11 @@ from matplotlib.ticker import MaxNLocator
 from alp_gym.events.rates import committed
 from alp_gym.models.protocol import as_ints
 from alp_gym.networks import status
+from alp_gym.networks.derived import entries, finishes_jobs
 from alp_gym.networks.description import routing_matrix
 from alp_gym.networks.layout import Control
 from alp_gym.networks.model import NetworkModel
-from alp_gym.networks.parts import Server, Source, entries, finishes_jobs
+from alp_gym.networks.parts import Server, Source
 from alp_gym.support.arrays import Bools, Floats, Ints, Seed
 from planners.reporting.alternatives import with_idle
 from planners.reporting.behaviour import Behaviour

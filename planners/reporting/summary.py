@@ -8,7 +8,7 @@ from typing import Any
 from alp_gym.models import protocol
 from alp_gym.models.base import BaseModel
 from alp_gym.models.offers import Offer
-from alp_gym.networks import parts
+from alp_gym.networks import derived
 from alp_gym.networks.clock import span_in_words
 from alp_gym.networks.compiler import compile_network
 from alp_gym.networks.deadlock import deadlock_cycle, deadlock_warning, resource_cycle
@@ -72,7 +72,7 @@ def headline(network: Network) -> str:
     counts = {
         "source": len(network.sources),
         "queue": len(network.queues),
-        "server": sum(map(parts.pool_size, network.servers)),
+        "server": sum(map(derived.pool_size, network.servers)),
         "delay": sum(server.count is None for server in network.servers),
         "resource": len(network.resources),
     }
@@ -115,13 +115,13 @@ def _loads_with_setups(network: Network) -> dict[str, float]:
     """The load of each server that has set-ups, if every job or batch needed its longest."""
 
     def rate_with_setup(server: Server, new: str) -> float:
-        longest = max(parts.of_turn(server.setup_time, old, new) for old in server.serves)
+        longest = max(derived.of_turn(server.setup_time, old, new) for old in server.serves)
         return server.serves[new] / (1 + server.serves[new] * longest)
 
     slowed = {
         server.name: replace(server, serves={k: rate_with_setup(server, k) for k in server.serves})
         for server in network.servers
-        if parts.has_setups(server) and server.setup_time
+        if derived.has_setups(server) and server.setup_time
     }
     if not slowed or is_closed(network):
         return {}
@@ -261,7 +261,7 @@ def _with_further_keys(
     def cell(entry: Queue | Server | Source, key: str) -> str:
         value, is_time = getattr(entry, key), keys_of(entry)[key].kind.dimension == "time"
         if keys_of(entry)[key].kind.may_be_by_turn and isinstance(value, Mapping):
-            ends = [f(parts.turn_values(value), default=0) for f in (min, max)]
+            ends = [f(derived.turn_values(value), default=0) for f in (min, max)]
             shown = (time_in_words(end, unit) if is_time else _cell(end) for end in ends)
             return f"{' to '.join(dict.fromkeys(shown))}, by queue"
         if listed := by_queue(keys_of(entry)[key].kind, value):
@@ -363,11 +363,11 @@ def notes(network: Network) -> list[str]:
         lines.append("Dispatched jobs are divided so that the largest load is least.")
     if any(server.time_to_failure is not None for server in network.servers):
         lines.append("The load of a server that fails is a share of the time that it is not down.")
-    if any(parts.largest_batch(server) > 1 for server in network.servers):
+    if any(derived.largest_batch(server) > 1 for server in network.servers):
         lines.append("Loads assume full batches.")
-    if parts.blocked_routes(network.queues):
+    if derived.blocked_routes(network.queues):
         lines.append("Loads leave out the time that servers are blocked.")
-    if any(parts.has_setups(server) and server.setup_time for server in network.servers):
+    if any(derived.has_setups(server) and server.setup_time for server in network.servers):
         lines.append("Loads leave out set-ups.")
     for name, load in _loads_with_setups(network).items():
         lines.append(f"With a set-up before every service, the load of {name} would be {load:.4g}.")

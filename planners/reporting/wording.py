@@ -1,8 +1,9 @@
 """The words for what a server, a dispatch or an admission does."""
 
 from alp_gym.networks import status
+from alp_gym.networks.derived import batch_at
 from alp_gym.networks.layout import Control
-from alp_gym.networks.parts import Server, Source, batch_at
+from alp_gym.networks.parts import Server, Source
 from alp_gym.networks.status import Hold, Station
 from alp_gym.support.arrays import Ints
 

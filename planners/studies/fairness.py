@@ -7,9 +7,9 @@ from typing import Any
 
 from alp_gym.evaluation.results import FIGURES, Evaluation
 from alp_gym.models.protocol import count_states
+from alp_gym.networks.derived import entries
 from alp_gym.networks.description import Network, streams
 from alp_gym.networks.model import network_of
-from alp_gym.networks.parts import entries
 from alp_gym.policies.base import Policy
 from planners.common.constraints import Constrained
 from planners.common.refusals import left_out_if_refused

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from alp_gym.networks import parts
+from alp_gym.networks import derived
 from alp_gym.networks.description import streams
 from alp_gym.networks.load import offered_load
 from alp_gym.networks.schedules import values_at
@@ -49,7 +49,7 @@ def speeds(cover: Cover) -> Floats:
     """`(servers, queues)`: the jobs that one server does in a unit of time."""
     servers, queues = cover.network.servers, cover.network.queues
     return np.array(
-        [[s.serves.get(q.name, 0.0) * parts.batch_at(s, q.name) for q in queues] for s in servers]
+        [[s.serves.get(q.name, 0.0) * derived.batch_at(s, q.name) for q in queues] for s in servers]
     )
 
 

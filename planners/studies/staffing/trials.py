@@ -8,9 +8,9 @@ import numpy as np
 
 from alp_gym.evaluation.periods import tallies_by_period
 from alp_gym.heuristics import Rule
+from alp_gym.networks.derived import pool_size
 from alp_gym.networks.description import Network
 from alp_gym.networks.model import NetworkModel
-from alp_gym.networks.parts import pool_size
 from alp_gym.networks.rules import Clauses
 from alp_gym.networks.shifts import Cover
 from alp_gym.support.arrays import Floats, Ints
