@@ -15,6 +15,7 @@ import numpy as np
 
 from alp_gym.evaluation.exact import exact_occupancy
 from alp_gym.events.model import EventModel
+from alp_gym.heuristics import CMu
 from alp_gym.models.base import BaseModel
 from alp_gym.models.protocol import (
     as_ints,
@@ -188,5 +189,7 @@ class GrowingBuffers:
         states = states_at(finite, np.arange(int(count_states(finite))))
         inner = (states[:, self._queues] <= last.buffers / _GROWTH).all(axis=1)
         domain, states, actions = Domain.of(network), states[inner], last.policy.table[inner]
+        if network.actions.n_options == 1:  # all rules then act alike
+            return TablePolicy(domain, actions, states, CMu(network))
         rule, _ = next(iter(ranked_rules(network, Validator(network, Streams(0))).values()))
         return TablePolicy(domain, actions, states, rule)
