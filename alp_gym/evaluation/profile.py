@@ -214,9 +214,7 @@ def _follow(
         tallies[piece] += (runs.jobs.waits - before).reshape(-1, *tallies.shape[1:]).sum(axis=0)
 
     time = np.array(steps * cycles * len(runs) / batches)
-    staff = [
-        derived.on_duty(server) or derived.pool_size(server) for server in pools(model.network)
-    ]
+    staff = [*map(derived.rated_count, pools(model.network))]
     return Profile(
         edges,
         busy=_curve(model.measures.pick("utilisation", sums) * staff, time),

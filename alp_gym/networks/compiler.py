@@ -202,7 +202,7 @@ class _Compiler:
         queues = [self._lengths[name] for name in resource.held_in]
         in_use = table.add_stock(f"{resource.name}: in use", most, queues)
         table.add_to_measure(
-            "utilisation", in_use, 1 / (derived.on_duty(resource) or most), resource.name
+            "utilisation", in_use, 1 / derived.rated_count(resource), resource.name
         )
         if isinstance(resource.count, Mapping):
             closed = most - values_at(resource.count, self._times)
@@ -367,7 +367,7 @@ class _Compiler:
         table, server = self.table, station.server
         working, share = (
             self._add_failures(station),
-            1 / (derived.on_duty(server) or derived.pool_size(server)),
+            1 / derived.rated_count(server),
         )
         timings = derived.service_shapes(server, _timed)
         self._add_setups(station, working)

@@ -94,6 +94,12 @@ def on_duty(server: Server | Resource) -> float:
     return long_run(server.count or 1)
 
 
+def rated_count(pool: Server | Resource) -> float:
+    """The number by which its utilisation is measured: the mean on duty, or if none is in the long
+    run, the most."""
+    return on_duty(pool) or pool_size(pool)
+
+
 def service_shapes(server: Server, convert: Callable[[Distribution], _Shape]) -> dict[str, _Shape]:
     """A server's `distribution` at each of its queues, converted. Measured times can be many, so
     one that all the queues share is converted once."""

@@ -153,7 +153,7 @@ def _holding_work(network: Network) -> Iterator[list[float]]:
     services = [(name, rate) for server in network.servers for name, rate in server.serves.items()]
     for resource in network.resources:
         own = {name for name in resource.held_in if resource.name not in shared[name]}
-        count = derived.on_duty(resource) or derived.pool_size(resource)
+        count = derived.rated_count(resource)
         yield [(1 / rate + away[k]) / count if k in own and rate else 0.0 for k, rate in services]
 
 

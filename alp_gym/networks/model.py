@@ -18,7 +18,13 @@ from alp_gym.models.offers import Offer
 from alp_gym.models.protocol import UNBOUNDED
 from alp_gym.networks.compiler import compile_network
 from alp_gym.networks.deadlock import deadlock_warning, deadlocked
-from alp_gym.networks.derived import batch_at, job_rate, on_duty, pool_size, service_shapes
+from alp_gym.networks.derived import (
+    batch_at,
+    job_rate,
+    pool_size,
+    rated_count,
+    service_shapes,
+)
 from alp_gym.networks.description import (
     Network,
     due_streams,
@@ -192,7 +198,7 @@ class NetworkModel(EventModel):
                 scales += self.measures.weights(name) * (self.layout.inflow / inflow - 1)
         for server in pools(self.network):
             if staff := float(shares @ values_at(server.count or 1, timeline.middles)):
-                change = (on_duty(server) or pool_size(server)) / staff - 1
+                change = rated_count(server) / staff - 1
                 scales += self.measures.weights("utilisation", server.name) * change
         return scales
 

@@ -48,13 +48,12 @@ def briefing_of(
     if short:
         parts = [rule_part(short[0], *short[1])]
         sections.append(Section(f"The short rule, from {name}", "", parts=parts))
-    return Briefing(_decision(results, rules, name, goals, called), sections, method)
+    return Briefing(_decision(results, rules, name, goals, reference, called), sections, method)
 
 
 def _decision(
-    results: Comparison, rules: Sequence[str], name: str, goals: Goals, called: str
+    results: Comparison, rules: Sequence[str], name: str, goals: Goals, reference: str, called: str
 ) -> str:
-    reference = goals.reference(results, rules)
     own, other = results[name], results[reference]
     if not own.stable:
         return "No policy was found under which the queues stay finite."
