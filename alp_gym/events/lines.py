@@ -10,12 +10,13 @@ from alp_gym.events.tallies import (
     BY_JOINING,
     Run,
     count_overdue,
+    for_single_jobs,
     note_in_period,
     note_wait,
     time_by,
 )
 from alp_gym.events.timing import Timing
-from alp_gym.support.compiled import inner, kernel
+from alp_gym.support.compiled import inner, subroutine
 from alp_gym.support.streams import advanced
 
 PATIENCE, ROUTE, BRANCH, VISIT = 256, 512, 768, 1024
@@ -41,7 +42,7 @@ def stand(table: EventTable, timing: Timing, run: Run, t: int, line: int, after:
         tk.start_timer(run.head, run.tokens, t, j, patience, table.terms[j].coefficient)
 
 
-@inner
+@subroutine
 def join(table: EventTable, timing: Timing, run: Run, t: int, line: int) -> None:
     """Let a job join a line. At a queue, that begins a new visit, which may be in its gate."""
     instants: Any = table.instants
@@ -84,7 +85,7 @@ def _leave_gate(table: EventTable, timing: Timing, run: Run, t: int, gate: int) 
     stand(table, timing, run, t, run.tokens[t].queue, NONE)
 
 
-@kernel
+@for_single_jobs
 def follow_gates(table: EventTable, timing: Timing, run: Run) -> bool:
     """Move the jobs that a commitment has let through the gates. Returns whether parts took
     something for their siblings too, which then follow them, so that the state has changed again.
@@ -106,7 +107,7 @@ def follow_gates(table: EventTable, timing: Timing, run: Run) -> bool:
     return shared
 
 
-@inner
+@subroutine
 def call(table: EventTable, timing: Timing, run: Run, line: int) -> int:
     """Take the first token out of a line. That ends a job's wait, if it is the first time.
 

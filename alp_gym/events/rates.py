@@ -21,6 +21,7 @@ from alp_gym.events.table import (
 )
 from alp_gym.support.arrays import Array, Floats, Ints, by_lane
 from alp_gym.support.compiled import inner, kernel
+from alp_gym.support.references import references
 
 
 class Lanes(NamedTuple):
@@ -170,17 +171,20 @@ def can_ring(table: EventTable, clock: int) -> bool:
 
 @kernel
 def _claim(table: EventTable, state: Floats, effort: Floats, left: Floats) -> None:
+    (table,) = references(table)
     claim(table, state, effort, left, state.shape[1])
 
 
 @kernel
 def _commit(table: EventTable, instants: Any, run: Lanes, keep: bool) -> None:
+    table, instants = references(table, instants)
     for i in range(len(run.live)):
         commit_lane(table, instants, (run.state, run.effort, run.counts), run.free, i, keep)
 
 
 @kernel
 def _find_claimable(table: EventTable, instants: Any, state: Floats, free: Floats) -> None:
+    table, instants = references(table, instants)
     for i in range(len(free)):
         find_free(table, instants, state, free[i], i)
         for k in range(len(state)):
@@ -189,6 +193,7 @@ def _find_claimable(table: EventTable, instants: Any, state: Floats, free: Float
 
 @kernel
 def _find_rates(table: EventTable, run: Lanes, rates: Floats) -> None:
+    table, run = references(table, run)
     find_rates(table, table.instants, run, rates, rates.shape[1])
 
 

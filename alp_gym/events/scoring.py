@@ -29,6 +29,7 @@ from alp_gym.events.table import NONE, EventTable, Instants
 from alp_gym.events.transport import Flow, improve, new_flow
 from alp_gym.support.arrays import Array, Floats, Ints
 from alp_gym.support.compiled import inner, kernel
+from alp_gym.support.references import references
 
 TIER = 2.0**24
 """A difference of scores that outweighs any lengths of queues and any waits."""
@@ -428,6 +429,7 @@ def decide_lanes(
     table: EventTable, rule: ScoreRule, state: Floats, room: Workspace, effort: Floats, scored: bool
 ) -> None:
     """`decide`, from Python. With `scored`, it goes by what `room.score` already holds."""
+    table, rule, room = references(table, rule, room)
     if not scored:
         _score(rule, state, room, state.shape[1])
     _choose(table, rule, state, room, room.flow, effort, state.shape[1])

@@ -9,6 +9,7 @@ from alp_gym.events.rates import Lanes, claim, commit, find_unclaimed, term_rate
 from alp_gym.events.table import NONE, STEP_STREAM, EventTable, Instants
 from alp_gym.support.arrays import Floats, Ints
 from alp_gym.support.compiled import inner, kernel
+from alp_gym.support.references import references
 from alp_gym.support.streams import uniform
 
 
@@ -103,6 +104,7 @@ def step_lanes(table: EventTable, run: Lanes, choices: Ints, states: Ints, total
     `states` receives a row for each lane. `totals` receives two rows: the step's loss per unit of
     time, and what it lost. `run.counts` is left with the counts of this step alone.
     """
+    table, run = references(table, run)
     lanes, unit = len(choices), 0
     for decision in table.decisions:
         for a in range(decision.first, decision.last):

@@ -12,13 +12,13 @@ from alp_gym.events import holders, lines
 from alp_gym.events import tokens as tk
 from alp_gym.events.changes import apply_event, pick_event
 from alp_gym.events.table import NONE, EventTable
-from alp_gym.events.tallies import Run, note_departure
+from alp_gym.events.tallies import Run, for_single_jobs, note_departure
 from alp_gym.events.timing import Timing
-from alp_gym.support.compiled import inner, kernel
+from alp_gym.support.compiled import inner, subroutine
 from alp_gym.support.streams import advanced, number_at, scrambled
 
 
-@inner
+@for_single_jobs
 def mark_lost(timing: Timing, run: Run, t: int, abandons: bool) -> None:
     """Mark a token, and all of which it is a part. The tallies count a whole job's loss once."""
     tokens, counters = run.tokens, timing.splits
@@ -30,7 +30,7 @@ def mark_lost(timing: Timing, run: Run, t: int, abandons: bool) -> None:
     tokens[t].lost = True
 
 
-@kernel
+@subroutine
 def _enter(table: EventTable, timing: Timing, run: Run, t: int, clock: int) -> bool:
     """Let a branch or a join bring a token to a queue. Returns whether it now stands in one."""
     instants: Any = table.instants
@@ -56,7 +56,7 @@ def _goes_on(table: EventTable, timing: Timing, run: Run, t: int) -> bool:
     return not token.lost and _enter(table, timing, run, t, timing.splits.forks[token.fork].join)
 
 
-@kernel
+@for_single_jobs
 def end_part(table: EventTable, timing: Timing, run: Run, t: int) -> None:
     """Let a token that is in no list leave. If it is the last part of another, that one joins."""
     tokens = run.tokens
@@ -73,7 +73,7 @@ def end_part(table: EventTable, timing: Timing, run: Run, t: int) -> None:
     note_departure(timing, run, t, not tokens[t].lost)
 
 
-@kernel
+@for_single_jobs
 def split(table: EventTable, timing: Timing, run: Run, t: int, fork: int) -> None:
     """Split a job that is in no list."""
     job, first = run.tokens[t], timing.splits.forks[fork].first

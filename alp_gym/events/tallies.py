@@ -14,10 +14,14 @@ from alp_gym.events.rates import Lanes
 from alp_gym.events.table import EFFORT, NONE, EventTable
 from alp_gym.events.timing import AGES_PER_ALLOWANCE, NEVER_DUE, Timing
 from alp_gym.support.arrays import Array, Floats
-from alp_gym.support.compiled import inner, kernel
+from alp_gym.support.compiled import inner, subroutine
+from alp_gym.support.compiled import only_with
 
 BY_JOINING, BY_DUE_DATE, BY_ARRIVAL = range(3)
 """The orders in which a queue's jobs may stand. The last is by arrival at the network."""
+
+for_single_jobs = only_with("single_jobs")
+"""Marks a step that is left out of the kernel where `Timing.single_jobs` is None."""
 
 
 class Run(NamedTuple):
@@ -56,7 +60,7 @@ def note_drops(table: EventTable, timing: Timing, run: Run, sign: float) -> None
             note_in_period(run, j, now, tk.CAME, sign * run.lane.counts[j, 0])
 
 
-@inner
+@subroutine
 def note_wait(timing: Timing, run: Run, row: int, began: float, wait: float) -> None:
     """Add a wait that is over, and that `began` at this time, to a row of the tallies."""
     run.waits[row, tk.BEGUN] += 1
@@ -73,7 +77,7 @@ def note_wait(timing: Timing, run: Run, row: int, began: float, wait: float) -> 
         run.extremes[row, place, 1] = max(run.extremes[row, place, 1], wait)
 
 
-@inner
+@for_single_jobs
 def count_overdue(timing: Timing, run: Run, line: int, t: int, sign: float) -> None:
     """Add to a deadline's counter, or take from it, what a job has so far waited beyond it."""
     if timing.lines[line].overdue != NONE:
@@ -101,14 +105,14 @@ def due_row(timing: Timing, run: Run, stream: int) -> int:
     return len(run.waits) - len(timing.dues) + stream
 
 
-@inner
+@for_single_jobs
 def _count_tardiness(timing: Timing, run: Run, t: int, sign: float) -> None:
     """The same for the time for which a job has stayed beyond its due date."""
     beyond = run.head.now - due_date(timing, run.tokens[t])
     run.lane.counts[timing.dues[run.tokens[t].stream].overdue, 0] += sign * max(beyond, 0.0)
 
 
-@inner
+@subroutine
 def note_departure(timing: Timing, run: Run, t: int, served: bool) -> None:
     """Note that a whole job leaves the network, and give up its token."""
     token = run.tokens[t]
@@ -126,7 +130,7 @@ def note_departure(timing: Timing, run: Run, t: int, served: bool) -> None:
     tk.free_token(run.head, run.tokens, t)
 
 
-@kernel
+@for_single_jobs
 def count_waiting_overdue(timing: Timing, run: Run, sign: float) -> None:
     """Count all jobs that are late now. Lateness is counted whole when it ends, so the counts of a
     stretch of time need this with −1 at its beginning, and with 1 at its end."""
@@ -134,7 +138,7 @@ def count_waiting_overdue(timing: Timing, run: Run, sign: float) -> None:
         token = run.tokens[t]
         if (token.queue != NONE or token.parts) and token.parent == NONE and token.stream != NONE:
             _count_tardiness(timing, run, t, sign)
-    for line in range(len(timing.lines) if timing.single_jobs else 0):
+    for line in range(len(timing.lines)):
         queue = timing.lines[line].queue
         t = run.lists[line].first if timing.lines[queue].overdue != NONE and queue != NONE else NONE
         while t != NONE:
@@ -177,7 +181,7 @@ def _show_awaited(timing: Timing, run: Run, line: int, t: int) -> None:
         run.lane.state[timing.lines[line].awaited, 0] = is_last
 
 
-@inner
+@for_single_jobs
 def show_ages(table: EventTable, timing: Timing, run: Run) -> None:
     """Set each queue's age and urgency, and whether its first part is awaited.
 

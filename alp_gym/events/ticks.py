@@ -13,6 +13,7 @@ from alp_gym.events.table import EventTable, Instants, count_counters
 from alp_gym.models.protocol import as_ints
 from alp_gym.support.arrays import Array, Floats, Ints
 from alp_gym.support.compiled import kernel
+from alp_gym.support.references import references
 
 _ROUNDING = 1e-15
 """A probability of no event below this is what rounding left of 1 − 1."""
@@ -20,6 +21,7 @@ _ROUNDING = 1e-15
 
 @kernel
 def _weigh(table: EventTable, instants: Instants, effort: Floats, rates: Floats) -> None:
+    table, instants = references(table, instants)
     for i in range(len(rates)):
         for e in range(len(table.events)):
             rates[i, e] *= chance(table, instants, effort, e, i)
@@ -29,6 +31,7 @@ def _weigh(table: EventTable, instants: Instants, effort: Floats, rates: Floats)
 def _apply(
     table: EventTable, instants: Instants, events: Ints, state: Floats, counts: Floats
 ) -> None:
+    table, instants = references(table, instants)
     for i in range(len(events)):
         occurs(table, instants, state, counts, events[i], i)
 

@@ -23,7 +23,7 @@ from typing import NamedTuple
 import numpy as np
 
 from alp_gym.support.arrays import Floats, Ints
-from alp_gym.support.compiled import inner, kernel
+from alp_gym.support.compiled import inner, kernel, subroutine
 
 _NONE = -1
 
@@ -70,7 +70,8 @@ def _before(flow: Flow, node: int) -> int:
 @inner
 def _find_exchange(flow: Flow) -> int:
     """A node from which `via` leads back along an exchange with a negative price, or −1."""
-    ends, decisions, prices, efforts, spare, distance, via = flow
+    ends, decisions, prices, efforts = flow.ends, flow.decisions, flow.prices, flow.efforts
+    spare, distance, via = flow.spare, flow.distance, flow.via
     for node in range(len(spare)):
         distance[node] = np.inf if node < decisions and spare[node] == 0 else 0.0
         via[node] = _NONE
@@ -120,7 +121,7 @@ def _exchange(flow: Flow, end: int) -> None:
                 break
 
 
-@kernel
+@subroutine
 def improve(flow: Flow) -> float:
     """Make `flow.efforts` optimal, and return their price.
 

@@ -33,6 +33,7 @@ from alp_gym.events.waiting import fill_by_waits
 from alp_gym.models.state_index import locate
 from alp_gym.support.arrays import Array, Floats, Ints
 from alp_gym.support.compiled import inner, kernel
+from alp_gym.support.references import references
 from alp_gym.support.streams import uniform
 
 BY_RULE, BY_CACHE, BY_REQUEST = range(3)
@@ -234,18 +235,19 @@ def run_jobs(
 ) -> None:
     """Continue each unfinished run. `work` holds a lane, a row of room, and the targets."""
     lane, room, targets = work
+    table, timing, policy, jobs, progress = references(table, timing, policy, jobs, progress)
     order = _order(timing, policy.rule)
     for r in range(len(jobs.heads)):
         if progress.status[r] == FINISHED:
             continue
         head: Any = jobs.heads[r]
         tallies = jobs.waits[r], jobs.bins[r], jobs.periods[r], jobs.extremes
-        run = Run(head, jobs.lists[r], jobs.tokens[r], *tallies, lane, targets, order)
-        _load(policy, jobs, progress, lane, r)
+        (run,) = references(Run(head, jobs.lists[r], jobs.tokens[r], *tallies, lane, targets, order))
+        _load(policy, jobs, progress, run.lane, r)
         if not head.started:
             begin(table, timing, run)
             progress.began[r] = head.now
         count_waiting_overdue(timing, run, -1.0)
         progress.status[r] = _continue(table, timing, policy, run, progress, r, room)
         count_waiting_overdue(timing, run, 1.0)
-        _store(table, timing, jobs, progress, lane, r)
+        _store(table, timing, jobs, progress, run.lane, r)

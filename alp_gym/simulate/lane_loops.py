@@ -18,6 +18,7 @@ from alp_gym.events.timing import ClockLaws
 from alp_gym.models.state_index import locate
 from alp_gym.support.arrays import Floats, Ints
 from alp_gym.support.compiled import inner, kernel
+from alp_gym.support.references import references
 from alp_gym.support.streams import uniform
 
 LANES = 32
@@ -147,6 +148,7 @@ def run_slots(
     table: EventTable, rule: ScoreRule, cache: Decisions, run: Lanes, room: Workspace, tally: Tally
 ) -> None:
     """Continue the live lanes, step by step, to the end of their last interval."""
+    table, rule, cache, run, room, tally = references(table, rule, cache, run, room, tally)
     missed, lanes = 0, len(run.live)
     while missed < _MOST_MISSED_STEPS and _any_live(run):
         if len(cache.slots):
@@ -229,6 +231,8 @@ def run_clocks(
     A policy that randomises splits its efforts, which gives the same long-run averages as drawing
     afresh at each tick of the uniformised chain. With instants or laws it does draw at each tick.
     """
+    table, rule, cache, run, room, tally = references(table, rule, cache, run, room, tally)
+    (clocks,) = references(clocks)
     missed, lanes = 0, len(run.live)
     while missed < _MOST_MISSED_STEPS and _any_live(run):
         if len(cache.slots):

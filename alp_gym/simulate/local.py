@@ -21,6 +21,7 @@ from alp_gym.events.table import EFFORT, NONE, EventTable
 from alp_gym.simulate.lane_loops import Tally, end_interval
 from alp_gym.support.arrays import Array, Floats, Ints
 from alp_gym.support.compiled import inner, kernel
+from alp_gym.support.references import references
 
 _FEWEST_VARIABLES = 48
 """With fewer, it is quicker to look at the whole table with vector instructions."""
@@ -153,6 +154,8 @@ def run_locally(
     agenda: Agenda,
 ) -> None:
     """Continue a single lane, event by event, to the end of its last interval."""
+    table, rule, reach, run, room = references(table, rule, reach, run, room)
+    tally, clocks, agenda = references(tally, clocks, agenda)
     for d in range(len(table.decisions)):
         decide_one(table, rule, d, run.state, room, run.effort)
     for a in range(len(table.options)):

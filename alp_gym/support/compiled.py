@@ -14,6 +14,7 @@ lacks the option, kernels count references.
 """
 
 import gc
+import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import cache
@@ -24,7 +25,8 @@ from numba.core import event
 from numba.extending import overload
 
 from alp_gym.support.kernel_cache import keep_on_disk
-from alp_gym.support.linking import step_compiler
+from alp_gym.support.linking import step_compiler, subroutine_compiler
+from alp_gym.support.references import Reference
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -49,10 +51,16 @@ def _compile(function: Function, **options: Any) -> Function:
     return cast(Function, compiled)
 
 
-def _step(function: Function, literal: bool, **options: Any) -> Function:
-    """Let kernels call the function. It gets no entry from Python, and no cache of its own."""
+def _step(
+    function: Function, chosen: Callable[..., Any] | None = None, literal: bool = False, **options: Any
+) -> Function:
+    """Let kernels call the function, or the one that is `chosen` for the types of its arguments.
+
+    It gets no entry from Python, and no cache of its own.
+    """
     options = _options(forceinline=True, **options)
-    overload(function, options, strict=False, prefer_literal=literal)(lambda *_: function)
+    compile_as = overload(function, options, strict=False, prefer_literal=literal)
+    compile_as(chosen or (lambda *_: function))
     return function
 
 
@@ -80,7 +88,30 @@ def is_jitted(function: Any) -> bool:
 
 def inner(function: Function) -> Function:
     """A step of other kernels, merged into its callers."""
-    return _step(function, literal=False, pipeline_class=step_compiler)
+    return _step(function, pipeline_class=step_compiler)
+
+
+def subroutine(function: Function) -> Function:
+    """A step that is too long, or too rare, to be copied into each of its callers."""
+    return _step(function, pipeline_class=subroutine_compiler)
+
+
+def _nothing(*_: Any) -> bool:
+    return False
+
+
+def only_with(field: str) -> Callable[[Function], Function]:
+    """For a subroutine that has nothing to do, and so is not compiled, where this field of one of
+    its arguments is None. It then returns False."""
+
+    def decorate(function: Function) -> Function:
+        def chosen(*kinds: Any) -> Callable[..., Any]:
+            fields = (kind.field(field) for kind in kinds if isinstance(kind, Reference))
+            return _nothing if numba.types.none in fields else function
+
+        return _step(function, chosen, pipeline_class=subroutine_compiler)
+
+    return decorate
 
 
 def vector_kernel(function: Function) -> Function:
@@ -95,6 +126,15 @@ def vector_inner(function: Function) -> Function:
     slower otherwise.
     """
     return _step(function, literal=True, fastmath=True)
+
+
+_compiling = event.TimingListener()
+event.register("numba:compiler_lock", _compiling)
+
+
+def working_time() -> float:
+    """A clock in seconds that stands still while kernels are compiled or loaded."""
+    return time.perf_counter() - (_compiling.duration if _compiling.done else 0.0)
 
 
 class _Watcher(event.Listener):  # type: ignore[misc]

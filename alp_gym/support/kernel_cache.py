@@ -14,6 +14,7 @@ import pickle
 import re
 import sys
 import zlib
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -24,6 +25,9 @@ from numba.core import caching, serialize
 _Cache: Any = getattr(caching, "FunctionCache", object)
 _FILE_NAME = re.compile(r"_([0-9a-f]{12})-\d+\.py.*\.nb[ic]")
 """The end of the name of a kernel's index or machine code: its digest, line and Python."""
+
+awaited: dict[str, Callable[[], object]] = {}
+"""By name, the kernels that another process is compiling, each with a way to wait for it."""
 
 
 @cache
@@ -71,6 +75,7 @@ class _KernelCache(_Cache):  # type: ignore[misc]
 
     def __init__(self, function: Any) -> None:
         self._digest = _source_digest(function.__module__.partition(".")[0])
+        self._kernel = function.__name__
         function.__qualname__ += f"_{self._digest}"
         super().__init__(function)
         self._cache_file = _CheckedFiles(self._cache_file)
@@ -78,6 +83,8 @@ class _KernelCache(_Cache):  # type: ignore[misc]
             self.disable()
 
     def load_overload(self, *key: Any) -> Any:
+        if wait := awaited.pop(self._kernel, None):
+            wait()
         try:
             return super().load_overload(*key)
         except Exception:  # damaged bytes can make `pickle` raise any error

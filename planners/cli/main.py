@@ -105,6 +105,8 @@ def compare(
     """
     from planners import studies
     from planners.cli import outputs, problems, settings, showing, terminal
+    from planners.studies.comparing import carry_out
+    from planners.studies.plan import Plan
 
     files = {"--output": output, "--report": report, "--plot": plot, "--save-rule": save_rule}
     outputs.require_writable(files | {"--checkpoint": fitting.checkpoint}, *problem.inputs)
@@ -132,12 +134,13 @@ def compare(
         outputs.require_network_for(model, save_rule, report)
         return model
 
-    with settings.of(running, fitting, evaluating, period) as given, terminal.progress():
+    with settings.of(running, fitting, evaluating, period) as given, terminal.progress() as warming:
         if has_variants:
             study = studies.what_if(variant, changes, planners, waits=waits, **given)
         else:
-            model = variant(**problems.only_values(problem))
-            found = studies.compare(model, planners, optimum=optimum, waits=waits, **given)
+            plan = Plan(variant(**problems.only_values(problem)), planners, waits=waits, **given)
+            warming.expect(plan)
+            found = carry_out(plan, optimum=optimum, short_rule=True)
     if has_variants:
         showing.show_what_if(study, json, output, plot, report, command)
         return

@@ -12,7 +12,7 @@ from rich.text import Text
 
 from alp_gym.support.formats import strict_json
 from alp_gym.support.text import printable
-from planners.cli.warming import attended_compiling
+from planners.cli.warming import Warming, attended_compiling
 from planners.reporting.sections import Section
 
 _PIPE_WIDTH = 160
@@ -64,7 +64,7 @@ def print_sections(sections: Sequence[Section]) -> None:
 
 
 @contextmanager
-def progress() -> Iterator[None]:
+def progress() -> Iterator[Warming]:
     """Show the library's log on standard error: as one changing line on a terminal."""
     console = Console(stderr=True)
 
@@ -77,12 +77,12 @@ def progress() -> Iterator[None]:
 
     handler = Handler()
     loggers = [logging.getLogger(name) for name in ("alp_gym", "planners")]
-    with console.status("Starting") as status, attended_compiling():
+    with console.status("Starting") as status, attended_compiling() as warming:
         for logger in loggers:
             logger.addHandler(handler)
             logger.setLevel(logging.INFO)
         try:
-            yield
+            yield warming
         finally:
             for logger in loggers:
                 logger.removeHandler(handler)

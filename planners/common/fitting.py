@@ -1,7 +1,6 @@
 """Running fits: what each has (random numbers, a clock, a history, an ending), and many at once."""
 
 import copy
-import time
 import warnings
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
@@ -16,6 +15,7 @@ from alp_gym.policies.table import TablePolicy, table_of
 from alp_gym.resolve import as_model, lacks_model
 from alp_gym.support import checks
 from alp_gym.support.arrays import Seed
+from alp_gym.support.compiled import working_time
 from alp_gym.support.parallel import parallel_map
 from alp_gym.tabular.model import matrix_of
 from planners.common.report import Report, Round, scores_of
@@ -40,15 +40,16 @@ class Streams:
 
 @dataclass
 class Clock:
-    """The time since a fit began, and how much it may take."""
+    """The time since a fit began, and how much it may take. Compiling does not count, so a first
+    run gives as good a policy as a later one."""
 
     budget: float | None = None
-    began: float = field(default_factory=time.perf_counter)
+    began: float = field(default_factory=working_time)
 
     @property
     def seconds(self) -> float:
         """The time so far."""
-        return time.perf_counter() - self.began
+        return working_time() - self.began
 
     def allows(self, seconds: float = 0.0, share: float = 1.0) -> bool:
         """Whether that much more work would end within a share of the budget."""
