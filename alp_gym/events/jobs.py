@@ -42,7 +42,7 @@ from alp_gym.events.tallies import (
     note_wait,
 )
 from alp_gym.events.timing import ARRIVAL_RANK, PATIENCE_RANK, SLOT_RANK, Timing
-from alp_gym.support.compiled import inner, subroutine
+from alp_gym.support.compiled import inner
 from alp_gym.support.streams import advanced, number_at, scrambled, uniform
 
 NO_ANSWER, NOTHING, BY_SCORES, FIRM, MAY_CHANGE = range(5)
@@ -101,7 +101,7 @@ def _new_job(timing: Timing, run: Run, seed: Any, stream: int) -> int:
     return t
 
 
-@subroutine
+@inner
 def _move_first(table: EventTable, timing: Timing, run: Run, line: int, target: int) -> None:
     """Send the first job that waits in a line."""
     run.lists[line].owned -= 1
@@ -134,7 +134,7 @@ def _pause(run: Run, t: int, rate: float) -> None:
     tk.stop_timer(run.head, run.tokens, t)
 
 
-@subroutine
+@inner
 def _release(table: EventTable, timing: Timing, run: Run, j: int) -> None:
     """Send the last token that term `j` took back to its place in its line."""
     own, line, tokens = run.lists[len(table.bounds) + j], timing.timers[j].line, run.tokens
@@ -317,7 +317,7 @@ def _ring(table: EventTable, timing: Timing, run: Run, instants: Any) -> None:
                 _move_first(table, timing, run, move.source, move.target)
 
 
-@subroutine
+@inner
 def _enter_slot(table: EventTable, timing: Timing, run: Run, slot: int) -> None:
     """Set what the slot sets. An arrival keeps the share of its wait that it has left."""
     (edges, _, variable), state, n = timing.timeline, run.lane.state, len(table.bounds)
@@ -339,7 +339,7 @@ def _enter_slot(table: EventTable, timing: Timing, run: Run, slot: int) -> None:
     run.head.change = run.head.now + edges[slot + 1] - edges[slot]
 
 
-@subroutine
+@inner
 def begin(table: EventTable, timing: Timing, run: Run) -> None:
     """Start a run in its state's slot, with new, whole jobs for those in the state.
 

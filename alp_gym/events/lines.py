@@ -16,7 +16,7 @@ from alp_gym.events.tallies import (
     time_by,
 )
 from alp_gym.events.timing import Timing
-from alp_gym.support.compiled import inner, subroutine
+from alp_gym.support.compiled import inner
 from alp_gym.support.streams import advanced
 
 PATIENCE, ROUTE, BRANCH, VISIT = 256, 512, 768, 1024
@@ -42,7 +42,7 @@ def stand(table: EventTable, timing: Timing, run: Run, t: int, line: int, after:
         tk.start_timer(run.head, run.tokens, t, j, patience, table.terms[j].coefficient)
 
 
-@subroutine
+@inner
 def join(table: EventTable, timing: Timing, run: Run, t: int, line: int) -> None:
     """Let a job join a line. At a queue, that begins a new visit, which may be in its gate."""
     instants: Any = table.instants
@@ -107,7 +107,7 @@ def follow_gates(table: EventTable, timing: Timing, run: Run) -> bool:
     return shared
 
 
-@subroutine
+@inner
 def call(table: EventTable, timing: Timing, run: Run, line: int) -> int:
     """Take the first token out of a line. That ends a job's wait, if it is the first time.
 

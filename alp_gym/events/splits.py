@@ -14,7 +14,7 @@ from alp_gym.events.changes import apply_event, pick_event
 from alp_gym.events.table import NONE, EventTable
 from alp_gym.events.tallies import Run, for_single_jobs, note_departure
 from alp_gym.events.timing import Timing
-from alp_gym.support.compiled import inner, subroutine
+from alp_gym.support.compiled import inner
 from alp_gym.support.streams import advanced, number_at, scrambled
 
 
@@ -30,7 +30,7 @@ def mark_lost(timing: Timing, run: Run, t: int, abandons: bool) -> None:
     tokens[t].lost = True
 
 
-@subroutine
+@inner
 def _enter(table: EventTable, timing: Timing, run: Run, t: int, clock: int) -> bool:
     """Let a branch or a join bring a token to a queue. Returns whether it now stands in one."""
     instants: Any = table.instants

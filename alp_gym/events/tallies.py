@@ -14,7 +14,7 @@ from alp_gym.events.rates import Lanes
 from alp_gym.events.table import EFFORT, NONE, EventTable
 from alp_gym.events.timing import AGES_PER_ALLOWANCE, NEVER_DUE, Timing
 from alp_gym.support.arrays import Array, Floats
-from alp_gym.support.compiled import inner, subroutine
+from alp_gym.support.compiled import inner
 from alp_gym.support.compiled import only_with
 
 BY_JOINING, BY_DUE_DATE, BY_ARRIVAL = range(3)
@@ -60,7 +60,7 @@ def note_drops(table: EventTable, timing: Timing, run: Run, sign: float) -> None
             note_in_period(run, j, now, tk.CAME, sign * run.lane.counts[j, 0])
 
 
-@subroutine
+@inner
 def note_wait(timing: Timing, run: Run, row: int, began: float, wait: float) -> None:
     """Add a wait that is over, and that `began` at this time, to a row of the tallies."""
     run.waits[row, tk.BEGUN] += 1
@@ -112,7 +112,7 @@ def _count_tardiness(timing: Timing, run: Run, t: int, sign: float) -> None:
     run.lane.counts[timing.dues[run.tokens[t].stream].overdue, 0] += sign * max(beyond, 0.0)
 
 
-@subroutine
+@inner
 def note_departure(timing: Timing, run: Run, t: int, served: bool) -> None:
     """Note that a whole job leaves the network, and give up its token."""
     token = run.tokens[t]

@@ -14,7 +14,7 @@ import numpy as np
 
 from alp_gym.events.table import NONE
 from alp_gym.support.arrays import Array, Floats
-from alp_gym.support.compiled import inner, subroutine
+from alp_gym.support.compiled import inner
 
 TOKEN = np.dtype(
     [
@@ -215,7 +215,7 @@ def remove(own: Any, tokens: Array, t: int) -> None:
     own.size -= 1
 
 
-@subroutine
+@inner
 def _settle(head: Any, tokens: Array, t: int, place: int) -> None:
     """Put token `t` into the heap, from a gap at this place."""
     due = tokens[t].due
@@ -263,7 +263,7 @@ def is_due(head: Any, tokens: Array, place: int) -> bool:
     return bool(place < head.timers and has_come(head, tokens[tokens[place].heap].due))
 
 
-@subroutine
+@inner
 def order_ties(head: Any, tokens: Array, timers: Array) -> None:
     """Put the timers that ring now in the order of their terms' ranks, and then of their starts."""
     tied = NONE  # a list, which is linked through their places while they are out of the heap

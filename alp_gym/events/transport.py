@@ -23,7 +23,7 @@ from typing import NamedTuple
 import numpy as np
 
 from alp_gym.support.arrays import Floats, Ints
-from alp_gym.support.compiled import inner, kernel, subroutine
+from alp_gym.support.compiled import inner, kernel
 
 _NONE = -1
 
@@ -121,7 +121,7 @@ def _exchange(flow: Flow, end: int) -> None:
                 break
 
 
-@subroutine
+@inner
 def improve(flow: Flow) -> float:
     """Make `flow.efforts` optimal, and return their price.
 

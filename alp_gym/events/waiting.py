@@ -22,7 +22,7 @@ from alp_gym.events.tallies import BY_JOINING, Run, time_by
 from alp_gym.events.timing import Timing
 from alp_gym.events.tokens import SAME_TIME
 from alp_gym.support.arrays import Floats, Ints
-from alp_gym.support.compiled import inner, subroutine
+from alp_gym.support.compiled import inner
 
 
 @inner
@@ -74,7 +74,7 @@ def _best_option(
     return best
 
 
-@subroutine
+@inner
 def fill_by_waits(
     table: EventTable, timing: Timing, rule: ScoreRule, run: Run, score: Floats, firsts: Ints
 ) -> None:

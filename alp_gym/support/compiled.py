@@ -25,7 +25,7 @@ from numba.core import event
 from numba.extending import overload
 
 from alp_gym.support.kernel_cache import keep_on_disk
-from alp_gym.support.linking import step_compiler, subroutine_compiler
+from alp_gym.support.linking import step_compiler
 from alp_gym.support.references import Reference
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -91,17 +91,12 @@ def inner(function: Function) -> Function:
     return _step(function, pipeline_class=step_compiler)
 
 
-def subroutine(function: Function) -> Function:
-    """A step that is too long, or too rare, to be copied into each of its callers."""
-    return _step(function, pipeline_class=subroutine_compiler)
-
-
 def _nothing(*_: Any) -> bool:
     return False
 
 
 def only_with(field: str) -> Callable[[Function], Function]:
-    """For a subroutine that has nothing to do, and so is not compiled, where this field of one of
+    """For a step that has nothing to do, and so is not compiled, where this field of one of
     its arguments is None. It then returns False."""
 
     def decorate(function: Function) -> Function:
@@ -109,7 +104,7 @@ def only_with(field: str) -> Callable[[Function], Function]:
             fields = (kind.field(field) for kind in kinds if isinstance(kind, Reference))
             return _nothing if numba.types.none in fields else function
 
-        return _step(function, chosen, pipeline_class=subroutine_compiler)
+        return _step(function, chosen, pipeline_class=step_compiler)
 
     return decorate
 

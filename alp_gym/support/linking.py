@@ -4,7 +4,7 @@ numba optimises every function and makes machine code of it, and does both again
 which the function is merged. A step five calls deep is thus compiled six times. Here it is only
 translated, and the kernel at the top is optimised once.
 
-This overrides three methods that numba does not document. So it is done only up to the release that
+This overrides two methods that numba does not document. So it is done only up to the release that
 is known to allow it, and only once a small kernel has been compiled in this way and has given the
 right answer. Otherwise steps are compiled in full, which takes about half as long again and gives
 the same results.
@@ -20,17 +20,11 @@ NEWEST_NUMBA = (0, 68)
 """The newest release on which the tests have passed with this shortcut."""
 
 
-def _shortened(merged: bool) -> Any:
+def _shortened() -> Any:
     """The usual passes of numba, with their output in a library that makes no machine code."""
     from numba.core.codegen import JITCodeLibrary
 
     class StepLibrary(JITCodeLibrary):  # type: ignore[misc]
-        def add_ir_module(self, module: Any) -> None:
-            """numba's own option for this would have it compile all that the step calls anew."""
-            for function in () if merged else module.functions:
-                function.attributes.discard("alwaysinline")
-            super().add_ir_module(module)
-
         def _optimize_final_module(self) -> None:
             """Leave that to the kernel."""
 
@@ -50,12 +44,12 @@ def _shortened(merged: bool) -> Any:
 
 
 @cache
-def _compiler(merged: bool = True) -> Any:
+def _compiler() -> Any:
     """The shortened compiler if it works, or else the usual one."""
     if numba.version_info.short > NEWEST_NUMBA:
         return Compiler
     try:
-        shortened = _shortened(merged)
+        shortened = _shortened()
         options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
         step = numba.njit(pipeline_class=shortened, **options)(lambda x: x + 1)
         return shortened if numba.njit(lambda x: step(x))(1) == 2 else Compiler
@@ -66,8 +60,3 @@ def _compiler(merged: bool = True) -> Any:
 def step_compiler(*arguments: Any, **keywords: Any) -> Any:
     """What numba takes as the `pipeline_class` of a step."""
     return _compiler()(*arguments, **keywords)
-
-
-def subroutine_compiler(*arguments: Any, **keywords: Any) -> Any:
-    """The same for a step that need not be merged into its callers."""
-    return _compiler(merged=False)(*arguments, **keywords)
