@@ -17,6 +17,9 @@ from alp_gym.simulate.cache import DecisionCache
 from alp_gym.simulate.chains import Chains
 from alp_gym.support.arrays import Floats, Ints, by_lane, chunks
 
+_MOST_LANES = 2 * lane_loops.LANES
+"""Where a thread has so many runs, a kernel takes them all at once, which saves an eighth."""
+
 
 class _Block:
     """Some of the runs, as the lanes of one kernel."""
@@ -99,7 +102,7 @@ class CompiledSimulator:
     def _simulate(self, chains: Chains, steps: int, samples: int) -> tuple[Floats, Ints, Ints]:
         rule = self.policy.score_rule
         reach = local.reach_of(self.model, rule) if rule and steps >= max(samples, 1) else None
-        parts = chunks(len(chains), 1 if reach else lane_loops.LANES)
+        parts = chunks(len(chains), 1 if reach else _MOST_LANES)
         blocks = [_Block(self.model, chains, part, steps, samples) for part in parts]
         if rule and reach:
             for block in blocks:

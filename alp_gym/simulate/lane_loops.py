@@ -22,7 +22,7 @@ from alp_gym.support.references import references
 from alp_gym.support.streams import uniform
 
 LANES = 32
-"""The runs that a kernel holds side by side."""
+"""The runs that fill a kernel's vector instructions. Work is shared out in blocks of so many."""
 ROW_BITS = 23
 _MOST_MISSED_STEPS = 5_000
 """The steps that waiting lanes may miss before it pays to return to Python for their states."""

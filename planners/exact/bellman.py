@@ -79,7 +79,7 @@ class Tuning:
     gain_noise: float = 1e-11
     damping: float = 0.95
     least_moving: float = 0.01
-    stretches: tuple[int, ...] = (32, 64, 128, 256)
+    stretches: tuple[int, ...] = (16, 32, 64, 128, 256)
     patience: int = 24
     divergence: float = 1e6
     depth: int = 6
@@ -90,7 +90,7 @@ class Tuning:
     grading: float = 1.7
     block_samples: int = 16
     look_ahead: int = 1000
-    restless: float = 0.01
+    restless: float = 0.1
     dense_rows: int = 8
     small_model: int = 500
     cheap_lu: float = 1e7

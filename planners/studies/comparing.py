@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from contextlib import nullcontext
 from typing import Any
 
-from alp_gym.evaluation.api import Done
+from alp_gym.evaluation.evaluator import Evaluator
 from alp_gym.policies.base import Policy
 from alp_gym.policies.outside import rules_in_code
 from alp_gym.support import checks
@@ -57,8 +57,8 @@ def carry_out(plan: Plan, *, optimum: bool = False, short_rule: bool = False) ->
         unmet = next(iter(failures.values()))
         return Findings(plan, results, closest, rules, name, summary, tuple(notes), unmet=unmet)
 
-    done: Done = {}
-    results = plan.evaluate({**fitted, **closest, **rules}, done)
+    evaluator = Evaluator(plan.model)
+    results = plan.evaluate({**fitted, **closest, **rules}, evaluator)
     best, fair = plan.goals.best(results, fitted), None
     reference = plan.goals.reference(results, rules)
     caps = fairness.caps_for(plan, results[best], results[reference])
@@ -72,7 +72,7 @@ def carry_out(plan: Plan, *, optimum: bool = False, short_rule: bool = False) ->
     leader = fair or best
     short = shortened(plan, fitted[leader]) if short_rule else {}
     if fair or short:
-        results = plan.evaluate({**fitted, **closest, **short, **rules}, done)
+        results = plan.evaluate({**fitted, **closest, **short, **rules}, evaluator)
     summary = verdict(results, rules, best, plan.goals, fair)
 
     solved = any(policy.report.details.get("exact_time") for policy in fitted.values())

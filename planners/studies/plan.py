@@ -9,9 +9,9 @@ from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
-from alp_gym.evaluation.api import Done, compare_further
 from alp_gym.evaluation.comparison import Comparison
 from alp_gym.evaluation.estimate import MIN_STEPS
+from alp_gym.evaluation.evaluator import Evaluator, Settings
 from alp_gym.evaluation.exact import require_exact
 from alp_gym.evaluation.horizon import Horizon, require_averages, require_steps
 from alp_gym.models.base import BaseModel
@@ -207,10 +207,10 @@ class Plan:
         return self.max_steps is None and not self.follows_jobs and _cheap_to_solve(self.model)
 
     def evaluate(
-        self, policies: Mapping[str, Policy], done: Done | None = None, **changes: Any
+        self, policies: Mapping[str, Policy], evaluator: Evaluator | None = None, **changes: Any
     ) -> Comparison:
-        """`alp_gym.compare` with the plan's settings, and these changes to them. Calls that share
-        `done` evaluate no policy twice.
+        """`alp_gym.compare` with the plan's settings, and these changes to them. Calls that share an
+        `evaluator` evaluate no policy twice.
 
         A rule that reads the jobs' ages needs the simulator that follows each job. If the others do
         not, it is simulated apart.
@@ -218,25 +218,17 @@ class Plan:
         logger.info("Evaluating %s", ", ".join(policies))
         # An operator wants the waits of a real system, even where a faster simulator would do.
         waits = self.waits or bool(self.model.not_markov)
-        settings: dict[str, Any] = {
-            "method": "exact" if self.solves else "simulation",
-            "precision": self.precision,
-            "max_steps": self.max_steps,
-            "horizon": self.span,
-            "waits": waits or None,
-            "seed": self.seed,
-            "executor": self.executor,
-            **changes,
-        }
-        compare = partial(compare_further, {} if done is None else done, self.model)
+        method = "exact" if self.solves else "simulation"
+        settings = Settings(self.seed, method, self.precision, self.max_steps, self.executor)
+        settings = replace(settings, **{"horizon": self.span, "waits": waits or None} | changes)
+        compare = (evaluator or Evaluator(self.model)).compare
         by_age = {name: policy for name, policy in policies.items() if policy.reads_ages}
         others = {name: policy for name, policy in policies.items() if name not in by_age}
         if not (by_age and others) or (self.follows_jobs and not self.solves):
-            return compare(policies, **settings)
-        results = compare(others, **settings)
-        steps = settings["max_steps"] or (None if settings["horizon"] else _STEPS_APART)
-        settings |= {"method": "simulation", "max_steps": steps}
-        apart = compare(by_age, **settings)
+            return compare(policies, settings)
+        results = compare(others, settings)
+        steps = settings.max_steps or (None if settings.horizon else _STEPS_APART)
+        apart = compare(by_age, replace(settings, method="simulation", max_steps=steps))
         # Waits in these rows alone could be compared with nothing.
         plain = {
             name: replace(one, waits={}, due={}, end_to_end=None) for name, one in apart.items()

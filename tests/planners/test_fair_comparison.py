@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from alp_gym import Comparison, Network, Queue, Server, compare
-from alp_gym.evaluation.api import compare_further
+from alp_gym.evaluation.evaluator import Evaluator, Settings
 from alp_gym.evaluation.comparison import table
 from alp_gym.heuristics import LBFS, CMu, Longer
 from alp_gym.networks.model import NetworkModel
@@ -41,11 +41,11 @@ def test_a_gain_from_lost_jobs_is_shown_after_the_like_for_like_one(run):
 
 
 def test_a_comparison_that_goes_on_simulates_only_what_is_new(small, monkeypatch):
-    first, second, done = {"LBFS": LBFS(small)}, {"c-mu": CMu(small)}, {}
+    first, second, evaluator = {"LBFS": LBFS(small)}, {"c-mu": CMu(small)}, Evaluator(small)
     settings = {"precision": 0.002, "max_steps": 2**24}
-    earlier = compare_further(done, small, first, **settings)
+    earlier = evaluator.compare(first, Settings(**settings))
     monkeypatch.setattr(first["LBFS"], "compiled_form", None)  # it cannot be begun again
-    later = compare_further(done, small, first | second, **settings)
+    later = evaluator.compare(first | second, Settings(**settings))
     whole = compare(small, {"LBFS": LBFS(small)} | second, **settings)
     assert later.batches == whole.batches and earlier["LBFS"].steps > 2**21
 
