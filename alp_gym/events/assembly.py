@@ -208,6 +208,7 @@ class TableParts:
             gates := self._gate_records(),
             entries_of([*events, *self._reflexes], gates, self._queues()),
             np.array([k for k in self._gates if k not in self._claims], np.int64),
+            only_holds=all(holds != NONE for _, holds, *_ in effects),
         )
 
     def _mask(self, stocks: Sequence[Quantity]) -> int:

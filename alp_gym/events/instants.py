@@ -14,6 +14,8 @@ In a table that has any, an action is a *request* for efforts, and a step has th
 The loss of a step is that of the state after the commitment.
 """
 
+import numpy as np
+
 from alp_gym.events.stocks import hand_out, pass_gate, passable, take_jobs
 from alp_gym.events.table import NONE, EventTable, Instants
 from alp_gym.support.arrays import Floats
@@ -21,18 +23,20 @@ from alp_gym.support.compiled import inner
 
 
 @inner
-def find_free(table: EventTable, instants: Instants, state: Floats, free: Floats, i: int) -> None:
+def find_free(table: EventTable, instants: Instants | None, state: Floats, free: Floats, i: int) -> None:
     """Fill `free` with what no tie takes in lane `i`: of each variable, then of each decision. Of a
     stock, that is what is not in use."""
     n = len(state)
     for k in range(n):
         free[k] = state[k, i]
-    for k in instants.stocks:
-        free[k] = table.bounds[k] - state[k, i]
     for d in range(len(table.decisions)):
         free[n + d] = table.decisions[d].size
-    for tie in instants.ties:
-        free[tie.row] = max(free[tie.row] - min(state[tie.variable, i], tie.most), 0.0)
+    if instants is not None:
+        for k in instants.stocks:
+            free[k] = table.bounds[k] - state[k, i]
+        for tie in instants.ties:
+            row, tied = np.uint64(tie.row), state[np.uint64(tie.variable), np.uint64(i)]
+            free[row] = max(free[row] - min(tied, tie.most), 0.0)
 
 
 @inner
@@ -41,7 +45,7 @@ def can_claim(table: EventTable, instants: Instants, free: Floats) -> bool:
     n = len(table.bounds)
     for a in range(len(table.options)):
         k = table.options[a].variable
-        if free[n + table.options[a].decision] > 0 and free[k] + passable(instants, free, k) > 0:
+        if min(free[n + table.options[a].decision], free[k] + passable(instants, free, k)) > 0:
             return True
     for k in instants.open_gates:  # noqa: SIM110
         if passable(instants, free, k) > 0:

@@ -175,11 +175,11 @@ def _instant_goes_on(timing: Timing, run: Run) -> bool:
 
 
 @inner
-def has_nothing_to_decide(table: EventTable, timing: Timing, run: Run) -> bool:
+def has_nothing_to_decide(table: EventTable, run: Run) -> bool:
     """Whether no rule of scores would do anything now, since no free unit has a job to take."""
-    if not timing.only_holds:
-        return False
     instants: Any = table.instants
+    if not instants.only_holds:
+        return False
     find_free(table, instants, run.lane.state, run.lane.free, 0)
     return not can_claim(table, instants, run.lane.free)
 
@@ -194,7 +194,7 @@ def follow_request(table: EventTable, timing: Timing, run: Run, answer: int) -> 
     lane, head, n = run.lane, run.head, len(table.bounds)
     head.decided, head.tick = True, np.inf
     if _instant_goes_on(timing, run):
-        for a in range(len(lane.effort) if timing.only_holds else 0):
+        for a in range(len(lane.effort) if instants.only_holds else 0):
             lane.effort[a, 0] = 0.0  # the next step may have nothing to decide
         return
     lanes = lane.state, lane.effort, lane.counts
@@ -216,7 +216,7 @@ def follow_request(table: EventTable, timing: Timing, run: Run, answer: int) -> 
     for line in timing.shown:  # the state shows a job growing older
         grows = timing.lines[line].age != NONE or timing.lines[line].urgency != NONE
         may_change |= grows and first_waiting(table, run, line) != NONE
-    if (answer == NOTHING or answer == BY_SCORES) and timing.only_holds:  # noqa: SIM109
+    if (answer == NOTHING or answer == BY_SCORES) and instants.only_holds:  # noqa: SIM109
         is_done = answer == NOTHING or not can_claim(table, instants, lane.free)
         changed, may_change = changed and not is_done, may_change and not is_done
     if shared:  # the policy has not yet seen the parts that now lack nothing

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from alp_gym.events.instants import commit_lane, find_free
+from alp_gym.events.instants import can_claim, commit_lane, find_free
 from alp_gym.events.stocks import passable
 from alp_gym.events.table import (
     CONSTANT,
@@ -84,16 +84,19 @@ def claim(table: EventTable, state: Floats, effort: Floats, left: Floats, lanes:
 
 
 @inner
-def commit(table: EventTable, instants: Instants | None, run: Lanes, lanes: int) -> None:
+def commit(table: EventTable, instants: Instants | None, run: Lanes, lanes: int, by_rule: bool) -> None:
     """Grant the requests of the live lanes, if the table has instants.
 
-    The last row of `run.scratch` is left with 1 where that changed the state.
+    The last row of `run.scratch` is left with 1 where the policy may now decide otherwise: where
+    the state has changed, unless they are made `by_rule` and no free unit has a job to take.
     """
     if instants is not None:
         for i in range(lanes):
             if run.live[i] > 0:
                 quantities = run.state, run.effort, run.counts
-                run.scratch[2, i] = commit_lane(table, instants, quantities, run.free, i, False)
+                changed = commit_lane(table, instants, quantities, run.free, i, False)
+                may_rest = changed and by_rule and instants.only_holds
+                run.scratch[2, i] = can_claim(table, instants, run.free) if may_rest else changed
 
 
 @inner

@@ -281,29 +281,62 @@ def _units_for(table: EventTable, rule: ScoreRule, room: Workspace, a: int, i: i
 
 
 @inner
+def _jobs_for(instants: Instants | None, free: Floats, k: int) -> float:
+    """What an option may claim of variable `k`."""
+    if instants is None:
+        return float(free[k])
+    return float(free[k] + passable(instants, free, k))
+
+
+@inner
+def _rank_open(
+    table: EventTable, instants: Instants | None, room: Workspace, effort: Floats, i: int
+) -> int:
+    """In lane `i`, clear the efforts, and put first, in order of score, the options that are
+    *open*: choices, and those with a free unit and a job. Returns their number, which is mostly
+    small where servers keep their jobs."""
+    order, free, n, count = room.order[i], room.free, len(table.bounds), 0
+    for place in range(len(order)):
+        a = order[place]
+        k, effort[a, i] = table.options[a].variable, 0.0
+        if k == NONE or min(free[n + table.options[a].decision], _jobs_for(instants, free, k)) > 0:
+            order[place], j = order[count], count
+            while j > 0 and _precedes(table, room.score, i, a, order[j - 1]):
+                order[j] = order[j - 1]  # insertion sort: the last order is nearly right
+                j -= 1
+            order[j] = a
+            count += 1
+    return count
+
+
+@inner
 def _request(
     table: EventTable,
-    instants: Instants,
+    instants: Instants | None,
     rule: ScoreRule,
     state: Floats,
     room: Workspace,
     effort: Floats,
     i: int,
+    count: int,
 ) -> None:
-    """The greedy fill in lane `i` of a table with instants, whose options are in order."""
-    n, free = len(state), room.free
-    find_free(table, instants, state, free, i)
-    for a in room.order[i]:
+    """The greedy fill in lane `i`, over so many options that are in order."""
+    n, free, order = len(state), room.free, room.order[i]
+    for place in range(count):
+        a = order[place]
         k, d = table.options[a].variable, n + table.options[a].decision
-        if k == NONE:
-            fills = instants.effects[a].fills
-            effort[a, i] = free[d] if fills == NONE or state[fills, i] < table.bounds[fills] else 0
+        units = min(_units_for(table, rule, room, a, i), _jobs_for(instants, free, max(k, 0)))
+        if instants is None:
+            free[k] -= units
+        elif k != NONE:
+            take_jobs(instants, free, k, units * instants.effects[a].takes)
         else:
-            jobs = free[k] + passable(instants, free, k)
-            effort[a, i] = min(_units_for(table, rule, room, a, i), jobs)
-            take_jobs(instants, free, k, effort[a, i] * instants.effects[a].takes)
-        free[d] -= effort[a, i]
-    for a in room.order[i]:  # a choice whose variables are all full takes its best option
+            fills = instants.effects[a].fills
+            units = free[d] if fills == NONE or state[fills, i] < table.bounds[fills] else 0.0
+        effort[a, i] = units
+        free[d] -= units
+    for place in range(count):  # a choice whose variables are all full takes its best option
+        a = order[place]
         if table.options[a].variable == NONE:
             effort[a, i] += free[n + table.options[a].decision]
             free[n + table.options[a].decision] = 0.0
@@ -363,28 +396,11 @@ def _fill(
     lanes: int,
 ) -> None:
     """In order of score, each option takes as many free units as its variable has room for."""
-    n, free = len(state), room.free
     for i in range(lanes):
-        order = room.order[i]
-        for place in range(1, len(order)):  # insertion sort: the last order is nearly right
-            a, j = order[place], place
-            while j > 0 and _precedes(table, room.score, i, a, order[j - 1]):
-                order[j] = order[j - 1]
-                j -= 1
-            order[j] = a
-        if instants is not None:
-            _request(table, instants, rule, state, room, effort, i)
-        else:
-            for k in range(n):
-                free[k] = state[k, i]
-            for d in range(len(table.decisions)):
-                free[n + d] = table.decisions[d].size
-            for a in order:
-                k, d = table.options[a].variable, n + table.options[a].decision
-                effort[a, i] = min(_units_for(table, rule, room, a, i), free[k])
-                free[k] -= effort[a, i]
-                free[d] -= effort[a, i]
-        if rule.assigns:
+        find_free(table, instants, state, room.free, i)
+        count = _rank_open(table, instants, room, effort, i)
+        _request(table, instants, rule, state, room, effort, i, count)
+        if rule.assigns and count > (0 if len(rule.reserves) else 1):
             _reassign(table, instants, rule.may_idle, room, flow, effort, i)
 
 

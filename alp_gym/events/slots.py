@@ -120,7 +120,7 @@ def step_lanes(table: EventTable, run: Lanes, choices: Ints, states: Ints, total
     n, m, loss, overflow = len(run.state), len(run.effort), totals[0], totals[1]
     for i in range(lanes):
         loss[i] = overflow[i] = 0.0
-    commit(table, table.instants, run, lanes)
+    commit(table, table.instants, run, lanes, False)
     _add_cost(run.state, table.costs, 1.0, loss)
     take_step(table, table.instants, run, lanes)
     _add_cost(run.effort, table.costs[n:], 1.0, loss)

@@ -122,6 +122,7 @@ class Instants(NamedTuple):
     which have the record of events; and the `TURN`s. Then come the variables of the stocks
     (`stocks.py`), a `GATE` for each variable, and an `ENTRY` for each event and reflex. The
     `open_gates` are those of the queues that have no option, whose jobs pass as soon as they can.
+    With `only_holds`, all options hold, so that only a free unit has anything to decide.
     """
 
     effects: Array
@@ -133,6 +134,7 @@ class Instants(NamedTuple):
     gates: Array
     entries: Array
     open_gates: Ints
+    only_holds: bool
 
 
 class EventTable(NamedTuple):

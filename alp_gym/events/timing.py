@@ -191,7 +191,6 @@ class Timing(NamedTuple):
         splits, busyness: The forks, and the factor on the levels.
         shown: The queues that have an age, an urgency or an awaited part.
         interrupts: Whether an effort drives a term, so that a decision can take a job from a unit.
-        only_holds: Whether all options hold, so that only a free unit has anything to decide.
         single_jobs: Whether there are deadlines, due dates or parts, and so single jobs matter. It
             is None if there are no stocks either, and the kernel is then compiled without all four.
         markov: Whether all laws are exponential and nothing depends on the time.
@@ -211,7 +210,6 @@ class Timing(NamedTuple):
     busyness: Busyness
     shown: Ints
     interrupts: bool
-    only_holds: bool
     single_jobs: bool | None
     markov: bool
     scale: float
@@ -310,7 +308,6 @@ def build_timing(
             np.max([lines[key] for key in ("age", "urgency", "awaited")], 0) != NONE
         ),
         interrupts=bool((drivers == EFFORT).any()),
-        only_holds=bool((table.instants.effects["holds"] != NONE).all()),
         single_jobs=single_jobs if single_jobs or len(table.instants.stocks) else None,
         markov=not (levels or single_jobs) and all(one.law == Law() for one in terms),
         scale=1 / math.sqrt(rates.min() * rates.max()) if len(rates) else 1.0,

@@ -112,7 +112,7 @@ def _ask(
     table: EventTable, timing: Timing, policy: Decider, run: Run, request: int, room: Ints
 ) -> int:
     """Fill the efforts of the step that begins. `request` is the caller's row for it, or NONE."""
-    if policy.mode == BY_RULE and has_nothing_to_decide(table, timing, run):
+    if policy.mode == BY_RULE and has_nothing_to_decide(table, run):
         return NOTHING
     show_ages(table, timing, run)
     if policy.mode == BY_RULE:

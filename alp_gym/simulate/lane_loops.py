@@ -157,7 +157,7 @@ def run_slots(
             decide(table, rule, run.state, room, run.effort, lanes)
             if table.simple:
                 draw_options(table, run, lanes)
-        commit(table, table.instants, run, lanes)
+        commit(table, table.instants, run, lanes, False)
         _add(tally.state, run.state, run.live, lanes)
         take_step(table, table.instants, run, lanes)
         _add(tally.effort, run.effort, run.live, lanes)
@@ -182,7 +182,7 @@ def _find_next(
     """Grant the requests, and find what comes next in each lane."""
     lanes, randomises, changed = len(run.live), run.scratch[1], run.scratch[2]
     if instants is not None:
-        commit(table, instants, run, lanes)
+        commit(table, instants, run, lanes, not cached)
         for i in range(lanes):
             changed[i] += randomises[i] if cached else 0.0
     elif laws is not None:  # efforts that are split would share a server among jobs
