@@ -5,6 +5,7 @@ This module stands outside both of our packages, because `planners` may be the w
 `alp_gym` imports the numerical libraries, which `--help` should not wait for.
 """
 
+import gc
 import sys
 from importlib import metadata, util
 from pathlib import Path
@@ -52,6 +53,7 @@ def main() -> int:
     if fault := _fault():
         sys.stderr.write(f"alp-gym: error: {fault}\n")
         return 2
+    gc.set_threshold(10_000)  # the imports make many objects that live on, and few are garbage
     from planners.cli.main import main as run
 
     return run()

@@ -29,9 +29,10 @@ from rivals import all_rules, contenders
 
 import alp_gym
 from alp_gym import Network
-from alp_gym.evaluation.comparison import best_of, percent
+from alp_gym.evaluation.comparison import best_of
 from alp_gym.evaluation.estimate import least_steps, settling_steps
 from alp_gym.evaluation.results import Evaluation
+from alp_gym.evaluation.table import percent
 from alp_gym.networks.catalogue import reentrant
 from alp_gym.networks.model import NetworkModel
 from alp_gym.support.text import with_error

@@ -11,10 +11,7 @@ CUDA's libraries.
 import argparse
 import importlib.util
 import math
-import os
-import subprocess
 import sys
-import tempfile
 import time
 import zlib
 from collections.abc import Callable
@@ -104,7 +101,6 @@ def races(buffers: tuple[int, ...]) -> dict[str, tuple[list[Side], float | None]
             exact(buffers, None, "grid", "matrix", "mdpsolver", "mdptoolbox", "storm"),
             2e-3,
         ),
-        "largest": (exact(PAPER, None, "grid", "storm"), 2e-3),
         "discounted": (exact(buffers, 0.99, "matrix", "mdpsolver", "quantecon"), 2e-3),
         "perishable": ([Side(n, getattr(solvers, n), (4, 2), (2, 2)) for n in stock], 2e-3),
         "events": (
@@ -125,13 +121,6 @@ def races(buffers: tuple[int, ...]) -> dict[str, tuple[list[Side], float | None]
                 Side("Ciw", sim.ciw, (5e4, True), (2e4, True), 1),
             ],
             0.4,
-        ),
-        "fitted": (
-            [
-                Side(n, sim.slots, (PAPER, 2**28, n == "fitted"), (TINY, 2**16, n == "fitted"))
-                for n in ("fitted", "LBFS")
-            ],
-            None,
         ),
         "compiled": (
             [
@@ -159,30 +148,8 @@ def races(buffers: tuple[int, ...]) -> dict[str, tuple[list[Side], float | None]
             None,
         ),
         "fitting-cores": (both(fits.fit, (PAPER, None), (TINY, 1)), 0),
-        "line-cores": (both(fits.fit, ("reentrant-2", 20), ("reentrant-2", 3)), 0),
+        "neural-cores": (both(fits.neural, (4,), (1,)), 0),
     }
-
-
-def _start_up() -> Record:
-    program = str(Path(sys.executable).with_name("alp-gym"))
-    small, found = ["compare", "--buffers", "3", "--time-budget", "1"], {}
-    with tempfile.TemporaryDirectory() as cache:
-        for name, words in (("help", ["--help"]), ("first run", small), ("second run", small)):
-            began, before = time.perf_counter(), len(list(Path(cache).rglob("*.nbc")))
-            variables = os.environ | {"NUMBA_CACHE_DIR": cache}
-            subprocess.run([program, *words], env=variables, check=True, capture_output=True)
-            found[name] = (
-                time.perf_counter() - began,
-                len(list(Path(cache).rglob("*.nbc"))) - before,
-            )
-    return found
-
-
-def start_up(folder: Path) -> None:
-    """Help, and a small comparison with an empty cache and again with a full one, three times."""
-    for number in range(3):
-        found = measured(folder / f"start-up-{number}.json", _start_up)
-        print("  " + "; ".join(f"{k}: {s:.1f} s, {n} kernels" for k, (s, n) in found.items()))
 
 
 def main() -> None:
@@ -190,16 +157,14 @@ def main() -> None:
     others = {
         job.__name__: job
         for job in (
-            start_up,
             released.one_percent,
             released.commands,
-            fits.ppo,
-            fits.twice,
+            released.flexible,
             fits.tenfold,
-            fits.budgets,
             fits.curves,
             growth.growth,
             traffic.traffic,
+            traffic.studies,
         )
     }
     parser = argparse.ArgumentParser(description=__doc__)
@@ -209,8 +174,7 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=Path("results/benchmark"))
     arguments = parser.parse_args()
     contests = races(tuple(arguments.buffers))
-    quick = [name for name in contests if name not in ("largest", "line-cores")]
-    for name in arguments.jobs or (quick if arguments.quick else [*contests, *others]):
+    for name in arguments.jobs or [*contests, *({} if arguments.quick else others)]:
         if name in contests:
             race(name, *contests[name], None if arguments.quick else arguments.output)
         elif name in others:

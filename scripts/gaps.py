@@ -23,7 +23,7 @@ from rivals import all_rules, contenders
 
 import alp_gym
 from alp_gym import Network
-from alp_gym.evaluation.comparison import percent
+from alp_gym.evaluation.table import percent
 from alp_gym.heuristics import FCFS
 from alp_gym.models.protocol import count_states
 from alp_gym.networks.model import NetworkModel

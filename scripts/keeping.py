@@ -164,4 +164,5 @@ def write_data(path: Path, header: Sequence[str], rows: Iterable[Sequence[object
     )
     writer.writeheader()
     writer.writerows(records)
+    path.parent.mkdir(parents=True, exist_ok=True)
     write_text(path, text.getvalue())

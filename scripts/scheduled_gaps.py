@@ -18,8 +18,8 @@ from random_networks import keys_in
 from random_schedules import scheduled_network
 
 import alp_gym
-from alp_gym.evaluation.comparison import percent
 from alp_gym.evaluation.horizon import Horizon
+from alp_gym.evaluation.table import percent
 from alp_gym.networks.model import NetworkModel
 from planners import DualALP, ExactSolver
 from planners.exact.in_time import loss_of

@@ -22,15 +22,17 @@ DAYS = [1, 0.9, 0.85, 0.85, 0.8, 0.5, 0.35]
 LEVELS = {"calls": 0.8, "chats": 0.8, "mails": 0.9}
 
 
-def demand(peak: float) -> dict:
-    """The arrivals in each hour of a week."""
+def demand(peak: float, days: int) -> dict:
+    """The arrivals in each hour of the first days of a week."""
     rates = {
-        24 * d + h: peak * day * hour for d, day in enumerate(DAYS) for h, hour in HOURS.items()
+        24 * d + h: peak * day * hour
+        for d, day in enumerate(DAYS[:days])
+        for h, hour in HOURS.items()
     }
-    return {"period": 168, "from": rates}
+    return {"period": 24 * days, "from": rates}
 
 
-def week() -> Network:
+def week(days: int = 7) -> Network:
     """Agents on the phones, agents who write, and dearer ones who do both."""
     lunch = {"after": ["3 h", "4 h"], "length": "30 min"}
     shifts = [
@@ -46,9 +48,9 @@ def week() -> Network:
     }
     return Network(
         [
-            Queue("calls", demand(640), patience="4 min", target_wait="20 s"),
-            Queue("chats", demand(170), patience="6 min", target_wait="1 min"),
-            Queue("mails", demand(200), target_wait="1 h"),
+            Queue("calls", demand(640, days), patience="4 min", target_wait="20 s"),
+            Queue("chats", demand(170, days), patience="6 min", target_wait="1 min"),
+            Queue("mails", demand(200, days), target_wait="1 h"),
         ],
         [
             Server(name, {k: times[k] for k in skills}, wage=wage, shifts=shifts, **keys)

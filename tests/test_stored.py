@@ -198,7 +198,9 @@ def test_a_rule_and_results_with_due_dates_open_whole():
     rule, path = load_policy(DATA / "policy-v1-due.npz"), DATA / "results-v1-due.json"
     results = Comparison.load(path)
     assert _holds(json.loads(results.to_json()), json.loads(path.read_text()))
-    assert rule.rule.by_due.tolist() == [1, 1] and rule.rule.by_wait == pytest.approx([2 / 3, 2])
+    assert rule.rule.waits_from.tolist() == [1, 1] and rule.rule.by_wait == pytest.approx(
+        [2 / 3, 2]
+    )
     assert [times.target for times in results["rule"].due.values()] == [4, 9]
     assert [queue.due for queue in rule.domain.network.network.queues] == [4, 9]
 
@@ -209,7 +211,7 @@ def test_a_rule_for_a_network_with_forks_and_keys_by_queue_opens_whole():
     assert network.job_cost == 2 and network.sources[0].fork == ({"a": 1}, {"b": 0.5})
     assert network.servers[0].batch == {"by_queue": {"a": 2}}
     assert network.servers[0].distribution == {"by_queue": {"b": "deterministic"}}
-    assert rule.rule.by_due.tolist() == [2, 2]
+    assert rule.rule.waits_from.tolist() == [2, 2]
 
 
 def test_a_policy_for_a_network_with_a_resource_acts_as_it_did():

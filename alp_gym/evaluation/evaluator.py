@@ -8,7 +8,7 @@ from collections.abc import Hashable, Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -69,7 +69,9 @@ class Settings:
         checks.one_of("method", self.method, ("simulation", "exact"))
         checks.number("precision", self.precision, 0, 1)
         if self.max_steps is not None:
-            object.__setattr__(self, "max_steps", checks.whole("max_steps", self.max_steps, MIN_STEPS))
+            object.__setattr__(
+                self, "max_steps", checks.whole("max_steps", self.max_steps, MIN_STEPS)
+            )
         if not isinstance(self.deterministic, bool | np.bool_ | None):
             raise checks.wrong("deterministic", self.deterministic, "True, False or None")
         if self.waits not in (None, True, False):
@@ -162,7 +164,9 @@ class Evaluator:
             if results[name].stable and (drifting := estimate.drifting):
                 self._warn(f"under {name}, still drifting: {listed(drifting)}; raise max_steps")
             elif estimate.flooded:
-                self._warn(f"under {name} a run held {TOO_MANY_JOBS}, so its averages are not known")
+                self._warn(
+                    f"under {name} a run held {TOO_MANY_JOBS}, so its averages are not known"
+                )
         return results, {name: tuple(one.losses.tolist()) for name, one in estimates.items()}
 
     def _warn(self, message: str) -> None:
@@ -176,12 +180,13 @@ def _decisions(model: BaseModel, policy: Policy) -> bytes | None:
 
     Many standard rules coincide on a small network, and are then evaluated once.
     """
-    if not isinstance(policy, ScorePolicy) or policy.reads_ages or policy.outside:
+    if policy.score_rule is None or policy.reads_ages or policy.outside:
         return None
     points = math.prod(float(bound) + 1 for bound in model.bounds)
     if model.lacks(Offer.SUCCESSORS) or points * len(model.bounds) > _MOST_ENTRIES:
         return None
-    efforts = policy.efforts(states_at(model, np.arange(int(count_states(model)))))
+    states = states_at(model, np.arange(int(count_states(model))))
+    efforts = cast(ScorePolicy, policy).efforts(states)
     return hashlib.sha256(efforts.tobytes()).digest()
 
 
@@ -212,7 +217,9 @@ def _extend_together(estimates: list[AnyEstimate], precision: float) -> None:
         behind = [
             one
             for one in live
-            if any(one.doublings < other.doublings and _are_close(one, other) for other in estimates)
+            if any(
+                one.doublings < other.doublings and _are_close(one, other) for other in estimates
+            )
         ]
         if not (extended := behind or [one for one in live if not one.meets(precision)]):
             return

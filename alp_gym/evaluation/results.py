@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from alp_gym.models.measures import LOSS, STATE, Measures
+from alp_gym.models.measures import LOSS, STATE, Measures, due_name
 from alp_gym.simulate.job_runs import MAX_JOBS
 from alp_gym.support.arrays import Floats
 
@@ -224,3 +224,29 @@ def deadlock(measures: Measures, **status: Any) -> Evaluation:
     """The evaluation of a policy under which the network deadlocks."""
     nothing = np.full((1, measures.size), math.nan)
     return summarise(measures, nothing, stable=False, converged=False, deadlocked=True, **status)
+
+
+def rank_by_loss(result: Evaluation) -> tuple[bool, float]:
+    """A key that sorts the best result first, and those that deadlock last."""
+    return result.deadlocked, result.average_loss
+
+
+def status_of(result: Evaluation) -> str:
+    """Whether a result has averages, and if not then why, in a word or few."""
+    if result.deadlocked or result.flooded:
+        return "deadlocks" if result.deadlocked else f"over {MAX_JOBS:,} jobs"
+    return "stable" if result.stable else "unstable"
+
+
+def all_waits(result: Evaluation) -> list[tuple[str | None, Waits]]:
+    """The waits at each queue by its name, the times in the system under each stream's
+    `due_name`, and under None the waits from end to end."""
+    whole = [(None, result.end_to_end)] if result.end_to_end else []
+    due = [(due_name(stream), times) for stream, times in result.due.items()]
+    return [*result.waits.items(), *due, *whole]
+
+
+def ways_to_lose(results: Mapping[str, Evaluation]) -> list[str]:
+    """The shares of lost jobs to show: the drop share, and any other that is not always 0."""
+    used = {name for name in WAYS_TO_LOSE for one in results.values() if getattr(one, name) > 0}
+    return [name for name in WAYS_TO_LOSE if name in used or name == "drop_share"]

@@ -23,7 +23,9 @@ from alp_gym.support.compiled import inner
 
 
 @inner
-def find_free(table: EventTable, instants: Instants | None, state: Floats, free: Floats, i: int) -> None:
+def find_free(
+    table: EventTable, instants: Instants | None, state: Floats, free: Floats, i: int
+) -> None:
     """Fill `free` with what no tie takes in lane `i`: of each variable, then of each decision. Of a
     stock, that is what is not in use."""
     n = len(state)

@@ -84,7 +84,9 @@ def claim(table: EventTable, state: Floats, effort: Floats, left: Floats, lanes:
 
 
 @inner
-def commit(table: EventTable, instants: Instants | None, run: Lanes, lanes: int, by_rule: bool) -> None:
+def commit(
+    table: EventTable, instants: Instants | None, run: Lanes, lanes: int, by_rule: bool
+) -> None:
     """Grant the requests of the live lanes, if the table has instants.
 
     The last row of `run.scratch` is left with 1 where the policy may now decide otherwise: where

@@ -61,9 +61,9 @@ class ScoreRule(NamedTuple):
         reserves: A `RESERVE` for each option, or none at all.
         by_wait, allowances: For each option the weight of its first job's wait, and the time that
             is first taken off that wait; or none at all.
-        by_due: For each option, 1 if that wait counts from the job's due date, and 2 if from its
-            arrival at the network; or none at all. A rule that weighs waits and has none keeps each
-            queue in the order of joining.
+        waits_from: For each option, 1 if that wait counts from the job's due date, and 2 if from
+            its arrival at the network; or none at all. A rule that weighs waits and has none keeps
+            each queue in the order of joining.
         tilts: `(variables, levels, options + 1)`: each t_a and then w, with the levels of
             `by_level`; or none at all. With tilts, a unit that may not idle also considers the
             variables that are 0.
@@ -80,7 +80,7 @@ class ScoreRule(NamedTuple):
     reserves: Array = np.zeros(0, RESERVE)
     by_wait: Floats = np.zeros(0)
     allowances: Floats = np.zeros(0)
-    by_due: Floats = np.zeros(0)
+    waits_from: Floats = np.zeros(0)
     tilts: Floats = np.zeros((0, 1, 0))
 
 
@@ -343,13 +343,13 @@ def _request(
 
 
 @inner
-def _is_plain(table: EventTable, instants: Instants | None, a: int) -> bool:
+def is_plain(table: EventTable, instants: Instants | None, a: int) -> bool:
     """Whether a unit on the option claims one unit of a variable, with no turn and no gate."""
     if instants is None:
         return True
-    effect, k = instants.effects[a], table.options[a].variable
-    simple = effect.setting == NONE and effect.takes == 1
-    return bool(k != NONE and simple and instants.gates[k].line == NONE)
+    effect, k = instants.effects[a], table.options[a]["variable"]  # Python reads these too
+    simple = effect["setting"] == NONE and effect["takes"] == 1
+    return bool(k != NONE and simple and instants.gates[k]["line"] == NONE)
 
 
 @inner
@@ -368,7 +368,7 @@ def _reassign(
     for node in range(len(room.free)):
         flow.spare[node] = room.free[node + n if node < flow.decisions else node - flow.decisions]
     for a in range(len(last)):
-        plain, score = _is_plain(table, instants, a), room.score[a, i]
+        plain, score = is_plain(table, instants, a), room.score[a, i]
         least = 0.0 if may_idle else _BARELY / (1 + abs(score))
         flow.prices[a] = -max(score, least) if plain else 0.0
         for side in range(2 if plain else 0):
@@ -380,7 +380,7 @@ def _reassign(
         flow.spare[k] -= flow.efforts[a]
     improve(flow)
     for a in range(len(last)):
-        if _is_plain(table, instants, a):
+        if is_plain(table, instants, a):
             effort[a, i] = last[a] = flow.efforts[a]
 
 

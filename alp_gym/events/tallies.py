@@ -14,8 +14,7 @@ from alp_gym.events.rates import Lanes
 from alp_gym.events.table import EFFORT, NONE, EventTable
 from alp_gym.events.timing import AGES_PER_ALLOWANCE, NEVER_DUE, Timing
 from alp_gym.support.arrays import Array, Floats
-from alp_gym.support.compiled import inner
-from alp_gym.support.compiled import only_with
+from alp_gym.support.compiled import inner, only_with
 
 BY_JOINING, BY_DUE_DATE, BY_ARRIVAL = range(3)
 """The orders in which a queue's jobs may stand. The last is by arrival at the network."""

@@ -27,7 +27,6 @@ from alp_gym.networks.rules import (
     FIRST,
     LAST,
     Clause,
-    Clauses,
     written,
 )
 from alp_gym.policies.domain import Domain
@@ -48,7 +47,7 @@ class Rule(ScorePolicy):
     def __init__(self, env: Any, rule: Any) -> None:
         model = self._network = as_network_model(env, "a rule")
         own = model.network.rules.get(rule) if isinstance(rule, str) else None
-        self.clauses: Clauses = own or read_rule(model.network, rule)
+        self.clauses = own or read_rule(model.network, rule)
         try:
             scores = to_scores(model, self.clauses)
         except ValueError as error:
@@ -149,7 +148,7 @@ class _Scores:
             start.reserves.copy() if len(start.reserves) else np.zeros(options, RESERVE)
         )
         self._allowances = np.resize(start.allowances, options)
-        self._by_due = np.resize(start.by_due, options)
+        self._waits_from = np.resize(start.waits_from, options)
         self._reads_waits = len(start.by_wait) > 0 or any(one.by in BY_WAITS for one in clauses)
         self._may_idle = start.may_idle
         self._span = 4 * 2 ** max((len(clause.exceptions) for clause in clauses), default=0)
@@ -162,7 +161,7 @@ class _Scores:
             reserves=self._reserves[: None if self._reserves["units"].any() else 0],
             by_wait=self._by_wait[: None if self._reads_waits else 0],
             allowances=self._allowances[: None if self._reads_waits else 0],
-            by_due=self._by_due[: None if self._by_due.any() else 0],
+            waits_from=self._waits_from[: None if self._waits_from.any() else 0],
         )
 
     def rank(self, clause: Clause, deciders: Sequence[Decider]) -> None:
@@ -187,7 +186,7 @@ class _Scores:
         by, options = clause.by or "", decider.options
         weights /= {"share_of_target": targets, "critical_ratio": work}.get(by, 1.0)
         self._by_wait[options] = weights * (by in BY_WAITS)
-        self._by_due[options] = BY_ARRIVAL if by == "arrival" else BY_DUE_DATE * (by in BY_DUE)
+        self._waits_from[options] = BY_ARRIVAL if by == "arrival" else BY_DUE_DATE * (by in BY_DUE)
         self._allowances[options] = {"deadline": targets, "slack": -work}.get(by, 0.0)
 
     def amend(self, clause: Clause, deciders: Sequence[Decider]) -> None:

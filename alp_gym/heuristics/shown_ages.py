@@ -25,19 +25,22 @@ def by_shown_ages(rule: ScorePolicy) -> ScorePolicy | None:
     ages = {queue.name: (k, queue.target_wait or 0.0) for k, queue in layout.ages.items()}
     urgencies = {queue.name: (k, span) for k, (queue, span) in layout.urgencies.items()}
     by_order = {BY_JOINING: ages, BY_DUE_DATE: urgencies}
-    waits, by_due = Scores.zero(rule.model.table), np.resize(scores.by_due, len(scores.base))
+    waits, waits_from = (
+        Scores.zero(rule.model.table),
+        np.resize(scores.waits_from, len(scores.base)),
+    )
     (options,) = np.nonzero(scores.by_wait)
     for a in options:
         name = rule.model.names[rule.model.actions.claimed[a]]
-        if (shown := by_order.get(by_due[a], {}).get(name)) is None:
+        if (shown := by_order.get(waits_from[a], {}).get(name)) is None:
             return None
         variable, time = shown
         waits.slopes[a, variable] = scores.by_wait[a] * time / AGES_PER_ALLOWANCE
-        waits.base[a] = -scores.by_wait[a] * (scores.allowances[a] + by_due[a] * time)
+        waits.base[a] = -scores.by_wait[a] * (scores.allowances[a] + waits_from[a] * time)
     waits = waits.times(1 / waits.slopes.max())
     waits.base[options] -= waits.base[options].min()
     ties = scores.base[options] % TIER
     scores.base[options] += ties * (_TIE_BREAK / max(ties.max(), 1.0) - 1)
     none = np.zeros(0)
-    callable_scores = replace(scores + waits, by_wait=none, allowances=none, by_due=none)
+    callable_scores = replace(scores + waits, by_wait=none, allowances=none, waits_from=none)
     return ScorePolicy(rule.domain, callable_scores.to_rule())

@@ -17,12 +17,9 @@ from alp_gym.networks.layout import Layout
 from alp_gym.support.arrays import Bools, Ints
 
 
-def deadlocked(network: Network, layout: Layout, states: Ints) -> Bools:
+def deadlocked(network: Network, layout: Layout, holding: Holding, states: Ints) -> Bools:
     """Whether some queue or resource is stuck in each state."""
-    lengths, holding = (
-        dict(zip((q.name for q in network.queues), states.T, strict=False)),
-        Holding(network),
-    )
+    lengths = dict(zip((q.name for q in network.queues), states.T, strict=False))
     full = {q.name: lengths[q.name] == q.buffer for q in network.queues if q.when_full == "block"}
     taken = {r.name: states[:, layout.stocks[r.name]] >= pool_size(r) for r in network.resources}
     while True:

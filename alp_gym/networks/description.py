@@ -11,6 +11,7 @@ import numpy as np
 from alp_gym.networks import keys
 from alp_gym.networks.derived import branch_shares, entries, reached, routes
 from alp_gym.networks.faults import find_faults
+from alp_gym.networks.key_values import store_plain_values
 from alp_gym.networks.keys import Kind, declared, key
 from alp_gym.networks.parts import Queue, Resource, Server, Source
 from alp_gym.networks.rule_faults import read_rules
@@ -111,11 +112,11 @@ class Network:
             if not isinstance(parts, Sequence) or not all(isinstance(p, kind) for p in parts):
                 raise checks.wrong(name, parts, f"a list of {kind.__name__} objects")
             object.__setattr__(self, name, tuple(parts))
-        keys.store_plain_values(self)
+        store_plain_values(self)
         changes, unreadable = plain_values(self, PARTS)
         for name, value in changes.items():
             object.__setattr__(self, name, value)
-        keys.store_plain_values(self)
+        store_plain_values(self)
         every_fault = itertools.chain(unreadable, find_faults(self))
         if faults := list(itertools.islice(every_fault, keys.MAX_FAULTS)):
             raise keys.NetworkError(faults)

@@ -23,6 +23,7 @@ from alp_gym.networks.derived import (
     turn_values,
 )
 from alp_gym.networks.holding import Holding
+from alp_gym.networks.key_faults import value_faults
 from alp_gym.networks.keys import Faults
 from alp_gym.networks.parts import ROUNDING, TIME_OF, Queue, Resource, Server, Source
 from alp_gym.networks.schedules import peak
@@ -76,7 +77,7 @@ class _Described(Protocol):
 def find_faults(network: _Described) -> Faults:
     """Every fault of a description. A rule is skipped while a value that it needs is at fault."""
     discrete = isinstance(network.time, str) and network.time == "discrete"
-    in_settings = list(keys.value_faults(network, (), "", discrete=discrete))
+    in_settings = list(value_faults(network, (), "", discrete=discrete))
     yield from in_settings
     for part, (least, most) in HOW_MANY.items():
         names = [entry.name for entry in getattr(network, part)]
@@ -110,7 +111,7 @@ def _part_faults(network: _Described, discrete: bool) -> Faults:
     for place, label, part in _parts(network):
         if isinstance(part, Server) and isinstance(part.serves, Mapping) and not part.serves:
             yield place, f"{label} serves no queue"
-        found = keys.value_faults(part, place, f"{label}, ", discrete=discrete, queues=names)
+        found = value_faults(part, place, f"{label}, ", discrete=discrete, queues=names)
         faults = list(itertools.islice(found, keys.MAX_FAULTS))
         yield from faults
         wrong = {at[2] for at, _ in faults}

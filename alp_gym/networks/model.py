@@ -34,6 +34,7 @@ from alp_gym.networks.description import (
     timed_keys,
     to_record,
 )
+from alp_gym.networks.holding import Holding
 from alp_gym.networks.load import Load, instability, offered_load
 from alp_gym.networks.memory import HIGHEST_LOAD, mean_stays, memories
 from alp_gym.networks.obstacles import obstacle
@@ -216,7 +217,11 @@ class NetworkModel(EventModel):
         """See `BaseModel`."""
         if not self.may_deadlock:
             return super().deadlocked(states)
-        return deadlocked(self.network, self.layout, states)
+        return deadlocked(self.network, self.layout, self._holding, states)
+
+    @cached_property
+    def _holding(self) -> Holding:
+        return Holding(self.network)
 
     def __reduce__(self) -> tuple[Any, ...]:
         waits = {"targets": self.targets, "measures": self.measures}

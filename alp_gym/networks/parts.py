@@ -10,6 +10,7 @@ from typing import Any
 
 from alp_gym.networks import keys
 from alp_gym.networks.distributions import EXPONENTIAL, Distribution
+from alp_gym.networks.key_values import store_plain_values
 from alp_gym.networks.keys import ARRIVAL, COST, COST_PER_TIME, Kind, declared, key
 from alp_gym.networks.schedules import Schedule
 
@@ -170,7 +171,7 @@ class Queue:
     fork: Branches = _fork("a served job")
 
     def __post_init__(self) -> None:
-        keys.store_plain_values(self)
+        store_plain_values(self)
 
 
 @declared
@@ -208,7 +209,7 @@ class Source:
     fork: Branches = _fork("an arrival")
 
     def __post_init__(self) -> None:
-        keys.store_plain_values(self)
+        store_plain_values(self)
 
 
 @declared
@@ -337,7 +338,7 @@ class Server:
     )
 
     def __post_init__(self) -> None:
-        keys.store_plain_values(self)
+        store_plain_values(self)
 
 
 @declared
@@ -358,4 +359,4 @@ class Resource:
     )
 
     def __post_init__(self) -> None:
-        keys.store_plain_values(self)
+        store_plain_values(self)

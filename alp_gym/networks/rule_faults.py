@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from alp_gym.networks import keys
 from alp_gym.networks.clock import read_moment
 from alp_gym.networks.derived import has_setups, largest_batch
+from alp_gym.networks.key_faults import value_faults
 from alp_gym.networks.keys import Place
 from alp_gym.networks.parts import Server, Source
 from alp_gym.networks.rules import (
@@ -132,7 +133,7 @@ class _Reader:
         if len(self.faults) > before:
             return None
         part = cls(**given) if isinstance(given, Mapping) else given
-        found = keys.value_faults(part, place, f"{label}, ", discrete=False, queues=self._queues)
+        found = value_faults(part, place, f"{label}, ", discrete=False, queues=self._queues)
         self.faults += itertools.islice(found, keys.MAX_FAULTS)
         return part if len(self.faults) == before else None
 

@@ -11,6 +11,7 @@ from dataclasses import replace
 from typing import Any
 
 from alp_gym.networks import keys
+from alp_gym.networks.key_values import store_plain_values
 from alp_gym.networks.keys import Kind, declared, key
 
 MAX_RULES, MAX_EXCEPTIONS = 20, 8
@@ -53,7 +54,7 @@ class Override:
     )
 
     def __post_init__(self) -> None:
-        keys.store_plain_values(self)
+        store_plain_values(self)
         for name in ("since", "until", "period"):
             if isinstance(time := getattr(self, name), numbers.Real):
                 object.__setattr__(self, name, repr(time))
@@ -141,7 +142,7 @@ class Clause:
     )
 
     def __post_init__(self) -> None:
-        keys.store_plain_values(self)
+        store_plain_values(self)
 
     def __hash__(self) -> int:
         return hash(repr(self))

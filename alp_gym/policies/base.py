@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from alp_gym.events.scoring import ScoreRule
+from alp_gym.networks.rules import Clauses
 from alp_gym.policies.domain import Domain
 from alp_gym.support import checks, formats, storage
 from alp_gym.support.arrays import Bools, Floats, Ints, chunks, draw_columns
@@ -41,6 +42,9 @@ class Policy(ABC):
 
     only_ranks = False
     """Whether its scores only put the options in order, so that their gaps mean nothing."""
+
+    clauses: Clauses = ()
+    """Those of a rule in the written form. Any other policy has none."""
 
     _kinds: ClassVar[dict[str, type["Policy"]]] = {}
 
@@ -192,6 +196,10 @@ class Policy(ABC):
     def changes_its_mind(self, states: Ints) -> bool:
         """Whether it does so in some of these states, as asking twice shows."""
         return False
+
+    def plain_form(self) -> dict[str, Any] | None:
+        """Its formula as a portable policy has it, or None if it has none that can be written."""
+        return None
 
     def compiled_form(self) -> tuple[Any, ...]:
         """Its form for the simulator of a `CompiledModel`, or nothing if it has none.

@@ -249,6 +249,13 @@ class PerceptronPolicy(Policy):
         signals = tuple(np.empty(width, np.float32) for width in widths)
         return _decide, (self.network, self.temperature, signals, np.empty(widths[-1], bool))
 
+    def plain_form(self) -> dict[str, Any]:
+        """See `Policy`."""
+        network = self.network
+        layers = [{"weights": layer[:-1], "biases": layer[-1]} for layer in network.layers]
+        inputs = {"centre": network.centre, "spread": network.spread}
+        return {"form": "network", **inputs, "layers": layers, "parts": np.diff(self._edges)}
+
     def _fields(self) -> dict[str, Any]:
         return {"network": self.network._asdict(), "temperature": self.temperature}
 

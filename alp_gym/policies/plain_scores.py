@@ -1,14 +1,17 @@
 """A policy of scores as plain data, in the form `scores` of a portable policy."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from alp_gym.events.model import EventModel
+from alp_gym.events.scoring import is_plain
 from alp_gym.events.table import NONE
-from alp_gym.policies.score import ScorePolicy, Scores
+
+if TYPE_CHECKING:
+    from alp_gym.policies.score import Scores
 
 
-def plain_scores(policy: ScorePolicy) -> dict[str, Any]:
+def plain_scores(model: EventModel, scores: "Scores", assigns: bool) -> dict[str, Any]:
     """Each *supply* is a row of `find_free`: the variables, and then the decisions."""
-    model, scores, assigns = policy.model, Scores.of(policy), policy.rule.assigns
     (n, table), actions = (len(model.bounds), model.table), model.actions
     instants = table.instants
     supplies: list[dict[str, Any]] = [{"variable": k, "sign": 1, "constant": 0} for k in range(n)]
@@ -35,7 +38,6 @@ def plain_scores(policy: ScorePolicy) -> dict[str, Any]:
         if len(scores.reserves) and (kept := scores.reserves[a])["units"]:
             rows = list(range(n + kept["first"], n + kept["last"]))
             option["reserve"] = {"units": kept["units"], "of": rows, "unless_above": kept["floor"]}
-        turns = bool(instants and instants.effects["setting"][a] != NONE)
-        plain = k != NONE and actions.takes[a] == 1 and not turns and "gate" not in option
+        plain = is_plain(table, instants, a)
         options.append(option | {"assigned": bool(assigns and plain and not table.simple)})
     return {"form": "scores", "may_idle": scores.may_idle, "supplies": supplies, "options": options}

@@ -12,6 +12,7 @@ from alp_gym.events.table import EventTable
 from alp_gym.models.protocol import as_ints
 from alp_gym.policies.base import Policy
 from alp_gym.policies.domain import Domain
+from alp_gym.policies.plain_scores import plain_scores
 from alp_gym.support.arrays import Array, Floats, Ints, by_lane
 
 
@@ -20,7 +21,7 @@ class Scores:
     """A `ScoreRule` at temperature 0, with dense slopes. In this form rules are built and added.
 
     Attributes:
-        base, by_level, may_idle, reserves, by_wait, allowances, by_due: As in `ScoreRule`.
+        base, by_level, may_idle, reserves, by_wait, allowances, waits_from: As in `ScoreRule`.
         slopes: `(options, variables)`.
     """
 
@@ -31,7 +32,7 @@ class Scores:
     reserves: Array = field(default_factory=lambda: np.zeros(0, scoring.RESERVE))
     by_wait: Floats = field(default_factory=lambda: np.zeros(0))
     allowances: Floats = field(default_factory=lambda: np.zeros(0))
-    by_due: Floats = field(default_factory=lambda: np.zeros(0))
+    waits_from: Floats = field(default_factory=lambda: np.zeros(0))
 
     @classmethod
     def zero(cls, table: EventTable, levels: int = 0) -> "Scores":
@@ -54,7 +55,7 @@ class Scores:
             rule.reserves,
             rule.by_wait,
             rule.allowances,
-            rule.by_due,
+            rule.waits_from,
         )
 
     def at(self, states: Ints) -> Floats:
@@ -75,14 +76,16 @@ class Scores:
         # The last level stands for all higher ones, so a shorter table repeats it.
         padded = [t[:, np.minimum(np.arange(levels), t.shape[1] - 1)] for t in tables]
         sums = self.base + other.base, self.slopes + other.slopes, np.sum(padded, axis=0)
-        first = self.reserves, self.by_wait, self.allowances, self.by_due
+        first = self.reserves, self.by_wait, self.allowances, self.waits_from
         return Scores(*sums, self.may_idle or other.may_idle, *first)
 
     def to_rule(self) -> scoring.ScoreRule:
         """The form that kernels read."""
         rule = scoring.linear_rule(self.base, self.slopes, may_idle=self.may_idle)
         by_level = np.ascontiguousarray(self.by_level)
-        rule = rule._replace(by_wait=self.by_wait, allowances=self.allowances, by_due=self.by_due)
+        rule = rule._replace(
+            by_wait=self.by_wait, allowances=self.allowances, waits_from=self.waits_from
+        )
         return rule._replace(by_level=by_level, reserves=self.reserves)
 
 
@@ -160,9 +163,16 @@ class ScorePolicy(Policy):
             return actions.joint(self._by_unit(states))
         return actions.certain(actions.number(as_ints(self.efforts(states))))
 
+    def plain_form(self) -> dict[str, Any] | None:
+        """See `Policy`."""
+        if len(self.rule.tilts):
+            return None
+        return plain_scores(self.model, Scores.of(self), self.rule.assigns)
+
     def _fields(self) -> dict[str, Any]:
         fields = self.rule._asdict()
-        fields["bends"] = fields.pop("by_level")  # its name in stored files
+        # These are their names in stored files.
+        fields["bends"], fields["by_due"] = fields.pop("by_level"), fields.pop("waits_from")
         further = {
             name: fields.pop(name).tolist()
             for name in ("reserves", "by_wait", "allowances", "by_due")
@@ -188,13 +198,13 @@ class ScorePolicy(Policy):
         reserves = np.array(kept, scoring.RESERVE)
         allowances = np.array(record.get("allowances", 0 * by_wait), float)
         rule = rule._replace(by_level=by_level, reserves=reserves)
-        by_due = np.array(record.get("by_due", ()), float)
-        rule = rule._replace(by_wait=by_wait, allowances=allowances, by_due=by_due)
+        waits_from = np.array(record.get("by_due", ()), float)
+        rule = rule._replace(by_wait=by_wait, allowances=allowances, waits_from=waits_from)
         rule = rule._replace(tilts=np.array(record.get("tilts", rule.tilts), float))
         policy = cls(domain, rule._replace(assigns=bool(record.get("assigns"))))
         (variables, levels, width), table = by_level.shape, policy.model.table
         fits = base.shape == (width,) == table.options.shape
-        fits &= {by_wait.shape, by_due.shape, reserves.shape} <= {(0,), (width,)}
+        fits &= {by_wait.shape, waits_from.shape, reserves.shape} <= {(0,), (width,)}
         fits &= rule.tilts.shape in (
             (0, 1, 0),
             (variables, levels, 0),

@@ -216,7 +216,7 @@ def _order(timing: Timing, rule: ScoreRule) -> int:
     """The order of a queue's jobs: that by which the rule counts waits, or else the network's."""
     if len(rule.by_wait):
         order = BY_JOINING
-        for own in rule.by_due:
+        for own in rule.waits_from:
             order = max(order, int(own))
         return order
     if len(timing.dues) > 1:
@@ -242,7 +242,9 @@ def run_jobs(
             continue
         head: Any = jobs.heads[r]
         tallies = jobs.waits[r], jobs.bins[r], jobs.periods[r], jobs.extremes
-        (run,) = references(Run(head, jobs.lists[r], jobs.tokens[r], *tallies, lane, targets, order))
+        (run,) = references(
+            Run(head, jobs.lists[r], jobs.tokens[r], *tallies, lane, targets, order)
+        )
         _load(policy, jobs, progress, run.lane, r)
         if not head.started:
             begin(table, timing, run)

@@ -52,7 +52,10 @@ def _compile(function: Function, **options: Any) -> Function:
 
 
 def _step(
-    function: Function, chosen: Callable[..., Any] | None = None, literal: bool = False, **options: Any
+    function: Function,
+    chosen: Callable[..., Any] | None = None,
+    literal: bool = False,
+    **options: Any,
 ) -> Function:
     """Let kernels call the function, or the one that is `chosen` for the types of its arguments.
 

@@ -105,6 +105,7 @@ def compare(
     """
     from planners import studies
     from planners.cli import outputs, problems, settings, showing, terminal
+    from planners.cli.foreseen import foreseen_kernels
     from planners.studies.comparing import carry_out
     from planners.studies.plan import Plan
 
@@ -139,7 +140,7 @@ def compare(
             study = studies.what_if(variant, changes, planners, waits=waits, **given)
         else:
             plan = Plan(variant(**problems.only_values(problem)), planners, waits=waits, **given)
-            warming.expect(plan)
+            warming.foreseen = foreseen_kernels(plan, optimum)
             found = carry_out(plan, optimum=optimum, short_rule=True)
     if has_variants:
         showing.show_what_if(study, json, output, plot, report, command)
@@ -197,7 +198,7 @@ def evaluate(
     outputs.require_writable(
         {"--output": output, "--save-rule": save_rule}, *problem.inputs, policy
     )
-    if save_rule and not hasattr(found, "written"):
+    if save_rule and not found.clauses:
         raise ValueError(f"--save-rule: {policy} is no rule in the written form")
     with settings.of(running, evaluating, period) as given, terminal.progress():
         given.setdefault("method", "simulation")

@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from alp_gym.evaluation.comparison import footnotes, table
+from alp_gym.evaluation.table import footnotes, table
 from alp_gym.policies.base import Policy
 from alp_gym.support import text
 from planners.cli import outputs, showing, terminal

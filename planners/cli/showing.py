@@ -11,7 +11,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from alp_gym.evaluation.comparison import Comparison, alike, footnotes, marked, percent, table
+from alp_gym.evaluation.comparison import Comparison
+from alp_gym.evaluation.table import alike, footnotes, marked, percent, table
 from alp_gym.models.base import BaseModel
 from alp_gym.networks.description import Network
 from alp_gym.networks.model import network_of, require_network
@@ -78,7 +79,7 @@ def show_policy(
     """Show one policy's evaluation, and the words of a written rule that is not a standard one."""
     words = policy.words if getattr(policy, "kind", None) == ShortRule.kind else ()
     _show_results(model, results, as_json, output, words)
-    if not as_json and set(getattr(policy, "clauses", ())) - set(STANDARD.values()):
+    if not as_json and set(policy.clauses) - set(STANDARD.values()):
         terminal.print_sections([Section("The rule", "", parts=[rule_part(policy)])])
     if rule_file:
         outputs.save_rule(policy, rule_file)

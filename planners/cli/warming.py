@@ -9,25 +9,17 @@ import logging
 import pickle
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from alp_gym import Network, TabularModel, evaluate
-from alp_gym.heuristics import FCFS
+from alp_gym import TabularModel, evaluate
 from alp_gym.models.state_index import StateIndex
-from alp_gym.networks.model import NetworkModel, network_of
-from alp_gym.simulate.by_job import JobSimulator
-from alp_gym.simulate.chains import Chains
 from alp_gym.support import kernel_cache
 from alp_gym.support.compiled import watching_the_compiler
 from alp_gym.support.parallel import thread_count
 from planners.values.basis import Basis
-
-if TYPE_CHECKING:
-    from planners.studies.plan import Plan
 
 logger = logging.getLogger(__name__)
 
@@ -36,16 +28,16 @@ _SIMULATORS = ("run_slots", "run_clocks")
 
 
 class Warming:
-    """Logs each kernel as it compiles, and starts the other process along with a simulator."""
+    """Logs each kernel as it compiles, and starts the other process along with a simulator.
+
+    Attributes:
+        foreseen: Further kernels for that process, each with a function that has it compiled. The
+            command waits for these, and does not compile them a second time.
+    """
 
     def __init__(self, stack: ExitStack) -> None:
         self._stack, self._has_spare_core = stack, thread_count() > 1
-        self._followed: Network | None = None
-
-    def expect(self, plan: "Plan") -> None:
-        """Have the job kernel compiled there too, if the plan's evaluation will follow jobs."""
-        model = network_of(plan.model)
-        self._followed = model.network if model and plan.follows_jobs else None
+        self.foreseen: dict[str, Callable[[], None]] = {}
 
     def on_kernel(self, name: str) -> None:
         """The command has begun to compile this kernel."""
@@ -62,10 +54,9 @@ class Warming:
         self._stack.enter_context(other)
         assert other.stdin
         with other.stdin:
-            pickle.dump(self._followed, other.stdin)
-        if self._followed:
-            kernel_cache.awaited["run_jobs"] = other.wait
-            self._stack.callback(kernel_cache.awaited.clear)
+            pickle.dump([_compile_later_kernels, *self.foreseen.values()], other.stdin)
+        kernel_cache.awaited.update(dict.fromkeys(self.foreseen, other.wait))
+        self._stack.callback(kernel_cache.awaited.clear)
 
 
 @contextmanager
@@ -88,15 +79,7 @@ def _compile_later_kernels() -> None:
     evaluate(ring, lambda _: 0, method="exact")
 
 
-def _compile_job_kernel(network: Network) -> None:
-    model = NetworkModel(network, long_run=False).with_waits()
-    runs = Chains.begin(model, 1, np.random.default_rng(0))
-    JobSimulator(model, FCFS(model), compiled=True).run(runs, 1)
-
-
 if __name__ == "__main__":
     gc.disable()
-    followed = pickle.load(sys.stdin.buffer)  # from the command that started this process
-    _compile_later_kernels()
-    if followed:
-        _compile_job_kernel(followed)
+    for compile_kernels in pickle.load(sys.stdin.buffer):  # from the command that started it
+        compile_kernels()

@@ -54,12 +54,16 @@ class Tuned(NamedTuple):
 
 
 class _Family(NamedTuple):
-    """Rules with a threshold for each name in `highest`, from `lowest` up to that entry."""
+    """Rules with a threshold for each name in `highest`, from `lowest` up to that entry.
+
+    The `words` for a threshold give way to `at_highest`, where that stands for no threshold.
+    """
 
     make: Callable[[Mapping[str, int], ScorePolicy], ScorePolicy]
     lowest: int
     highest: Mapping[str, int]
     words: str
+    at_highest: str = ""
 
 
 def tuned_thresholds(
@@ -105,6 +109,7 @@ def tuned_cap(
         1,
         {"progress": COMPASS.highest_cap},
         "begins new jobs below {} in {}",
+        "holds back no job",
     )
     others = standard_rules(model) | rules_by_age(model)
     rank = partial(validator.rank, limits=limits, steps=COMPASS.steps // 4)
@@ -160,4 +165,5 @@ def _search(
 
     jobs = [f"{value} job{'s' * (value != 1)}" for value in best]
     words = ", ".join(map(family.words.format, jobs, family.highest))
+    words = (best == tuple(family.highest.values()) and family.at_highest) or words
     return Tuned(make(best, other), f"{words}, and otherwise follows {other}", trial(best, other))

@@ -6,8 +6,16 @@ These speak to a reader who has not heard of the methods. `verdict` says the sam
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from alp_gym.evaluation.comparison import Comparison, all_waits, marked, percent, status_of
-from alp_gym.evaluation.results import FIGURES, Evaluation, lost_shares, waits_name
+from alp_gym.evaluation.comparison import Comparison
+from alp_gym.evaluation.results import (
+    FIGURES,
+    Evaluation,
+    all_waits,
+    lost_shares,
+    status_of,
+    waits_name,
+)
+from alp_gym.evaluation.table import marked, percent
 from alp_gym.heuristics import Rule
 from alp_gym.models.measures import LOSS
 from alp_gym.networks.units import time_in_words

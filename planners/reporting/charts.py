@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from alp_gym.evaluation.comparison import Comparison, status_of
-from alp_gym.evaluation.results import Evaluation
+from alp_gym.evaluation.comparison import Comparison
+from alp_gym.evaluation.results import Evaluation, status_of
 from alp_gym.networks.description import pools
 from alp_gym.networks.units import suited_unit
 from alp_gym.policies.base import Policy

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from alp_gym.evaluation.comparison import Comparison, all_waits, best_of
-from alp_gym.evaluation.results import Evaluation
+from alp_gym.evaluation.comparison import Comparison, best_of
+from alp_gym.evaluation.results import Evaluation, all_waits
 from alp_gym.models.measures import due_name
 from alp_gym.networks.description import Network, due_streams
 from planners.common.constraints import SLACK

@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from alp_gym.evaluation.comparison import percent
 from alp_gym.evaluation.horizon import Horizon
 from alp_gym.evaluation.profile import Curve, Profile, profile
+from alp_gym.evaluation.table import percent
 from alp_gym.models.measures import due_name
 from alp_gym.networks.clock import weekly_moment
 from alp_gym.networks.description import due_streams, streams

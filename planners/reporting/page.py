@@ -11,10 +11,11 @@ import matplotlib
 from matplotlib.figure import Figure
 
 import alp_gym
-from alp_gym.evaluation.comparison import Comparison, alike, footnotes, horizon_in_words, table
+from alp_gym.evaluation.comparison import Comparison
 from alp_gym.evaluation.horizon import Horizon
 from alp_gym.evaluation.profile import has_profile
 from alp_gym.evaluation.results import TOO_MANY_JOBS, Evaluation
+from alp_gym.evaluation.table import alike, footnotes, horizon_in_words, table
 from alp_gym.heuristics import Rule
 from alp_gym.models.offers import Offer
 from alp_gym.networks.deadlock import deadlock_warning

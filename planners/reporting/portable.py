@@ -6,7 +6,7 @@ A policy of any other kind becomes a table.
 
 import json
 import warnings
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -16,8 +16,6 @@ from alp_gym.models.protocol import count_states, states_at
 from alp_gym.networks.model import network_of
 from alp_gym.policies.base import Policy
 from alp_gym.policies.outside import as_policy
-from alp_gym.policies.perceptron import PerceptronPolicy
-from alp_gym.policies.plain_scores import plain_scores
 from alp_gym.policies.table import table_of
 from alp_gym.resolve import as_model
 from alp_gym.support import checks, formats, storage
@@ -63,22 +61,11 @@ def export_policy(env: Any, policy: Any, path: storage.PathLike, *, seed: Seed =
 
 
 def _form(model: BaseModel, policy: Policy, rng: np.random.Generator) -> dict[str, Any]:
-    rule, table = rule_of(policy), table_of(policy)
-    if rule and not len(rule.rule.tilts):
-        return plain_scores(rule)
-    if getattr(policy, "kind", None) == PerceptronPolicy.kind:
-        neural = cast(PerceptronPolicy, policy).network
-        layers = [{"weights": layer[:-1], "biases": layer[-1]} for layer in neural.layers]
-        inputs = {"centre": neural.centre, "spread": neural.spread}
-        return {
-            "form": "network",
-            **inputs,
-            "layers": layers,
-            "parts": np.diff(model.actions.edges),
-        }
+    if formula := policy.plain_form():
+        return formula
     if (count := _count(model)) <= MAX_STATES:
         return _table(model, policy, states_at(model, np.arange(int(count))), None)
-    if table and table.elsewhere and rule_of(table.elsewhere):
+    if (table := table_of(policy)) and table.elsewhere and rule_of(table.elsewhere):
         return _table(model, policy, table.usual_states(), _form(model, table.elsewhere, rng))
     visited = visits_of(model, policy, None, rng, _STEPS).states[:MAX_STATES]
     warnings.warn(

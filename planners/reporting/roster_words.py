@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from alp_gym.evaluation.comparison import percent
+from alp_gym.evaluation.table import percent
 from alp_gym.events import tokens as tk
 from alp_gym.files.writing import network_text
 from alp_gym.networks.clock import DAYS, moment, weekly_moment

@@ -2,15 +2,17 @@
 
 from collections.abc import Collection
 
-from alp_gym.evaluation.comparison import Comparison, all_waits, horizon_in_words, tail_in_words
+from alp_gym.evaluation.comparison import Comparison
 from alp_gym.evaluation.results import (
     TAIL,
     TOO_MANY_JOBS,
     Evaluation,
     Waits,
+    all_waits,
     lost_shares,
     waits_name,
 )
+from alp_gym.evaluation.table import horizon_in_words, tail_in_words
 from alp_gym.models.measures import due_name
 from alp_gym.networks.units import time_in_words
 from alp_gym.support.text import with_error

@@ -2,8 +2,8 @@
 
 import math
 
-from alp_gym.evaluation.comparison import all_waits, marked
-from alp_gym.evaluation.results import TAIL, Evaluation, Waits, waits_name
+from alp_gym.evaluation.results import TAIL, Evaluation, Waits, all_waits, waits_name
+from alp_gym.evaluation.table import marked
 from alp_gym.networks.units import suited_unit, time_in_words
 from alp_gym.support.text import shorten
 

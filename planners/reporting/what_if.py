@@ -8,9 +8,9 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from alp_gym.evaluation import comparison
+from alp_gym.evaluation import sheet, table
 from alp_gym.evaluation.comparison import RESULT_FILES, Comparison
-from alp_gym.evaluation.results import Evaluation, waits_name
+from alp_gym.evaluation.results import Evaluation, all_waits, waits_name
 from alp_gym.networks import units
 from alp_gym.networks.description import Network, pools
 from alp_gym.support import checks, formats, numerals, storage
@@ -77,7 +77,7 @@ def lowest_level(result: Evaluation) -> tuple[float, float]:
     """The lowest of the service levels with its half-width; not a number if there is none."""
     levels = [
         (waits.service_level, waits.service_level_half_width or 0.0)
-        for _, waits in comparison.all_waits(result)
+        for _, waits in all_waits(result)
         if waits.service_level is not None and not math.isnan(waits.service_level)
     ]
     return min(levels, default=(math.nan, math.nan))
@@ -136,7 +136,7 @@ class WhatIf:
             rows += [values | _cells(case, name) for name in case.shown]
         if all(row.get("drop share", "0%") == "0%" for row in rows):
             rows = [row | {"drop share": ""} for row in rows]
-        return comparison.table_of(rows)
+        return table.table_of(rows)
 
     def answer(self) -> list[str]:
         """Where the service level is met: a sentence or two for each of the `series`."""
@@ -167,9 +167,7 @@ class WhatIf:
             if case.results and case.fitted and (other := case.goals.baseline or case.rule):
                 notes += long_tails(case.results, case.fitted, other, f"the fit with {values}")
             shown = {name: one for name in case.shown if (one := case.evaluation(name))}
-            notes += comparison.footnotes(
-                {f"{name} with {values}": one for name, one in shown.items()}
-            )
+            notes += table.footnotes({f"{name} with {values}": one for name, one in shown.items()})
             if not all(result.converged for result in shown.values()):
                 rough.append(values)
         if rough:
@@ -208,12 +206,12 @@ class WhatIf:
             if case.results is None:
                 rows.append(values)
                 continue
-            policies = zip(comparison.records(case.results), case.results.values(), strict=True)
+            policies = zip(sheet.records(case.results), case.results.values(), strict=True)
             for record, result in policies:
                 busy = _utilisations(case.network, result)
                 shares = {f"utilisation of {name}": share for name, (share, _) in busy.items()}
                 rows.append(values | record | shares)
-        return comparison.csv_of(rows)
+        return sheet.csv_of(rows)
 
 
 def _utilisations(network: Network | None, result: Evaluation) -> dict[str, tuple[float, float]]:
@@ -226,7 +224,7 @@ def _utilisations(network: Network | None, result: Evaluation) -> dict[str, tupl
 
 def _cells(case: Case, name: str) -> dict[str, str]:
     assert case.results is not None
-    row = comparison.cells(case.results, [name])
+    row = table.cells(case.results, [name])
     busy = {f"{s} busy": v for s, v in _utilisations(case.network, case.results[name]).items()}
     resources = case.network.resources if case.network else ()
     in_use = {
@@ -237,7 +235,7 @@ def _cells(case: Case, name: str) -> dict[str, str]:
     if len(busy) > _MOST_SERVERS:
         busy = {"busiest server": max(busy.values())}
     busy |= in_use
-    shares = {title: comparison.percent(*figures) for title, figures in busy.items()}
+    shares = {title: table.percent(*figures) for title, figures in busy.items()}
     if case.results[name].flooded:
         shares = {}
     return {title: cell for title, cell in row.items() if title not in _LEFT_OUT} | shares

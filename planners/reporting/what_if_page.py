@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from alp_gym.evaluation.comparison import loss_title
 from alp_gym.evaluation.results import Evaluation
+from alp_gym.evaluation.table import loss_title
 from planners.reporting import charts, page
 from planners.reporting.sections import Part, Section
 from planners.reporting.what_if import WhatIf, lowest_level, sizes

@@ -116,7 +116,15 @@ def notes_on_exact_fits(fitted: Mapping[str, Policy]) -> list[str]:
     return notes
 
 
+def sweeps_a_grid(model: BaseModel) -> bool:
+    """Whether the optimum is found with the stencil's kernels.
+
+    A small network is listed and solved sooner than those compile.
+    """
+    if model.lacks(Offer.SUCCESSORS) or (states := count_states(model)) > AFFORDABLE_STATES:
+        return False
+    return states * model.n_actions > _FEW_PAIRS and has_stencil(model)
+
+
 def _quickest_form(model: BaseModel) -> BaseModel:
-    """A small network is listed and solved sooner than the stencil's kernels compile."""
-    small = count_states(model) * model.n_actions <= _FEW_PAIRS
-    return tabulate(model) if small and has_stencil(model) else model
+    return tabulate(model) if has_stencil(model) and not sweeps_a_grid(model) else model

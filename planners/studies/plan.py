@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import nullcontext
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 from alp_gym.evaluation.comparison import Comparison
@@ -209,8 +209,8 @@ class Plan:
     def evaluate(
         self, policies: Mapping[str, Policy], evaluator: Evaluator | None = None, **changes: Any
     ) -> Comparison:
-        """`alp_gym.compare` with the plan's settings, and these changes to them. Calls that share an
-        `evaluator` evaluate no policy twice.
+        """`alp_gym.compare` with the plan's settings, and these changes to them. Calls that share
+        an `evaluator` evaluate no policy twice.
 
         A rule that reads the jobs' ages needs the simulator that follows each job. If the others do
         not, it is simulated apart.
@@ -220,7 +220,7 @@ class Plan:
         waits = self.waits or bool(self.model.not_markov)
         method = "exact" if self.solves else "simulation"
         settings = Settings(self.seed, method, self.precision, self.max_steps, self.executor)
-        settings = replace(settings, **{"horizon": self.span, "waits": waits or None} | changes)
+        settings = replace(replace(settings, horizon=self.span, waits=waits or None), **changes)
         compare = (evaluator or Evaluator(self.model)).compare
         by_age = {name: policy for name, policy in policies.items() if policy.reads_ages}
         others = {name: policy for name, policy in policies.items() if name not in by_age}

@@ -1,6 +1,5 @@
 """Jobs that are about the policy which a planner reaches in a given time."""
 
-import math
 from pathlib import Path
 from typing import Any
 
@@ -10,15 +9,25 @@ from matplotlib.figure import Figure
 import alp_gym
 import planners
 from alp_gym.heuristics import LBFS, CMu, Longer
+from alp_gym.problems import LostSales
 from benchmarks import PAPER, TINY, Buffers, Timed, apart, network, peak_megabytes
 
-BUDGETS = 2, 5, 15, 60
+BUDGETS = 2, 5, 10, 30
 
 
-def fit(problem: Buffers | str, rounds: int | None) -> Timed:
+def fit(buffers: Buffers, rounds: int | None) -> Timed:
     """A `DualALP` fit. The answer is its own estimate of its loss."""
-    env = problem if isinstance(problem, str) else network(problem)
+    env = network(buffers)
     return lambda: (planners.DualALP(rounds=rounds).fit(env).report.average_loss, 1)
+
+
+def neural(rounds: int) -> Timed:
+    """The same by neural iteration, on lost sales with a long lead time."""
+    planner, model = (
+        planners.DualALP(rounds=rounds, method="neural-iteration"),
+        LostSales(lead_time=8),
+    )
+    return lambda: (planner.fit(model).report.average_loss, 1)
 
 
 def rounds(buffers: Buffers, count: int) -> Timed:
@@ -63,30 +72,6 @@ def traced(
     return found
 
 
-def time_to(loss: float, fitted: dict[str, Any]) -> float:
-    """When the top of a round's interval first got down to this loss."""
-    rounds = [*fitted["rounds"], (fitted["seconds"], fitted["average_loss"], fitted["half_width"])]
-    return next((seconds for seconds, mean, error in rounds if mean + error <= loss), math.inf)
-
-
-def ppo(folder: Path) -> None:
-    """DualALP's time to reach the loss that PPO has after ten minutes."""
-    peer = traced(folder, PAPER, "SB3Baseline", time_budget=600)
-    seconds = time_to(peer["average_loss"], traced(folder, PAPER, "DualALP", exact=True))
-    print(f"  DualALP is there after {seconds:.1f} s: {600 / seconds:.0f} times sooner")
-
-
-def twice(folder: Path) -> None:
-    """DualALP's time to come within 5% of the optimum on buffers twice the paper's."""
-    buffers = tuple(2 * b for b in PAPER)
-    exact = traced(folder, buffers, "ExactSolver", tolerance=0.05)
-    seconds = time_to(1.05 * exact["bounds"][0], traced(folder, buffers, "DualALP"))
-    print(f"  the optimum is from {exact['bounds'][0]:.3f} to {exact['bounds'][1]:.3f}")
-    print(
-        f"  DualALP is there after {seconds:.1f} s: {exact['seconds'] / seconds:.1f} times sooner"
-    )
-
-
 def tenfold(folder: Path) -> None:
     """DualALP on buffers ten times the paper's."""
     buffers, kinds = tuple(10 * b for b in PAPER), ("DualALP", "LBFS", "LONGER")
@@ -95,22 +80,14 @@ def tenfold(folder: Path) -> None:
     print(f"  {large['seconds'] / usual['seconds']:.1f} times as long")
 
 
-def budgets(folder: Path) -> list[dict[str, Any]]:
-    """DualALP's exact loss with more and more time."""
-    return [traced(folder, PAPER, "DualALP", exact=True, time_budget=s) for s in BUDGETS]
-
-
 def curves(folder: Path) -> None:
     """Loss against fitting time for every planner. Each point is a whole fit."""
     stopped = [traced(folder, PAPER, "ExactSolver", exact=True, time_budget=s) for s in (0.5, 1, 2)]
     points = {
-        "DualALP": budgets(folder),
+        "DualALP": [traced(folder, PAPER, "DualALP", exact=True, time_budget=s) for s in BUDGETS],
         "ExactSolver": [*stopped, traced(folder, PAPER, "ExactSolver", exact=True, tolerance=1e-3)],
-        "PPO": [traced(folder, PAPER, "SB3Baseline", time_budget=s) for s in (6, 60, 600)],
-        **{
-            k: [traced(folder, PAPER, k, features="hats")] for k in ("SubgradientALP", "SampledALP")
-        },
-        "PrimalALP": [traced(folder, PAPER, "PrimalALP")],
+        "PPO": [traced(folder, PAPER, "SB3Baseline", time_budget=s) for s in (6, 60)],
+        **{k: [traced(folder, PAPER, k)] for k in ("SubgradientALP", "SampledALP", "PrimalALP")},
     }
     figure = Figure(figsize=(7.5, 4), layout="constrained")
     axes = figure.subplots()

@@ -15,7 +15,6 @@ import alp_gym
 import planners
 from alp_gym.heuristics import LBFS
 from benchmarks import apart, line_of, network
-from planners import features
 
 Work = Callable[[], Any]
 
@@ -57,13 +56,6 @@ def store(states: int, folder: Path) -> Work:
     return lambda: (policy.save(folder / "policy"), planners.load_policy(folder / "policy"))
 
 
-def descend(count: int, folder: Path) -> Work:
-    """A fixed number of subgradient steps."""
-    env, cuts = _grid(24**4), round((count / 4) ** 0.25)
-    boxes = features.boxes(env, [(24 * k // cuts, 24 * (k + 1) // cuts - 1) for k in range(cuts)])
-    return lambda: planners.SubgradientALP.paper(features=boxes, steps=2000).fit(env)
-
-
 JOBS = {
     load_file: ("queues", 100, 1000),
     fit_line: ("queues", 6, 60),
@@ -71,7 +63,6 @@ JOBS = {
     sweep: ("states", 18**4, 32**4),
     evaluate_exactly: ("states", 18**4, 32**4),
     store: ("states", 18**4, 32**4),
-    descend: ("features", 4 * 4**4, 4 * 7**4),
 }
 
 

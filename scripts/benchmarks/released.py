@@ -1,6 +1,7 @@
 """Jobs whose peer is an earlier release of alp-gym, which is taken from this repository's
 history."""
 
+import json
 import os
 import statistics
 import subprocess
@@ -11,6 +12,8 @@ from pathlib import Path
 
 from keeping import Record, measured
 
+from alp_gym.networks.processes import process
+from alp_gym.support.text import with_error
 from benchmarks import PAPER
 from benchmarks.fits import traced
 
@@ -25,6 +28,13 @@ _EXACT = (
     "from planners import ExactSolver as S;"
     "found = [S(tolerance=1e-3).fit('rybko-stolyar').report for _ in range(4)];"
     "print(min(one.seconds for one in found), found[0].average_loss)"
+)
+_FLEXIBLE = (
+    "import sys, time, alp_gym; from planners import DualALP;"
+    "DualALP(rounds=1, time_budget=1).fit(sys.argv[1]); began = time.process_time();"
+    "policy = DualALP().fit(sys.argv[1]); seconds = time.process_time() - began;"
+    "result = alp_gym.evaluate(sys.argv[1], policy, precision=0, max_steps=2**25);"
+    "print(seconds, result.average_loss, result.half_width)"
 )
 COMMANDS = {
     "the README's command": "compare",
@@ -70,20 +80,48 @@ def commands(folder: Path) -> None:
         print(f"  {name}: {seconds:.3g} s, {seconds / theirs[name]:.2f} times {RELEASE}'s")
 
 
-def _exact(source: Path) -> Record:
-    variables = os.environ | {"PYTHONPATH": str(source)}
-    printed = subprocess.check_output([sys.executable, "-c", _EXACT], env=variables, cwd=source)
-    return dict(zip(("seconds", "loss"), map(float, printed.split()), strict=True))
+def _printed(source: Path, code: str, *arguments: Path) -> Record:
+    """The seconds, the loss and perhaps its half-width, which this code prints."""
+    command, variables = [sys.executable, "-c", code, *arguments], {"PYTHONPATH": str(source)}
+    printed = subprocess.check_output(command, env=os.environ | variables, cwd=source)
+    return dict(zip(("seconds", "loss", "half_width"), map(float, printed.split()), strict=False))
+
+
+def _five_blocks() -> Record:
+    """The process `composite` without its last block, as a file that the earlier release reads."""
+    whole = process("composite")
+    return {
+        "queues": [
+            {"name": queue.name, "cost": 2, "arrival": 0.5 * (k == 0), "next": queue.next}
+            for k, queue in enumerate(whole.queues[:10])
+        ],
+        "servers": [
+            {"name": server.name, "serves": server.serves, "preemptive": False}
+            for server in whole.servers[:10]
+        ],
+    }
+
+
+def flexible(folder: Path) -> None:
+    """A default fit on five blocks of flexible servers, beside the earlier release."""
+    (file := folder.resolve() / "five-blocks.json").write_text(json.dumps(_five_blocks()))
+    for side in ("ours", RELEASE):
+        path = folder / f"flexible-{side}.json"
+        one = measured(path, lambda side=side: _printed(_source(folder, side), _FLEXIBLE, file))
+        loss = with_error(one["loss"], one["half_width"])
+        print(f"  {side}: {loss} after {one['seconds']:.0f} processor seconds", flush=True)
 
 
 def one_percent(folder: Path) -> None:
     """For three seeds, DualALP's default fit and its shortest one within 1% of the optimum."""
-    peer = measured(folder / f"exact-{FIRST}.json", lambda: _exact(_source(folder, FIRST)))
+    peer = measured(
+        folder / f"exact-{FIRST}.json", lambda: _printed(_source(folder, FIRST), _EXACT)
+    )
     print(f"  {FIRST}'s ExactSolver: {peer['loss']:.3f} in {peer['seconds']:.1f} s")
     times: dict[str, list[float]] = {"the default fit": [], "the shortest fit within 1%": []}
     for seed in range(3):
         usual = traced(folder, PAPER, "DualALP", exact=True, **({"seed": seed} if seed else {}))
-        for rounds in range(8, 25, 2):
+        for rounds in range(8, 25):
             short = traced(folder, PAPER, "DualALP", exact=True, seed=seed, rounds=rounds)
             if short["average_loss"] <= 1.01 * peer["loss"]:
                 break

@@ -14,8 +14,7 @@ from alp_gym import Network, Queue, Server
 from alp_gym.heuristics import LBFS, Priority
 from alp_gym.networks.model import NetworkModel
 from alp_gym.problems import LostSales
-from benchmarks import Buffers, Timed, line_of, network
-from planners import DualALP
+from benchmarks import Timed, line_of
 
 ARRIVAL, FAST, SLOW = 0.6, 2.0, 1.0
 GAMMA_CV, LOGNORMAL_CV = 0.5, 1.2
@@ -87,18 +86,6 @@ def line(queues: int, steps: int) -> Timed:
     def simulate() -> tuple[float, float]:
         result = alp_gym.evaluate(model, LBFS(model), precision=0, max_steps=steps)
         return result.average_loss, result.steps * events_a_step
-
-    return simulate
-
-
-def slots(buffers: Buffers, steps: int, fitted: bool) -> Timed:
-    """The four-queue network under LBFS or a fitted policy."""
-    env = network(buffers)
-    policy = DualALP(rounds=8, start=LBFS(env)).fit(env) if fitted else LBFS(env)
-
-    def simulate() -> tuple[float, float]:
-        result = alp_gym.evaluate(env, policy, precision=0, max_steps=steps)
-        return result.average_loss, result.steps
 
     return simulate
 

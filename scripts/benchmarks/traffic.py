@@ -1,26 +1,33 @@
-"""How long a round of `DualALP` would take on a cluster, from the bytes and the work of its jobs.
+"""The bytes and the work that fits and studies send to a cluster, and how long they would take
+there.
 
-With n workers, what the jobs share reaches them all in 1 + log₂ n transfers. The slowest job then
-runs, the results merge in log₂ n levels and go to the caller, and the caller does the rest.
+In a round of `DualALP` with n workers, what the jobs share reaches them all in 1 + log₂ n
+transfers. The slowest job then runs, the results merge in log₂ n levels and go to the caller, and
+the caller does the rest.
 """
 
 import math
 import pickle
+import sys
 import tempfile
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
+from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
+import numpy as np
 from keeping import Record, measured
+from staffing import LEVELS, week
 
 from benchmarks import apart
-from planners import DualALP
+from planners import DualALP, sweep
 from planners.common import visits
 from planners.dual.checkpoint import Checkpoint
 from planners.gradient import paths
+from planners.studies import staff
 
 BYTES_A_SECOND = 1e9 / 8
 TASK_SECONDS = 1e-3
@@ -74,7 +81,7 @@ def _next_rounds(name: str) -> Record:
     with tempfile.TemporaryDirectory() as folder:
         first = Path(folder) / "fit.npz"
         DualALP(rounds=_ROUNDS, checkpoint=first).fit(name)
-        for workers in (4, 8, 16, 32, 64):
+        for workers in (4, 16, 64):
             meter = _Meter(workers)
             planner = DualALP(rounds=_ROUNDS + 2, checkpoint=first, executor=meter)
             with mock.patch.object(Checkpoint, "write"):  # each fit resumes from the same round
@@ -100,3 +107,55 @@ def traffic(folder: Path) -> None:
                 f"the caller {one['caller']:.2f} s",
                 flush=True,
             )
+
+
+def _batch(executor: Any) -> list[float]:
+    planners = {seed: DualALP(seed=seed, rounds=6) for seed in range(8)}
+    return [one.report.average_loss for one in sweep("tandem", planners, executor).values()]
+
+
+def _roster(executor: Any) -> str:
+    return staff(week(days=1), service_level=LEVELS, max_steps=2**21, executor=executor).summary
+
+
+def _on_dask(study: Callable[[Any], Any]) -> Record:
+    """A study on two workers of this machine, whose messages all cross the loopback interface."""
+    import psutil
+    from distributed import Client, get_task_stream
+
+    def sent() -> int:
+        interfaces = psutil.net_io_counters(pernic=True)
+        return sum(one.bytes_sent for name, one in interfaces.items() if name.startswith("lo"))
+
+    expected = study(None)  # this also leaves the kernels on disk
+    with Client(n_workers=2, threads_per_worker=1, dashboard_address=None) as client:
+        with get_task_stream(client) as stream:
+            before, (result, seconds) = sent(), _timed(study, client)
+            traffic = sent() - before
+    if result != expected:
+        sys.exit(f"on Dask the result is {result}, and here it is {expected}")
+    parts = (part for task in stream.data for part in task["startstops"])
+    spans = sorted((part["start"], part["stop"]) for part in parts if part["action"] == "compute")
+    starts, stops = np.transpose(spans)
+    idle = np.maximum(starts[1:] - np.maximum.accumulate(stops)[:-1], 0).sum()
+    return {
+        "tasks": len(spans),
+        "bytes": traffic,
+        "work": (stops - starts).sum(),
+        "longest": (stops - starts).max(),
+        "caller": seconds - (stops.max() - starts[0] - idle),
+        "seconds": seconds,
+    }
+
+
+def studies(folder: Path) -> None:
+    """A batch of eight fits, and the search for a day's roster, on Dask."""
+    for study in (_batch, _roster):
+        name = study.__name__.strip("_")
+        one = measured(folder / f"dask-{name}.json", partial(_on_dask, study))
+        print(
+            f"  {name}: {one['tasks']} tasks, {one['bytes'] / 1e6:.1f} MB, {one['work']:.1f} s of "
+            f"work, the longest task {one['longest']:.2f} s; {one['seconds']:.1f} s in all, of "
+            f"which {one['caller']:.1f} s with no task at work",
+            flush=True,
+        )

@@ -4,9 +4,12 @@ import gc
 import importlib
 import itertools
 import os
+import pickle
 import subprocess
 import sys
+import time
 from pathlib import Path
+from typing import NamedTuple
 
 import numba
 import numpy as np
@@ -14,7 +17,11 @@ import pytest
 from numba.core import codegen
 
 from alp_gym.support import compiled, kernel_cache, linking
+from alp_gym.support.references import references
 from planners.cli import warming
+from planners.cli.foreseen import foreseen_kernels
+from planners.common.fitting import Clock
+from planners.studies.plan import Plan
 
 
 def test_kernels_run_where_no_cache_can_be_written():
@@ -211,3 +218,66 @@ def test_a_second_process_compiles_beside_a_simulator(tmp_path, monkeypatch):
         assert run_slots() == 7
     cached = " ".join(path.name for path in tmp_path.rglob("*.nbc"))
     assert all(name in cached for name in ("_find", "add_products", "eliminate_panel"))
+
+
+def test_a_command_waits_for_a_kernel_that_the_other_process_compiles(load_kernel, monkeypatch):
+    waits = []
+    monkeypatch.setitem(kernel_cache.awaited, "answer", lambda: waits.append(1))
+    assert load_kernel() == (123456789, 0) and load_kernel() == (123456789, 1)
+    assert waits == [1]
+
+
+@pytest.mark.parametrize(
+    ("name", "waits", "optimum", "kernels"),
+    [
+        ("call-centre", True, True, {"run_jobs"}),
+        ("call-centre", False, True, set()),
+        ("rybko-stolyar", False, True, {"mix", "sweep_slabs"}),
+        ("rybko-stolyar", False, False, set()),
+    ],
+)
+def test_only_the_kernels_that_a_comparison_needs_are_foreseen(name, waits, optimum, kernels):
+    foreseen = foreseen_kernels(Plan(name, waits=waits), optimum)
+    assert set(foreseen) == kernels
+    for compile_kernel in pickle.loads(pickle.dumps(foreseen)).values():
+        compile_kernel()
+
+
+def test_a_fits_clock_stands_still_while_a_kernel_compiles():
+    def slow_to_compile():
+        return 7
+
+    numba.extending.overload(slow_to_compile)(lambda: time.sleep(1) or slow_to_compile)
+    kernel, clock = compiled.generic_kernel(lambda: slow_to_compile()), Clock(0.9)
+    assert kernel() == 7 and clock.allows()
+    time.sleep(0.9)
+    assert not clock.allows()
+
+
+class Inner(NamedTuple):
+    values: np.ndarray
+    a: int = 1
+    b: int = 2
+    c: int = 3
+    d: float = 0.5
+
+
+class Outer(NamedTuple):
+    inner: Inner
+    extra: bool | None
+
+
+@pytest.mark.parametrize(("extra", "expected"), [(True, [3.5, 9]), (None, [3.5, 0])])
+def test_steps_read_and_write_through_references_and_are_left_out_for_none(extra, expected):
+    @compiled.only_with("extra")
+    def mark(outer):
+        outer.inner.values[1] = 9
+
+    @compiled.generic_kernel
+    def whole(outer):
+        (outer,) = references(outer)
+        outer.inner.values[0] = outer.inner.c + outer.inner.d
+        mark(outer)
+
+    whole(outer := Outer(Inner(np.zeros(2)), extra))
+    assert outer.inner.values.tolist() == expected

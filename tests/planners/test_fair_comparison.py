@@ -8,11 +8,13 @@ from pathlib import Path
 
 import pytest
 
-from alp_gym import Comparison, Network, Queue, Server, compare
+from alp_gym import Comparison, Network, Queue, Server, compare, evaluate
+from alp_gym.evaluation import evaluator
 from alp_gym.evaluation.evaluator import Evaluator, Settings
-from alp_gym.evaluation.comparison import table
-from alp_gym.heuristics import LBFS, CMu, Longer
+from alp_gym.evaluation.table import table
+from alp_gym.heuristics import LBFS, CMu, Longer, Priority
 from alp_gym.networks.model import NetworkModel
+from alp_gym.policies.score import ScorePolicy, Scores
 from planners.reporting.verdict import verdict
 
 
@@ -41,13 +43,39 @@ def test_a_gain_from_lost_jobs_is_shown_after_the_like_for_like_one(run):
 
 
 def test_a_comparison_that_goes_on_simulates_only_what_is_new(small, monkeypatch):
-    first, second, evaluator = {"LBFS": LBFS(small)}, {"c-mu": CMu(small)}, Evaluator(small)
+    first, second, kept = {"LBFS": LBFS(small)}, {"c-mu": CMu(small)}, Evaluator(small)
     settings = {"precision": 0.002, "max_steps": 2**24}
-    earlier = evaluator.compare(first, Settings(**settings))
+    earlier = kept.compare(first, Settings(**settings))
     monkeypatch.setattr(first["LBFS"], "compiled_form", None)  # it cannot be begun again
-    later = evaluator.compare(first | second, Settings(**settings))
+    later = kept.compare(first | second, Settings(**settings))
     whole = compare(small, {"LBFS": LBFS(small)} | second, **settings)
     assert later.batches == whole.batches and earlier["LBFS"].steps > 2**21
+
+
+def test_rules_that_decide_alike_in_every_state_are_simulated_once(small, monkeypatch):
+    begun, begin = [], evaluator.begin_estimate
+    monkeypatch.setattr(evaluator, "begin_estimate", lambda *a: begun.append(a) or begin(*a))
+    scores = Scores.of(LBFS(small))
+    doubled = ScorePolicy(LBFS(small).domain, scores.times(2).to_rule())
+    rules = {"LBFS": LBFS(small), "doubled": doubled, "c-mu": CMu(small)}
+    results = compare(small, rules, precision=0, max_steps=2**18)
+    assert len(begun) == 2 and results["c-mu"] != results["LBFS"]
+    assert results["doubled"] == evaluate(small, doubled, precision=0, max_steps=2**18)
+
+
+def test_only_policies_that_are_close_are_simulated_for_equally_long():
+    def network(cost):
+        queues = [Queue("a", 0.45, cost=cost), Queue("b", 0.45)]
+        return Network(queues, [Server("s", {"a": 1, "b": 1})])
+
+    def steps(cost):
+        rules = {order: Priority(network(cost), list(order)) for order in ("ab", "ba")}
+        results = compare(network(cost), rules, precision=0.004)
+        assert all(one.converged for one in results.values())
+        return [one.steps for one in results.values()]
+
+    (one, other), (better, worse) = steps(1.05), steps(100)
+    assert one == other and better < worse
 
 
 def test_like_for_like_caps_abandonment_too(run):

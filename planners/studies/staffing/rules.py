@@ -45,7 +45,7 @@ def standard_rules(network: Network) -> dict[str, Clauses]:
     if not (has_choices(network) or dispatches):
         return found
     rules = rules_for(NetworkModel(network, long_run=False))
-    found |= {name: own for name, rule in rules.items() if (own := getattr(rule, "clauses", ()))}
+    found |= {name: rule.clauses for name, rule in rules.items() if rule.clauses}
     if all(queue.target_wait for queue in network.queues):
         found |= {
             name: (STANDARD[name],) for name in ("earliest deadline", "accumulating priority")
