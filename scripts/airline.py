@@ -13,7 +13,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from keeping import FRESH_SEED, Record, kept, markdown
+from keeping import FRESH_SEED, Record, kept, show_and_keep
 
 import alp_gym
 from alp_gym.problems import Airline
@@ -58,9 +58,8 @@ def main() -> None:
             gains = ["{:+.2f}% ± {:.2f}%".format(*one["gain"]) for one in fits]
             known = f"{fits[0]['bound']:.0f}", with_error(*fits[0]["rule"])
             rows.append([name, *known, with_error(*fits[0]["fit"]), *gains])
-    print(
-        markdown(["instance", "bound", "rule", "no start", "its gain", "gain from the rule"], rows)
-    )
+    header = "instance", "bound", "rule", "no start", "its gain", "gain from the rule"
+    show_and_keep(folder / "airline.csv", header, rows)
 
 
 if __name__ == "__main__":

@@ -141,6 +141,12 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "\n".join([lines[0], "|---" * len(header) + "|", *lines[1:], ""])
 
 
+def show_and_keep(path: Path, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    """Print a table, and write it as a file of data."""
+    print(markdown(header, rows))
+    write_data(path, header, rows)
+
+
 def write_data(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """A long table as CSV, which `plot_results.py` draws. The half-width of a figure, and a drop
     share or a name in brackets after it, get columns of their own."""
@@ -152,7 +158,8 @@ def write_data(path: Path, header: Sequence[str], rows: Iterable[Sequence[object
             figure, half_width, note = re.fullmatch(
                 r"(.*?)(?: ± (\S+))?(?: \((.*)\))?", text
             ).groups()
-            record[title] = figure + "%" * (half_width or "").endswith("%")
+            is_share = (half_width or "").endswith("%")
+            record[title] = figure.removesuffix("%") + "%" if is_share else figure
             further = {
                 "half-width": half_width,
                 "drop share" if "%" in (note or "") else "which": note,

@@ -17,7 +17,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from keeping import FRESH_SEED, Record, kept, markdown
+from keeping import FRESH_SEED, Record, kept, show_and_keep
 from scipy import optimize
 
 import alp_gym
@@ -151,7 +151,9 @@ def main() -> None:
             cells = {k: with_error(one["return"], one["half_width"]) for k, one in found.items()}
             best = max(PPO_SETTINGS, key=lambda label: found[label]["return"])
             rows.append([name, cells["dual"], f"{cells[best]} ({best})", known["words"]])
-    print(markdown(["environment", "`DualALP`", "PPO", "beside"], rows))
+    show_and_keep(
+        folder / "other-environments.csv", ["environment", "`DualALP`", "PPO", "beside"], rows
+    )
 
 
 if __name__ == "__main__":

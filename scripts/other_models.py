@@ -17,7 +17,7 @@ from typing import Any
 
 import users_models as own
 from benchmarks import apart, peak_megabytes
-from keeping import FRESH_SEED, Record, figures, kept, loss_in_words, markdown
+from keeping import FRESH_SEED, Record, figures, kept, loss_in_words, show_and_keep
 
 import alp_gym
 from alp_gym.problems import PerishableInventory, SysAdmin, Warehouse
@@ -104,7 +104,8 @@ def main() -> None:
         ]
         if all(records):
             rows.append(_row(name, max(records, key=lambda one: one["policy"]["average_loss"])))
-    print(markdown(["model", "method", "`DualALP`", "beside", "gap", "fit", "memory"], rows))
+    header = "model", "method", "`DualALP`", "beside", "gap", "fit", "memory"
+    show_and_keep(arguments.output / "other-models.csv", header, rows)
 
 
 if __name__ == "__main__":

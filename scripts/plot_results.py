@@ -1,7 +1,7 @@
 """Draws the manual's plots of its files of data: `python scripts/plot_results.py`.
 
-`published.py`, `gaps.py`, `scheduled_gaps.py` and `lost_sales.py` write those files into their
-output folders. Copy one to docs/results/data to publish it.
+The measuring scripts write those files into their output folders. Copy one to docs/results/data to
+publish it.
 """
 
 import csv
@@ -72,10 +72,31 @@ def lost_sales() -> Figure:
     return figure
 
 
+def other_models() -> Figure:
+    """Each model's gap to its optimum, or to its best rule."""
+    figure, name = Figure(figsize=(8, 4), layout="constrained"), "other-models"
+    axes = figure.subplots()
+    rows = list(zip(*(cells(name, title) for title in ("model", "beside", "gap")), strict=True))
+    for label, colour in (("optimum", OURS["color"]), ("best rule", THEIRS["color"])):
+        own = {
+            model: float(gap.rstrip("%"))
+            for model, beside, gap in rows
+            if gap and beside.startswith("optimum") == (label == "optimum")
+        }
+        bars = axes.barh(list(own), list(own.values()), color=colour, label=f"beside the {label}")
+        axes.bar_label(bars, fmt="%+.2f%%", fontsize=8, padding=3)
+    axes.invert_yaxis()
+    axes.margins(x=0.1)
+    axes.set_xlabel("loss of DualALP, % above")
+    axes.legend(frameon=False)
+    return figure
+
+
 if __name__ == "__main__":
     for image, draw in {
         "re-entrant-lines": lines,
         "random-networks": gaps,
         "lost-sales": lost_sales,
+        "other-models": other_models,
     }.items():
         draw().savefig(DOCS / f"images/{image}.png", dpi=100)

@@ -29,7 +29,9 @@ from keeping import (
     kept_fit,
     loss_in_words,
     markdown,
+    measured,
     read,
+    show_and_keep,
     write_data,
 )
 
@@ -201,13 +203,17 @@ def line_table(results: dict[str, Record], data: Path) -> str:
     return "\n".join(lines)
 
 
-def bounds(name: str) -> None:
-    """Print the quadratic bound, and the full one with its processor time."""
+def bounds(name: str) -> Record:
+    """The quadratic bound, and the full one with its processor time. Both are rounded down."""
     model = NetworkModel(alp_gym.load_network(name))
     quadratic, began = lower_bound(model, seconds=0), time.process_time()
     full = lower_bound(model)
-    seconds = time.process_time() - began
-    print(f"{name}: quadratic {quadratic:.4f}; bound {full:.4f} in {seconds:.1f} s", flush=True)
+    return {
+        "network": name,
+        "quadratic bound": math.floor(1000 * quadratic) / 1000,
+        "our bound": math.floor(1000 * full) / 1000,
+        "processor seconds": round(time.process_time() - began, 1),
+    }
 
 
 def main() -> None:
@@ -222,8 +228,10 @@ def main() -> None:
     parser.add_argument("--table", action="store_true", help="only print what is done so far")
     arguments = parser.parse_args()
     if arguments.names[0] == "bounds":
-        for name in arguments.names[1:] or BOUNDED:
-            bounds(name)
+        folder, names = arguments.output / "bounds", arguments.names[1:] or BOUNDED
+        found = [measured(folder / f"{name}.json", partial(bounds, name)) for name in names]
+        rows = [list(one.values()) for one in found]
+        show_and_keep(folder / "lower-bounds.csv", list(found[0]), rows)
         return
     groups = {"criss-cross": CRISS_CROSS, "lines": LINES}
     names = [name for given in arguments.names for name in groups.get(given, [given])]

@@ -25,10 +25,12 @@ shrink every distance by 1/e, which is enough for the lemma.
 import argparse
 import math
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import clarabel
 import numpy as np
+from keeping import write_data
 from scipy import sparse
 
 import alp_gym
@@ -242,6 +244,7 @@ def main() -> None:
     parser.add_argument("--buffers", type=int, nargs=4, default=(5, 4, 4, 5))
     parser.add_argument("--radius", type=float, default=3.0, help="S")
     parser.add_argument("--epsilon", type=float, nargs="+", default=(0.2, 0.1, 0.05, 0.02))
+    parser.add_argument("--output", type=Path, default=Path("results"))
     arguments = parser.parse_args()
     states = math.prod(buffer + 1 for buffer in arguments.buffers)
     if min(arguments.buffers) < 1 or not MIN_STATES <= states <= MAX_STATES:
@@ -268,6 +271,9 @@ def main() -> None:
     ):
         print(f"{name}: {jobs * loss:.3f}, drop share {drops:.1%}")
     columns = [column(Terms(problem, e), jobs, optimum.average_loss) for e in arguments.epsilon]
+    write_data(
+        arguments.output / "theorem.csv", list(columns[0]), [list(one.values()) for one in columns]
+    )
     rows = [[name, *(entries[name] for entries in columns)] for name in columns[0]]
     rows.insert(1, ["---"] * len(rows[0]))
     for row in rows:

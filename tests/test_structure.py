@@ -159,6 +159,7 @@ def public_surface():
         "usual_states",
         "require_decisions",
         "compiled_form",
+        "plain_form",
         "changes_its_mind",
         "policies_by_step",
         "to_record",

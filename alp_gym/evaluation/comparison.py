@@ -5,10 +5,11 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from alp_gym.evaluation.compared import Difference
 from alp_gym.evaluation.results import (
     FIGURES,
     WAYS_TO_LOSE,
@@ -23,13 +24,6 @@ from alp_gym.evaluation.table import alike, footnotes, table
 from alp_gym.support import checks, formats, storage, text
 
 RESULT_FILES = (".json", ".csv")
-
-
-class Difference(NamedTuple):
-    """One policy's average loss minus another's, with the half-width of its 95% interval."""
-
-    value: float
-    half_width: float
 
 
 @dataclass(frozen=True, repr=False)

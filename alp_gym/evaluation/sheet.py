@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from alp_gym.evaluation.compared import Compared
 from alp_gym.evaluation.results import (
     FIGURES,
     Waits,
@@ -13,16 +14,13 @@ from alp_gym.evaluation.results import (
 )
 from alp_gym.support import text
 
-if TYPE_CHECKING:
-    from alp_gym.evaluation.comparison import Comparison
 
-
-def records(results: "Comparison") -> list[dict[str, Any]]:
+def records(results: Compared) -> list[dict[str, Any]]:
     """For each policy, its figures by the titles of their columns in a spreadsheet."""
-    shares = [key for name in ways_to_lose(results) for key in FIGURES[name]]
+    shares = [key for name in ways_to_lose(results.results) for key in FIGURES[name]]
     keys = ["average_loss", "half_width", *shares, "stable", "steps"]
     found = []
-    for name, result in results.items():
+    for name, result in results.results.items():
         behind = results.difference(name, results.best)
         record: dict[str, Any] = {"policy": name, **{key: getattr(result, key) for key in keys}}
         record |= {"behind_best": behind.value, "behind_best_half_width": behind.half_width}

@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from alp_gym.evaluation.compared import Compared
 from alp_gym.evaluation.results import (
     FIGURES,
     TAIL,
@@ -23,16 +23,13 @@ from alp_gym.networks.clock import moment
 from alp_gym.networks.units import suited_unit, time_in_words
 from alp_gym.support import text
 
-if TYPE_CHECKING:
-    from alp_gym.evaluation.comparison import Comparison
-
 _MOST_NAMES = 3
 """A row that more rules share has only the first of their names. `alike` has the others."""
 _MOST_LEVELS = 2
 """The most service levels that get a column each, so that a table fits a terminal."""
 
 
-def _coincide(results: "Comparison", name: str, other: str) -> bool:
+def _coincide(results: Compared, name: str, other: str) -> bool:
     """Whether two policies that were not fitted have the same averages, but for rounding."""
     one, two = results[name], results[other]
     if {name, other} & set(results.fit_seconds) or not (one.stable and two.stable):
@@ -43,7 +40,7 @@ def _coincide(results: "Comparison", name: str, other: str) -> bool:
     )
 
 
-def shown_together(results: "Comparison") -> list[list[str]]:
+def shown_together(results: Compared) -> list[list[str]]:
     """The names in groups that coincide, best first."""
     groups: list[list[str]] = []
     for name in results:
@@ -54,13 +51,13 @@ def shown_together(results: "Comparison") -> list[list[str]]:
     return sorted(groups, key=lambda group: rank_by_loss(results[group[0]]))
 
 
-def alike(results: "Comparison") -> list[str]:
+def alike(results: Compared) -> list[str]:
     """A sentence for each row of the `table` that does not name all its rules."""
     groups = [names for names in shown_together(results) if len(names) > _MOST_NAMES]
     return [f"These act as {names[0]} does here: {', '.join(names[1:])}." for names in groups]
 
 
-def table(results: "Comparison") -> list[list[str]]:
+def table(results: Compared) -> list[list[str]]:
     """A header, and a row of text for each policy, best first. Rules that coincide share a row."""
     return table_of([cells(results, names) for names in shown_together(results)])
 
@@ -151,7 +148,7 @@ def _above_optimum(result: Evaluation, optimum: float) -> str:
     return "" if share.startswith("-") else share
 
 
-def cells(results: "Comparison", names: list[str]) -> dict[str, str]:
+def cells(results: Compared, names: list[str]) -> dict[str, str]:
     """The row of some policies that coincide, by the columns' titles."""
     result, seconds = results[names[0]], results.fit_seconds.get(names[0])
     loss = behind = gap = ""
@@ -164,7 +161,7 @@ def cells(results: "Comparison", names: list[str]) -> dict[str, str]:
         if results.optimum:
             gap = _above_optimum(result, results.optimum)
     shares = {}
-    for way in ways_to_lose(results) if results.queues else ():
+    for way in ways_to_lose(results.results) if results.queues else ():
         title, share = way.replace("_", " "), (getattr(result, key) for key in FIGURES[way])
         shares[title] = "" if result.flooded else marked(percent(*share), result, title)
     return {

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import unicodedata
 import zoneinfo
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -132,15 +133,18 @@ class Visits:
 
 
 class _Table:
-    """The columns of a log as numbers, with the row of each entry."""
+    """The columns of a log as numbers, with the row of each entry.
+
+    `respelled` has each name that was taken for an earlier one in another letter case.
+    """
 
     def __init__(self, path: Path, layout: Layout) -> None:
         self.path, self.layout, self.left_out = path, layout, Counter[str]()
         self.names: dict[str, dict[str, int]] = {key: {} for key in ("queue", "server")}
-        self._reader, self._keys = (
-            stamps.Reader(),
-            [k for k in (*_TIMES, *_NAMES) if getattr(layout, k)],
-        )
+        self.respelled: dict[str, str] = {}
+        self._spellings: dict[tuple[str, str], str] = {}
+        self._reader = stamps.Reader()
+        self._keys = [key for key in (*_TIMES, *_NAMES) if getattr(layout, key)]
         pieces = list(self._pieces())
         if not sum(len(piece["row"]) for piece in pieces):
             raise ValueError(f"{path}: it has no row below its header")
@@ -212,7 +216,10 @@ class _Table:
         """A number for each name, or −1 for none. A case gets a hash, since cases may be
         millions."""
         codes, distinct = pd.factorize(texts)
-        names = [(name if name.isascii() else decoding.tidy(name)).strip() for name in distinct]
+        names = [
+            (name if name.isascii() else decoding.tidy(name)).strip().strip("\0")
+            for name in distinct
+        ]
         for code, name in enumerate(names):
             if "+" in name and re.fullmatch(r"\d([.,]\d+)?E\+\d\d", name):
                 cause = (
@@ -224,12 +231,19 @@ class _Table:
             hashes = pd.util.hash_array(np.array(names, object)) >> np.uint64(1)
             return np.where(np.array(names, object) == "", -1, hashes.astype(np.int64))[codes]
         known, most = self.names[key], MAX_QUEUES if key == "queue" else MAX_SERVERS
+        names = [self._first_spelling(key, name) for name in names]
         numbers = [known.setdefault(name, len(known)) if name else -1 for name in names]
         if len(known) > most:
             raise checks.TooLargeError(
                 f"{key}: its column has over {most:,} names, which is the limit"
             )
         return np.array(numbers, np.int32)[codes]
+
+    def _first_spelling(self, key: str, name: str) -> str:
+        folded = unicodedata.normalize("NFKC", name).casefold()
+        if (first := self._spellings.setdefault((key, folded), name)) != name:
+            self.respelled[name] = first
+        return first
 
 
 def _timeline(table: _Table, notes: list[str]) -> tuple[dict[str, Floats], Array]:
@@ -311,6 +325,11 @@ def _offsets(zone: str, times: Floats, is_local: bool) -> Floats:
 def read_visits(path: Path, layout: Layout) -> Visits:
     """The visits in a log."""
     table, notes = _Table(path, layout), list[str]()
+    if table.respelled:
+        name, first = next(iter(table.respelled.items()))
+        notes.append(
+            f"Names that differ only in letter case count as one, as {name!r} and {first!r}."
+        )
     times, ahead = _timeline(table, notes)
     count, began, ended = len(ahead), times["began"], times["ended"]
     if layout.gave_up:

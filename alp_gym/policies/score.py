@@ -167,7 +167,7 @@ class ScorePolicy(Policy):
         """See `Policy`."""
         if len(self.rule.tilts):
             return None
-        return plain_scores(self.model, Scores.of(self), self.rule.assigns)
+        return plain_scores(self.model, self.rule, Scores.of(self).slopes)
 
     def _fields(self) -> dict[str, Any]:
         fields = self.rule._asdict()

@@ -33,4 +33,4 @@ def _compile_job_kernel(network: Network) -> None:
 
 
 def _compile_sweeps() -> None:
-    ExactSolver(max_iterations=1).fit(rybko_stolyar(buffers=(2, 2, 2, 2)))
+    ExactSolver().fit(rybko_stolyar(buffers=(2, 2, 2, 2)))

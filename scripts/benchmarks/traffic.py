@@ -128,10 +128,10 @@ def _on_dask(study: Callable[[Any], Any]) -> Record:
         return sum(one.bytes_sent for name, one in interfaces.items() if name.startswith("lo"))
 
     expected = study(None)  # this also leaves the kernels on disk
-    with Client(n_workers=2, threads_per_worker=1, dashboard_address=None) as client:
-        with get_task_stream(client) as stream:
-            before, (result, seconds) = sent(), _timed(study, client)
-            traffic = sent() - before
+    client = Client(n_workers=2, threads_per_worker=1, dashboard_address=None)
+    with client, get_task_stream(client) as stream:
+        before, (result, seconds) = sent(), _timed(study, client)
+        traffic = sent() - before
     if result != expected:
         sys.exit(f"on Dask the result is {result}, and here it is {expected}")
     parts = (part for task in stream.data for part in task["startstops"])

@@ -162,6 +162,13 @@ def test_a_cache_that_cannot_be_written_or_mended_is_done_without(
     assert load_kernel() == (123456789, 0)
 
 
+def test_a_command_waits_for_a_kernel_that_the_other_process_compiles(load_kernel, monkeypatch):
+    waits = []
+    monkeypatch.setitem(kernel_cache.awaited, "run", lambda: waits.append(1))
+    assert load_kernel() == (123456789, 0) and load_kernel() == (123456789, 1)
+    assert waits == [1]
+
+
 def test_no_stale_kernel_runs_where_numba_names_its_cache_files_otherwise(tmp_path):
     preamble = """
 from numba.core.caching import CacheImpl
@@ -218,13 +225,6 @@ def test_a_second_process_compiles_beside_a_simulator(tmp_path, monkeypatch):
         assert run_slots() == 7
     cached = " ".join(path.name for path in tmp_path.rglob("*.nbc"))
     assert all(name in cached for name in ("_find", "add_products", "eliminate_panel"))
-
-
-def test_a_command_waits_for_a_kernel_that_the_other_process_compiles(load_kernel, monkeypatch):
-    waits = []
-    monkeypatch.setitem(kernel_cache.awaited, "answer", lambda: waits.append(1))
-    assert load_kernel() == (123456789, 0) and load_kernel() == (123456789, 1)
-    assert waits == [1]
 
 
 @pytest.mark.parametrize(

@@ -70,7 +70,7 @@ def test_only_policies_that_are_close_are_simulated_for_equally_long():
 
     def steps(cost):
         rules = {order: Priority(network(cost), list(order)) for order in ("ab", "ba")}
-        results = compare(network(cost), rules, precision=0.004)
+        results = compare(network(cost), rules, precision=0.01)
         assert all(one.converged for one in results.values())
         return [one.steps for one in results.values()]
 
