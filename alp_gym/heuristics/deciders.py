@@ -9,7 +9,7 @@ import numpy as np
 from alp_gym.events.table import NONE
 from alp_gym.networks import status
 from alp_gym.networks.clock import exact_moment, moment, read_moment
-from alp_gym.networks.description import day_of
+from alp_gym.networks.description import day_of, queue_numbers
 from alp_gym.networks.layout import Control
 from alp_gym.networks.model import NetworkModel
 from alp_gym.networks.rules import Override
@@ -53,7 +53,7 @@ class Decider(NamedTuple):
 def deciders_of(model: NetworkModel) -> list[Decider]:
     """The network's deciders, in the order of their decisions."""
     controls, stations = model.layout.controls, status.stations(model)
-    numbers = {queue.name: k for k, queue in enumerate(model.network.queues)}
+    numbers = queue_numbers(model.network)
     members: dict[tuple[str, str], list[int]] = {}
     for number, control in enumerate(controls):
         if control.kind != "none":

@@ -39,7 +39,7 @@ from alp_gym.events.matrices import claims, option_effects
 from alp_gym.events.scoring import TIER
 from alp_gym.events.table import NONE
 from alp_gym.networks.derived import batch_at, pool_size
-from alp_gym.networks.description import due_jobs_at, routing_matrix
+from alp_gym.networks.description import due_jobs_at, queue_numbers, routing_matrix
 from alp_gym.networks.load import availability, offered_load
 from alp_gym.networks.model import NetworkModel
 from alp_gym.networks.parts import ROUNDING
@@ -55,11 +55,6 @@ def _options_of(model: NetworkModel, *kinds: str) -> Iterator[tuple[int, str | N
     for control, first in zip(model.layout.controls, model.table.decisions["first"], strict=True):
         if control.kind in kinds:
             yield from enumerate(control.queues, first)
-
-
-def queue_numbers(model: NetworkModel) -> dict[str, int]:
-    """Each queue's position, which is that of its length among the variables."""
-    return {queue.name: k for k, queue in enumerate(model.network.queues)}
 
 
 def of_queue(model: NetworkModel, by_queue: Floats) -> Floats:
@@ -190,7 +185,7 @@ def _pressure(model: NetworkModel, downstream: bool) -> Scores:
 
 def _capacities(model: NetworkModel) -> tuple[Floats, Floats]:
     """n_k and C_k / n_k. A delay has endless places, and repairs slow a server down."""
-    number = queue_numbers(model)
+    number = queue_numbers(model.network)
     places, total, delay = np.zeros((3, len(number)))
     for server in model.network.servers:
         for name, rate in server.serves.items():
@@ -203,7 +198,7 @@ def _capacities(model: NetworkModel) -> tuple[Floats, Floats]:
 
 def _targets(model: NetworkModel) -> Sequence[tuple[int, int]]:
     """Each option that dispatches a job, with the number of the job's queue."""
-    number = queue_numbers(model)
+    number = queue_numbers(model.network)
     return [(a, number[queue]) for a, queue in _options_of(model, "dispatch") if queue]
 
 

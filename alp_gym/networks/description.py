@@ -123,10 +123,19 @@ class Network:
         object.__setattr__(self, "rules", read_rules(self))
 
 
+def queue_numbers(network: Network) -> dict[str, int]:
+    """Each queue's position, by its name."""
+    return {queue.name: k for k, queue in enumerate(network.queues)}
+
+
+def origins(network: Network) -> list[Queue | Source]:
+    """The queues and then the sources. Each may have arrivals, and sends jobs on."""
+    return [*network.queues, *network.sources]
+
+
 def streams(network: Network) -> list[Queue | Source]:
     """The queues and the sources at which jobs arrive from outside."""
-    parts: list[Queue | Source] = [*network.queues, *network.sources]
-    return [part for part in parts if part.arrival]
+    return [part for part in origins(network) if part.arrival]
 
 
 def pools(network: Network) -> list[Server | Resource]:
@@ -148,14 +157,12 @@ def day_of(network: Network) -> float:
 
 def due_streams(network: Network) -> list[Queue | Source]:
     """The queues and the sources whose jobs have a due date."""
-    parts: list[Queue | Source] = [*network.queues, *network.sources]
-    return [part for part in parts if part.due is not None]
+    return [part for part in origins(network) if part.due is not None]
 
 
 def forks(network: Network) -> list[Queue | Source]:
     """The queues and the sources at which jobs split."""
-    parts: list[Queue | Source] = [*network.queues, *network.sources]
-    return [part for part in parts if part.fork]
+    return [part for part in origins(network) if part.fork]
 
 
 def due_jobs_at(network: Network) -> dict[str, list[Queue | Source]]:
@@ -216,7 +223,7 @@ def is_closed(network: Network) -> bool:
 def routing_matrix(network: Network, with_parts: bool = True) -> Floats:
     """The probability that a job served at one queue (row) joins another (column), as in `routes`,
     plus the mean number of its parts that do."""
-    number = {queue.name: k for k, queue in enumerate(network.queues)}
+    number = queue_numbers(network)
     matrix = np.zeros((len(number), len(number)))
     for k, queue in enumerate(network.queues):
         branches = branch_shares(queue) if with_parts else {}

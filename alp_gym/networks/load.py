@@ -22,7 +22,16 @@ from typing import NamedTuple
 import numpy as np
 
 from alp_gym.networks import derived
-from alp_gym.networks.description import Network, forks, is_closed, pools, routing_matrix, streams
+from alp_gym.networks.description import (
+    Network,
+    forks,
+    is_closed,
+    origins,
+    pools,
+    queue_numbers,
+    routing_matrix,
+    streams,
+)
 from alp_gym.networks.extent import closed_groups
 from alp_gym.networks.holding import Holding
 from alp_gym.networks.parts import Queue, Server, Source
@@ -74,7 +83,7 @@ def availability(server: Server) -> float:
 
 
 def _activities(network: Network, staff: Sequence[float] | Floats | None = None) -> _Activities:
-    number = {queue.name: k for k, queue in enumerate(network.queues)}
+    number = queue_numbers(network)
     staff = list(map(derived.on_duty, network.servers)) if staff is None else staff
     rows = [
         (number[name], s, rate * staff[s] * derived.batch_at(server, name) * availability(server))
@@ -96,9 +105,8 @@ class _Flows(NamedTuple):
 def _flows(network: Network, rates: Mapping[str, float], passes: Bools, admits: Bools) -> _Flows:
     """The balance when each stream brings jobs at its rate, only queues that a job `passes` keep
     it, and only those that `admits` take it from outside."""
-    n, number = len(passes), {queue.name: k for k, queue in enumerate(network.queues)}
-    candidates: list[Queue | Source] = [*network.queues, *network.sources]
-    dispatchers = [part for part in candidates if part.dispatch]
+    n, number = len(passes), queue_numbers(network)
+    dispatchers = [part for part in origins(network) if part.dispatch]
     keeping = {queue.name for queue, keeps in zip(network.queues, passes, strict=True) if keeps}
     goes_on = {  # a job that may lose a part need not
         part.name: derived.queues_of_parts(network.queues, [part]) <= keeping

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from alp_gym.networks import derived
-from alp_gym.networks.description import Network, routing_matrix, streams
+from alp_gym.networks.description import Network, queue_numbers, routing_matrix, streams
 from alp_gym.networks.distributions import EXPONENTIAL
 from alp_gym.networks.load import Load, availability
 from alp_gym.networks.schedules import long_run
@@ -25,7 +25,7 @@ def mean_stays(network: Network, load: Load) -> Floats:
     At c servers with the load ρ, it waits for about ρ / (c (1 − ρ)) times its own service, as in
     M/M/c under heavy traffic, unless its buffer or its patience ends that sooner.
     """
-    number = {queue.name: k for k, queue in enumerate(network.queues)}
+    number = queue_numbers(network)
     jobs, flows = np.zeros(len(number)), iter(load.flows.tolist())
     for server, busy in zip(network.servers, np.minimum(load.servers, HIGHEST_LOAD), strict=True):
         for (name, rate), flow in zip(server.serves.items(), flows, strict=False):
@@ -43,7 +43,7 @@ def memories(network: Network, load: Load) -> Floats:
     """For each queue, the longest of these times, at it and at the queues that feed it: a job's
     stay, a server's time from one failure to the next, and that between arrivals that are not
     Poisson, which all runs begin in step."""
-    number = {queue.name: k for k, queue in enumerate(network.queues)}
+    number = queue_numbers(network)
     slow: list[tuple[Iterable[str], float]] = [
         (server.serves, (server.time_to_failure or 0.0) + server.repair_time)
         for server in network.servers

@@ -1,4 +1,4 @@
-"""A roster in sentences and tables, for the terminal, the page and the files."""
+"""A roster in sentences and tables, for the terminal and the page."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -30,11 +30,13 @@ _MOST_NAMED = 6
 """A sentence names at most so many periods."""
 
 
-def _time(found: Findings, time: float) -> str:
+def length_in_words(found: Findings, time: float) -> str:
+    """A length of time."""
     return time_in_words(time, found.network.unit, up_to="week")
 
 
-def _when(found: Findings, time: float) -> str:
+def moment_in_words(found: Findings, time: float) -> str:
+    """A time of the roster's cycle."""
     return weekly_moment(time % found.cover.cycle, found.network.unit, found.cover.cycle)
 
 
@@ -48,7 +50,7 @@ def target_in_words(found: Findings, target: Target) -> str:
         verb = "abandon" if target.lost == tk.ABANDONED else "are dropped"
         return f"at most {100 * (1 - target.share):.4g}% {verb}"
     verb = "begun" if target.row < len(found.network.queues) else "done"
-    asked = f"{100 * target.share:g}% {verb} within {_time(found, target.within or 0.0)}"
+    asked = f"{100 * target.share:g}% {verb} within {length_in_words(found, target.within or 0.0)}"
     return f"{target.name.removesuffix(': due')}: {asked}" + ", to keep up" * target.is_implied
 
 
@@ -62,11 +64,19 @@ def _worst(levels: Levels) -> int:
     return int(np.nan_to_num(np.subtract(*levels.judged), nan=2.0).argmin())
 
 
-def _status(levels: Levels) -> str:
-    missed, unsure = int(levels.short().sum()), int(levels.short(surely=True).sum())
-    word, count = ("missed", missed) if missed else ("too close to tell", unsure)
-    several = f" in {count} of {np.isfinite(levels.judged[0]).sum()} periods"
-    return word + several * (len(levels.judged[0]) > 1) if count else "met"
+def status(*targets: Levels) -> str:
+    """How the worst of some targets fares, in its worst period."""
+    if any(levels.short().any() for levels in targets):
+        return "missed"
+    unsure = any(levels.short(surely=True).any() for levels in targets)
+    return "too close to tell" if unsure else "met"
+
+
+def _counted_status(levels: Levels) -> str:
+    count, (shares, _) = levels.short().sum() or levels.short(surely=True).sum(), levels.judged
+    if not count or len(shares) == 1:
+        return status(levels)
+    return f"{status(levels)} in {count} of {np.isfinite(shares).sum()} periods"
 
 
 def shortfalls(found: Findings) -> list[str]:
@@ -74,7 +84,9 @@ def shortfalls(found: Findings) -> list[str]:
     lines = []
     for levels in found.chosen.levels:
         step = levels.target.slots * found.cover.step
-        periods = [_when(found, step * p) for p in np.flatnonzero(levels.short(surely=True))]
+        periods = [
+            moment_in_words(found, step * p) for p in np.flatnonzero(levels.short(surely=True))
+        ]
         more = f" and {len(periods) - _MOST_NAMED} more" * (len(periods) > _MOST_NAMED)
         where = f" from {', '.join(periods[:_MOST_NAMED])}{more}" * _is_by_period(
             found, levels.target
@@ -117,9 +129,11 @@ def _targets_table(found: Findings) -> list[list[str]]:
         target, p = levels.target, _worst(levels)
         whole = _shown(target, *(float(x[0]) for x in levels.by(found.cover.slots)))
         worst = _shown(target, *(float(x[p]) for x in levels.judged))
-        worst += f" ({_when(found, p * target.slots * found.cover.step)})"
+        worst += f" ({moment_in_words(found, p * target.slots * found.cover.step)})"
         worst = worst if _is_by_period(found, target) else "-"
-        rows.append([target_in_words(found, target), whole, *[worst] * by_period, _status(levels)])
+        rows.append(
+            [target_in_words(found, target), whole, *[worst] * by_period, _counted_status(levels)]
+        )
     return rows
 
 
@@ -142,9 +156,7 @@ def _costs_table(found: Findings) -> list[list[str]]:
             _shown(levels.target, *(float(x[_worst(levels)]) for x in levels.judged))
             for levels in one.levels[: len(targets)]
         ]
-        statuses = [_status(levels).partition(" in ")[0] for levels in one.levels]
-        status = min(statuses, key=["missed", "too close to tell", "met"].index)
-        rows.append([one.name, one.rule, money(one.cost), *worst, status])
+        rows.append([one.name, one.rule, money(one.cost), *worst, status(*one.levels)])
     return rows
 
 
@@ -163,10 +175,11 @@ def _notes_on_costs(found: Findings) -> list[str]:
     return notes
 
 
-def _breaks(found: Findings, tour: Tour) -> str:
+def breaks_in_words(found: Findings, tour: Tour) -> str:
+    """A tour's breaks, each with its length and its start."""
     unit, day = found.network.unit, min(day_of(found.network), found.cover.cycle)
     spans = [(moment((tour.start + after) % day, unit), length) for after, length in tour.breaks]
-    return ", ".join(f"{_time(found, length)} at {start}" for start, length in spans)
+    return ", ".join(f"{length_in_words(found, length)} at {start}" for start, length in spans)
 
 
 def _is_weekly(found: Findings) -> bool:
@@ -189,7 +202,7 @@ def roster_table(found: Findings) -> list[list[str]]:
             f"{moment((tour.start + tour.length) % span, unit)}"
         )
         days = cells.setdefault(
-            (tour.pool, hours, _breaks(found, tour)), [0] * (7 if weekly else 1)
+            (tour.pool, hours, breaks_in_words(found, tour)), [0] * (7 if weekly else 1)
         )
         days[int(tour.start / span + 1e-9)] += people
     rows = [["who", "shift", "breaks", *(DAYS if weekly else ["people"])]]
@@ -209,7 +222,12 @@ def periods_table(found: Findings) -> list[list[str]]:
     for p in np.flatnonzero(staff + work):
         cells = [_shown(target, means[p], widths[p]) for target, means, widths in by_period]
         rows.append(
-            [_when(found, p * slots * cover.step), f"{work[p]:.1f}", f"{staff[p]:.4g}", *cells]
+            [
+                moment_in_words(found, p * slots * cover.step),
+                f"{work[p]:.1f}",
+                f"{staff[p]:.4g}",
+                *cells,
+            ]
         )
     return rows
 
@@ -218,7 +236,7 @@ def sections(found: Findings) -> list[Section]:
     """The targets, the cost, the roster and the rule; and last the levels by period and the
     method."""
     first = found.chosen.levels[0].target
-    span = _time(found, first.slots * found.cover.step)
+    span = length_in_words(found, first.slots * found.cover.step)
     scope = f"in each period of {span}" if _is_by_period(found, first) else "over the whole cycle"
     runs = (
         "fresh cycles, which the search did not use" if found.is_checked else "cycles of the search"
@@ -255,10 +273,10 @@ def _records(found: Findings) -> list[dict[str, object]]:
     return [
         {
             "pool": tour.pool,
-            "start": _when(found, tour.start),
-            "end": _when(found, tour.start + tour.length),
-            "length": _time(found, tour.length),
-            "breaks": _breaks(found, tour),
+            "start": moment_in_words(found, tour.start),
+            "end": moment_in_words(found, tour.start + tour.length),
+            "length": length_in_words(found, tour.length),
+            "breaks": breaks_in_words(found, tour),
             "people": people,
             "wages": round(people * tour.cost, 9),
         }
@@ -277,7 +295,7 @@ def _outcome(found: Findings, one: Outcome) -> dict[str, object]:
         {
             "target": target_in_words(found, levels.target),
             "period": levels.target.slots * found.cover.step,
-            "status": _status(levels).partition(" in ")[0],
+            "status": status(levels),
             "shares": levels.judged[0] if levels.target.lost is None else 1 - levels.judged[0],
             "half_widths": levels.judged[1],
         }
