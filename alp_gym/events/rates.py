@@ -89,8 +89,9 @@ def commit(
 ) -> None:
     """Grant the requests of the live lanes, if the table has instants.
 
-    The last row of `run.scratch` is left with 1 where the policy may now decide otherwise: where
-    the state has changed, unless they are made `by_rule` and no free unit has a job to take.
+    The last row of `run.scratch` is left with 1 where the policy may now decide otherwise. That is
+    where the state has changed, unless the requests come `by_rule`, all options hold, and no free
+    unit has a job to take.
     """
     if instants is not None:
         for i in range(lanes):

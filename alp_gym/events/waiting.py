@@ -61,9 +61,8 @@ def _best_option(
         if unreserved(table, rule, run.lane.free, a, score[a, 0]) <= 0:
             continue
         tier, job = score[a, 0] // TIER, run.tokens[firsts[k]]
-        since = time_by(
-            timing, job, int(rule.waits_from[a]) if len(rule.waits_from) else BY_JOINING
-        )
+        order = int(rule.waits_from[a]) if len(rule.waits_from) else BY_JOINING
+        since = time_by(timing, job, order)
         wait = rule.by_wait[a] * (now - since - rule.allowances[a])
         if best == NONE or tier != best_tier:
             is_better = best == NONE or tier > best_tier

@@ -25,10 +25,8 @@ def by_shown_ages(rule: ScorePolicy) -> ScorePolicy | None:
     ages = {queue.name: (k, queue.target_wait or 0.0) for k, queue in layout.ages.items()}
     urgencies = {queue.name: (k, span) for k, (queue, span) in layout.urgencies.items()}
     by_order = {BY_JOINING: ages, BY_DUE_DATE: urgencies}
-    waits, waits_from = (
-        Scores.zero(rule.model.table),
-        np.resize(scores.waits_from, len(scores.base)),
-    )
+    waits = Scores.zero(rule.model.table)
+    waits_from = np.resize(scores.waits_from, len(scores.base))
     (options,) = np.nonzero(scores.by_wait)
     for a in options:
         name = rule.model.names[rule.model.actions.claimed[a]]

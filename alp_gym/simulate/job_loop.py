@@ -242,9 +242,8 @@ def run_jobs(
             continue
         head: Any = jobs.heads[r]
         tallies = jobs.waits[r], jobs.bins[r], jobs.periods[r], jobs.extremes
-        (run,) = references(
-            Run(head, jobs.lists[r], jobs.tokens[r], *tallies, lane, targets, order)
-        )
+        whole = Run(head, jobs.lists[r], jobs.tokens[r], *tallies, lane, targets, order)
+        (run,) = references(whole)
         _load(policy, jobs, progress, run.lane, r)
         if not head.started:
             begin(table, timing, run)

@@ -14,6 +14,7 @@ lacks the option, kernels count references.
 """
 
 import gc
+import threading
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -126,13 +127,35 @@ def vector_inner(function: Function) -> Function:
     return _step(function, literal=True, fastmath=True)
 
 
-_compiling = event.TimingListener()
-event.register("numba:compiler_lock", _compiling)
+class _WorkingClock(event.Listener):  # type: ignore[misc]
+    """It stands still while any thread holds numba's compiler, or waits for it."""
+
+    def __init__(self) -> None:
+        self._lock, self._depth = threading.Lock(), 0
+        self._stopped_at = self._lost = 0.0
+
+    def on_start(self, _: Any) -> None:
+        with self._lock:
+            self._stopped_at = self._stopped_at if self._depth else time.perf_counter()
+            self._depth += 1
+
+    def on_end(self, _: Any) -> None:
+        with self._lock:
+            self._depth -= 1
+            self._lost += 0.0 if self._depth else time.perf_counter() - self._stopped_at
+
+    def read(self) -> float:
+        with self._lock:
+            return (self._stopped_at if self._depth else time.perf_counter()) - self._lost
+
+
+_CLOCK = _WorkingClock()
+event.register("numba:compiler_lock", _CLOCK)
 
 
 def working_time() -> float:
     """A clock in seconds that stands still while kernels are compiled or loaded."""
-    return time.perf_counter() - (_compiling.duration if _compiling.done else 0.0)
+    return _CLOCK.read()
 
 
 class _Watcher(event.Listener):  # type: ignore[misc]

@@ -2,8 +2,8 @@
 
 numba passes a tuple member by member, and an array as seven words, so a call of a step that takes a
 table of events would have hundreds of arguments. Writing those out, and optimising them away again,
-would be half of the time for compiling. A reference is one word, and its fields read as the
-tuple's.
+would be half of the time for compiling. A reference is one word, and its fields are read as those
+of the tuple are.
 """
 
 import hashlib

@@ -9,7 +9,7 @@ from alp_gym.support import storage
 from planners import studies
 from planners.cli import outputs, problems, terminal
 from planners.cli.options import Problem
-from planners.reporting import roster_words
+from planners.reporting import roster_files, roster_words
 
 
 class Files(NamedTuple):
@@ -49,7 +49,7 @@ def staff(
 
         storage.write_text(files.page, roster_page.render(found, command))
     if as_json:
-        sys.stdout.write(roster_words.to_json(found))
+        sys.stdout.write(roster_files.to_json(found))
     else:
         terminal.print_lines(found.summary)
         terminal.print_sections(roster_words.sections(found))

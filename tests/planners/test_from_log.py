@@ -203,6 +203,14 @@ def test_gzip_a_date_column_zones_and_a_workbook(tmp_path):
 HEAD = "skill,agent,offered,answered,ended\n"
 
 
+@pytest.mark.parametrize("typed", ["SALES", "Ｓａｌｅｓ", "Sales\0"])
+def test_a_name_that_is_typed_in_another_case_is_the_same_queue(typed, tmp_path):
+    times = ",2025-03-03 09:00:00,2025-03-03 09:01:00,2025-03-03 09:05:00\n"
+    visits = read(tmp_path, f"{HEAD}Sales,Al{times}{typed},al{times}")
+    assert (visits.queues, visits.servers, visits.queue.tolist()) == (["Sales"], ["Al"], [0, 0])
+    assert any("letter case" in note for note in visits.notes)
+
+
 def test_a_call_across_the_change_of_the_clocks_keeps_its_length(tmp_path):
     row = "a,b,2025-03-30 01:58:00,2025-03-30 01:59:00,2025-03-30 03:01:00\n"
     visits = read(tmp_path, HEAD + row, zone="Europe/Paris")

@@ -26,7 +26,7 @@ from alp_gym.support import checks, storage
 from alp_gym.support.arrays import Floats
 from planners.common.constraints import Constrained
 from planners.common.fitting import Streams
-from planners.reporting import roster_words
+from planners.reporting import roster_files, roster_words
 from planners.reporting.roster import (
     FITTED,
     RULE_NAME,
@@ -63,8 +63,8 @@ class Staffing(Findings):
 
     def save(self, path: storage.PathLike) -> None:
         """Write the staffed network as `.yaml`, the roster as `.csv`, or the results as `.json`."""
-        ending = checks.one_of("the file's ending", Path(path).suffix.lower(), roster_words.FILES)
-        storage.write_text(path, roster_words.FILES[ending](self))
+        ending = checks.one_of("the file's ending", Path(path).suffix.lower(), roster_files.FILES)
+        storage.write_text(path, roster_files.FILES[ending](self))
 
 
 def staff(
