@@ -1,4 +1,4 @@
-"""The scripts behind docs/results/paper.md, on small networks."""
+"""The scripts behind the pages of results, on small networks."""
 
 import importlib
 import json
@@ -50,6 +50,12 @@ def test_the_quick_ablation_resumes_and_its_program_beats_the_best_feature(tmp_p
     assert output_of(*arguments) == ["fitting literal-longer", *first[4:]]
     loss = result["long"]["average_loss"] + result["long"]["half_width"]
     assert loss < result["rounds"][0]["best_feature"]
+
+
+@pytest.mark.long
+def test_the_traffic_of_a_round_is_metered(script, small):
+    for workers, one in script("benchmarks.traffic")._next_rounds(small).items():
+        assert one["jobs"] == int(workers) and min(one["sent"], one["returned"], one["caller"]) > 0
 
 
 def test_both_protocols_agree_with_the_chain(script, small, monkeypatch):

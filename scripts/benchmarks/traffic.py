@@ -53,7 +53,8 @@ class _Meter(Executor):
         if self.found:
             self.found["caller"] = time.perf_counter() - self._ended
             raise KeyboardInterrupt
-        if (join := _JOINS.get(getattr(function, "func", None))) is None:
+        (job,) = function.args  # `parallel_map` wraps it in `repeatably`
+        if (join := _JOINS.get(getattr(job, "func", None))) is None:
             return map(function, items)
         shared = pickle.dumps(function)
         jobs = [_timed(lambda item: pickle.loads(shared)(item), item) for item in items]
