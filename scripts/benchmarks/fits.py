@@ -23,10 +23,8 @@ def fit(buffers: Buffers, rounds: int | None) -> Timed:
 
 def neural(rounds: int) -> Timed:
     """The same by neural iteration, on lost sales with a long lead time."""
-    planner, model = (
-        planners.DualALP(rounds=rounds, method="neural-iteration"),
-        LostSales(lead_time=8),
-    )
+    planner = planners.DualALP(rounds=rounds, method="neural-iteration")
+    model = LostSales(lead_time=8)
     return lambda: (planner.fit(model).report.average_loss, 1)
 
 
@@ -38,7 +36,7 @@ def rounds(buffers: Buffers, count: int) -> Timed:
 
 
 def trace(buffers: Buffers, kind: str, settings: dict[str, Any], exact: bool) -> dict[str, Any]:
-    """A fit's time and memory, its policy's loss, and its rounds as (seconds, loss, half-width)."""
+    """A fit's time and memory, and its policy's loss."""
     rule = {"LBFS": LBFS, "LONGER": Longer}.get(kind)
     if kind in ("DualALP", "ExactSolver", "PrimalALP"):  # short enough for loading to show
         getattr(planners, kind)(**{"rounds": 1} if kind == "DualALP" else {}).fit(network(TINY))
@@ -51,8 +49,6 @@ def trace(buffers: Buffers, kind: str, settings: dict[str, Any], exact: bool) ->
     return {
         "seconds": report.seconds,
         "peak": peak,
-        "rounds": [(r.seconds, r.average_loss, r.half_width) for r in report.history],
-        "bounds": (report.lower_bound, report.upper_bound),
         **{key: getattr(result, key) for key in ("average_loss", "half_width", "drop_share")},
     }
 
